@@ -1,0 +1,42 @@
+"""Refusing work that cannot fit, and naming what is not installed."""
+
+import importlib
+import os
+from types import ModuleType
+
+
+def memory_limit() -> int:
+    """The bytes that one piece of work may take: BOSSAMP_MEMORY_GB, or else this machine's memory."""
+    if setting := os.environ.get("BOSSAMP_MEMORY_GB"):
+        try:
+            return int(float(setting) * 1e9)
+        except (ValueError, OverflowError):
+            raise ValueError(f"BOSSAMP_MEMORY_GB must be a number of gigabytes, not {setting!r}.") from None
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return 64 * 10**9
+
+
+_MEMORY_ALWAYS_THERE = 10**6
+
+
+def require_memory(size: int, work: str, remedy: str) -> None:
+    """Raise a ValueError if `work`, which needs `size` bytes, is over the limit."""
+    if size > _MEMORY_ALWAYS_THERE and size > (limit := memory_limit()):
+        raise ValueError(
+            f"{work} needs {size / 1e9:,.1f} GB, over the limit of {limit / 1e9:,.1f} GB "
+            f"(this machine's memory, or BOSSAMP_MEMORY_GB). {remedy}"
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or say which command installs it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        package = (error.name or module).partition(".")[0]
+        raise ModuleNotFoundError(
+            f'This needs {package}. Run: pip install {package} (or, in a clone, pip install ".[{extra}]").',
+            name=package,
+        ) from error
