@@ -1,0 +1,88 @@
+"""Small tensor helpers that every part shares."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+def as_tensor(value: Any, name: str, *, device: torch.device | None = None) -> Tensor:
+    """A floating or complex tensor from a tensor, an array, a list or a number.
+
+    Arrays are copied. Plain Python numbers are doubles, and integers take torch's default type.
+    """
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} is ragged: give every row the same length.") from None
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be a tensor, an array or a list of numbers, not {_kind(value)}.")
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries. Fill them or leave them out.")
+        widest = {"f": np.dtype("f8"), "c": np.dtype("c16")}.get(array.dtype.kind, array.dtype)
+        dtype = array.dtype if array.dtype.itemsize <= widest.itemsize else widest
+        value = torch.from_numpy(np.array(array, dtype=dtype.newbyteorder("="), order="C")).to(device)
+    return value if value.is_floating_point() or value.is_complex() else value.to(torch.get_default_dtype())
+
+
+def _kind(value: Any) -> str:
+    return f"an array of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+
+
+def real_type(dtype: torch.dtype) -> torch.dtype:
+    """The real type of the same precision, but never below float32."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def complex_type(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(real_type(dtype), torch.complex64)
+
+
+def with_precision(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """`value` at the precision of `dtype`; real stays real and complex stays complex."""
+    if value.dtype == dtype and dtype in (torch.float32, torch.float64):
+        return value
+    return value.to(complex_type(dtype) if value.is_complex() else real_type(dtype))
+
+
+def abs2(value: Tensor) -> Tensor:
+    """|value|^2, with a finite gradient at zero."""
+    return value.real.square() + value.imag.square() if value.is_complex() else value * value
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The real part of conj(left) right, entry by entry."""
+    return (left.conj() * right).real if left.is_complex() or right.is_complex() else left * right
+
+
+def by_parts(real_map: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+    """Apply a real linear map to a tensor that may be complex."""
+    if value.is_complex():
+        return torch.complex(real_map(value.real), real_map(value.imag))
+    return real_map(value)
+
+
+def is_plain(value: Tensor) -> bool:
+    """Whether `value` has values to look at: it is not being traced, transformed or on the meta device."""
+    return not (
+        torch.compiler.is_compiling() or value.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(value)
+    )
+
+
+class Module(nn.Module):
+    """A module whose complex tensors keep their imaginary parts under `.to(torch.float32)` and the like."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return fn(tensor)
+            pairs = torch.view_as_real(tensor.resolve_conj())
+            moved = fn(pairs)
+            if moved is pairs:
+                return tensor
+            return fn(tensor) if moved.is_complex() else torch.view_as_complex(with_precision(moved, moved.dtype))
+
+        return super()._apply(convert, recurse)

@@ -1,0 +1,22 @@
+"""Linear maps from (..., N) to (..., M): `operator(x)` and `operator.adjoint(y)`."""
+
+from .base import Operator
+from .bases import DCTBasis, WaveletBasis
+from .composed import Composed
+from .convert import as_operator
+from .functions import FromFunctions
+from .matrices import Dense, Sparse
+from .subsampled import SubsampledDCT, SubsampledFourier
+
+__all__ = [
+    "Composed",
+    "DCTBasis",
+    "Dense",
+    "FromFunctions",
+    "Operator",
+    "Sparse",
+    "SubsampledDCT",
+    "SubsampledFourier",
+    "WaveletBasis",
+    "as_operator",
+]

@@ -1,0 +1,159 @@
+"""The prior's interface, and the mixing with zero that all priors share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import broadcasts_to
+from .._tensors import abs2, as_tensor, complex_type, real_type
+from .._values import HasValues
+
+# average(values, weights, old): the weighted mean over the entries that share a parameter, or `old` if none count.
+Average = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+class Slab(NamedTuple):
+    """What `u = x + N(0, noise)` says about `x` if it is nonzero. Each tensor broadcasts against `u`."""
+
+    evidence: Tensor  # log p(u | zero) - log p(u | nonzero)
+    mean: Tensor
+    variance: Tensor
+    components: tuple[Tensor, ...] = ()  # A mixture's responsibilities, means and variances, components first.
+
+
+class Posterior(NamedTuple):
+    """What `u` says about `x`. The mean and the variance are the paper's F and G."""
+
+    mean: Tensor
+    variance: Tensor
+    support_probability: Tensor
+    evidence: Tensor
+
+
+def mix_with_zero(slab: Slab, prior_l_value: Tensor) -> Posterior:
+    """The posterior of an entry whose prior has log P(zero) / P(nonzero) = `prior_l_value`."""
+    l_value = prior_l_value + slab.evidence
+    zero, nonzero = l_value.sigmoid(), l_value.neg().sigmoid()
+    mean = nonzero * slab.mean
+    variance = nonzero * torch.addcmul(slab.variance, zero, abs2(slab.mean))
+    return Posterior(mean, variance, nonzero, slab.evidence)
+
+
+def l_value_of(density: Tensor) -> Tensor:
+    return (1 - density).div(density).log()
+
+
+class Prior(HasValues):
+    """An entry is nonzero with probability `density`, and then drawn from a distribution: the slab.
+
+    A subclass declares the slab's parameters with `add_parameter`, and defines `slab` and `sample_slab`,
+    which receive them by name. Each reads back as a tensor: `prior.density`.
+    """
+
+    #: "real" and "complex" fix the type of the signal; with "either" it follows the operator and `y`.
+    field = "real"
+
+    # About how many numbers `slab` holds for each entry, which sizes the chunks of a large batch.
+    _width = 1
+
+    def __init__(self, density: Any) -> None:
+        super().__init__()
+        self._add_value("density", density, "probability")
+
+    def add_parameter(self, name: str, value: Any, domain: str) -> None:
+        """Declare a parameter, a number or a tensor that broadcasts against `x`. `unfold` can learn it.
+
+        Its `domain` is "location" (any number, in the signal's unit), "scale" or "variance" (positive, in that
+        unit or its square), "positive" or "probability" (without a unit).
+        """
+        self._add_value(name, value, domain)
+
+    def slab(self, u: Tensor, noise: Tensor, *args: Any, **parameters: Any) -> Slab:
+        """The evidence, mean and variance of a nonzero `x`, given `u = x + N(0, noise)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define slab(u, noise, ...).")
+
+    def sample_slab(self, like: Tensor, generator: torch.Generator | None, *args: Any, **parameters: Any) -> Tensor:
+        """Nonzero values with the shape, type and device of `like`."""
+        raise NotImplementedError(f"{type(self).__name__} must define sample_slab(like, generator, ...).")
+
+    def denoise(self, u: Any, noise: Any, extrinsic: Any = 0.0) -> Posterior:
+        """The posterior of `x` given `u = x + N(0, noise)`, with `extrinsic` added to the prior's L-value."""
+        u = as_tensor(u, "u", device=self.density.device)
+        u = u.to(complex_type(u.dtype) if u.is_complex() or self.field == "complex" else real_type(u.dtype))
+        if u.is_complex() and self.field == "real":
+            raise TypeError(f"{type(self).__name__} is real, so u must be: pass u.real and half the noise.")
+        noise = as_tensor(noise, "noise").to(u.device, real_type(u.dtype))
+        density, parameters = self._parameters_at(u.dtype)
+        return mix_with_zero(self.slab(u, noise, **parameters), l_value_of(density) + extrinsic)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        shape: int | Sequence[int],
+        *,
+        support: Tensor | None = None,
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Signals of this shape. Their nonzeros lie on `support`, or else each entry is drawn on its own."""
+        dtype = dtype or torch.get_default_dtype()
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        self._check(shape)
+        density, parameters = self._parameters_at(dtype)
+        is_complex = self.field == "complex" or (self.field == "either" and dtype.is_complex)
+        like = density.new_empty(shape, dtype=complex_type(dtype) if is_complex else real_type(dtype))
+        if support is None:
+            support = uniform(like, generator) < density
+        values = self.sample_slab(like, generator, **parameters) * support.to(like.device)
+        return values.to(complex_type(dtype) if is_complex else dtype)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(self._describe, self._names))})"
+
+    def _parameters_at(
+        self, dtype: torch.dtype, own: Mapping[str, Tensor] | None = None
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """The density and the slab's parameters. A problem's `own` values replace the stored ones."""
+        values: dict[str, Any] = {
+            name: self._active(name, dtype, own.get(name) if own else None) for name in self._names
+        }
+        return values.pop("density"), values
+
+    def _check(self, shape: Sequence[int], last_axis_only: bool = False) -> None:
+        for name in self._names:
+            value = self._value(name)
+            own = value.start.shape[:-1] if value.components else value.start.shape
+            if not broadcasts_to(own[-1:] if last_axis_only else own, shape):
+                raise ValueError(
+                    f"The prior's {name} has shape {tuple(value.start.shape)}, which does not broadcast against "
+                    f"signals of shape {tuple(shape)}. Give a number, or one value for each of the {shape[-1]} entries."
+                )
+
+    def _moments(self, density: Tensor, parameters: dict[str, Any]) -> tuple[Tensor, Tensor]:
+        """The mean and variance of an entry, zeros included."""
+        mean, variance = self._slab_moments(density, **parameters)
+        return density * mean, density * (variance + (1 - density) * abs2(mean))
+
+    def _slab_moments(self, like: Tensor, *args: Any, **parameters: Any) -> tuple[Tensor, Tensor]:
+        # Under noise far wider than the slab, the posterior is the slab itself. Each round widens the noise.
+        mean = like.new_zeros(1, dtype=complex_type(like.dtype) if self.field == "complex" else like.dtype)
+        variance = like.new_ones(1)
+        for _ in range(4):
+            _, mean, variance, _ = self.slab(mean, 100 * variance + 1e-6 * abs2(mean), **parameters)
+        return mean, variance
+
+    def _tune(self, slab: Slab, nonzero: Tensor, average: Average, *args: Any, **parameters: Any) -> dict[str, Tensor]:
+        """One expectation-maximization step for those of the slab's parameters that have one."""
+        return {}
+
+
+def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    device = generator.device if generator else like.device
+    return torch.rand(like.shape, dtype=real_type(like.dtype), device=device, generator=generator).to(like.device)
+
+
+def normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    device = generator.device if generator else like.device
+    return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)

@@ -1,0 +1,56 @@
+"""Slabs that are mixtures. Parameters list their components last; the arithmetic puts them first, which is faster."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import abs2
+from .base import Average, Slab, uniform
+
+
+def components_first(parameter: Tensor, like: Tensor) -> Tensor:
+    """From (..., K) to (K, ...), lined up with the axes of `like`."""
+    return parameter[(None,) * (like.ndim + 1 - parameter.ndim)].movedim(-1, 0)
+
+
+def components_last(parameter: Tensor) -> Tensor:
+    return parameter.movedim(0, -1)
+
+
+def combine(weights: Tensor, parts: Slab) -> Slab:
+    """One slab from those of its components."""
+    terms = weights.log() - parts.evidence
+    largest = terms.detach().amax(0)
+    # Far below the largest term exp() yields subnormal numbers, which are slow and add nothing.
+    shares = (terms - largest).clamp(min=-60).exp()
+    total = shares.sum(0)
+    shares = shares / total
+    mean = (shares * parts.mean).sum(0)
+    variance = (shares * (parts.variance + abs2(parts.mean - mean))).sum(0)
+    return Slab(-largest - total.log(), mean, variance, (shares, parts.mean, parts.variance))
+
+
+def tuned_weights(slab: Slab, nonzero: Tensor, average: Average, weights: Tensor) -> Tensor:
+    shares = average(slab.components[0], nonzero, components_first(weights, nonzero)).clamp(min=1e-6)
+    return components_last(shares / shares.sum(0))
+
+
+def draw(weights: Tensor, like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """For each entry of `like`, the index (..., 1) of a component."""
+    return (uniform(like, generator).unsqueeze(-1) >= weights.cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
+
+
+def pick(parameter: Tensor, index: Tensor) -> Tensor:
+    return parameter.expand(*index.shape[:-1], -1).gather(-1, index).squeeze(-1)
+
+
+def mixture_moments(weights: Tensor, means: Tensor, variances: Tensor | float) -> tuple[Tensor, Tensor]:
+    mean = (weights * means).sum(-1, keepdim=True)
+    return mean.squeeze(-1), (weights * (variances + abs2(means - mean))).sum(-1)
+
+
+def check_counts(**parameters: Tensor) -> int:
+    counts = {name: value.shape[-1] for name, value in parameters.items()}
+    if len(set(counts.values())) > 1:
+        found = ", ".join(f"{count} {name}" for name, count in counts.items())
+        raise ValueError(f"Give one value for each component on the last axis; there are {found}.")
+    return max(counts.values())

@@ -1,0 +1,92 @@
+"""Nonzeros from any scalar distribution, by quadrature."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from . import components
+from .base import Prior, Slab, uniform
+from .discrete import alphabet_slab
+from .tables import Table, tabulate
+
+_NODES, _WEIGHTS = (values.tolist() for values in np.polynomial.legendre.leggauss(4))
+_WINDOW = [side * reach for side in (-1, 1) for reach in (0.7, 1.5, 2.4, 3.4, 4.6, 6.5, 10, 16, 28)] + [0.0]
+
+
+class SparseCustom(Prior):
+    """Nonzeros are `scale` times a draw from a scalar `torch.distributions` object.
+
+    The distribution is tabulated once. Training learns `density` and `scale`, and leaves its shape alone.
+    """
+
+    knots: Tensor
+    log_density: Tensor
+    edges: Tensor
+
+    def __init__(self, density: Any, distribution: Distribution, scale: Any = 1.0) -> None:
+        super().__init__(density)
+        self._add_value("scale", scale, "scale")
+        table = distribution if isinstance(distribution, Table) else tabulate(distribution)
+        for name, values in table._asdict().items():
+            self.register_buffer(name, values)
+        self._width = (len(self.edges) + len(_WINDOW)) * len(_NODES) if len(self.edges) else len(self.knots)
+
+    def slab(self, u: Tensor, noise: Tensor, scale: Tensor) -> Slab:
+        u, noise = torch.broadcast_tensors(u / scale, noise / scale.square())
+        if len(self.edges):
+            unit = self._integrate(u.unsqueeze(-1), noise.unsqueeze(-1))
+        else:
+            unit = alphabet_slab(u, noise, self.knots.to(u.dtype), self.log_density.to(u.dtype).exp())
+        return Slab(unit.evidence, unit.mean * scale, unit.variance * scale.square())
+
+    def sample_slab(self, like: Tensor, generator: torch.Generator | None, scale: Tensor) -> Tensor:
+        starts, widths, mass = self._pieces(like.dtype)
+        piece = torch.searchsorted(mass.cumsum(0)[:-1], uniform(like, generator))
+        return (starts[piece] + widths[piece] * uniform(like, generator)) * scale
+
+    def _slab_moments(self, like: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        starts, widths, mass = self._pieces(like.dtype)
+        # The outermost millionth is left out, since a heavy tail has no variance.
+        below = mass.cumsum(0)
+        mass = mass * ((below > 1e-6) & (below - mass < 1 - 1e-6))
+        mean, variance = components.mixture_moments(mass, starts + widths / 2, 0.0)
+        return mean * scale, variance * scale.square()
+
+    def _pieces(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+        """The start, width and probability of each stretch between two knots, or of each atom."""
+        knots, density = self.knots.to(dtype), self.log_density.to(dtype).exp()
+        if not len(self.edges):
+            return knots, torch.zeros_like(knots), density
+        mass = knots.diff() * (density[:-1] + density[1:])
+        return knots[:-1], knots.diff(), mass / mass.sum()
+
+    def _integrate(self, u: Tensor, noise: Tensor) -> Slab:
+        """Gauss-Legendre on cells that resolve both the distribution and the noise, whichever is narrower.
+
+        Nodes are offsets from the point of the support nearest `u`, which float32 can tell apart at any noise.
+        """
+        edges = self.edges.to(u.dtype)
+        center = u.detach().clamp(edges[0], edges[-1])
+        gap, variance = u - center, noise.detach()
+        # Outside the support the posterior hugs its end, falling off over noise / gap.
+        window = variance / (variance.sqrt() + gap.detach().abs()) * u.new_tensor(_WINDOW)
+        window = window.clamp(edges[0] - center, edges[-1] - center)
+        cuts = torch.cat([edges - center, window], -1).sort(-1).values
+        half = cuts.diff().unsqueeze(-1) / 2
+        offsets = (cuts[..., :-1, None] + half * (1 + u.new_tensor(_NODES))).flatten(-2)
+        weights = (half * u.new_tensor(_WEIGHTS)).flatten(-2)
+        terms = weights.log() + self._log_density_at(center + offsets) + offsets * (gap - offsets / 2) / noise
+        shares = terms.softmax(-1)
+        shift = (shares * offsets).sum(-1, keepdim=True)
+        evidence = -(center * (u - center / 2) / noise).squeeze(-1) - terms.logsumexp(-1)
+        spread = (shares * (offsets - shift) * (offsets - shift)).sum(-1)
+        return Slab(evidence, (center + shift).squeeze(-1), spread)
+
+    def _log_density_at(self, points: Tensor) -> Tensor:
+        knots, values = self.knots.to(points.dtype), self.log_density.to(points.dtype)
+        right = torch.searchsorted(knots, points).clamp(1, len(knots) - 1)
+        along = (points - knots[right - 1]) / (knots[right] - knots[right - 1])
+        return torch.lerp(values[right - 1], values[right], along.clamp(0, 1))

@@ -1,0 +1,80 @@
+"""Nonzeros from a finite alphabet."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._tensors import inner
+from . import components
+from .base import Average, Prior, Slab
+from .components import components_first
+from .fitting import Examples
+
+_MOST_LETTERS_FITTED = 256
+
+
+def alphabet_slab(u: Tensor, noise: Tensor, values: Tensor, weights: Tensor) -> Slab:
+    values = components_first(values, u)
+    evidence = inner(values, values - 2 * u) / (noise if u.is_complex() else 2 * noise)
+    return components.combine(components_first(weights, u), Slab(evidence, values, torch.zeros_like(noise)))
+
+
+class SparseBinary(Prior):
+    """Nonzeros are one."""
+
+    @classmethod
+    def fit(cls, signals: Any, per_entry: bool = False, *, threshold: float = 0.0) -> Self:
+        """The prior of `signals` (..., N), whose entries count as nonzero above `threshold`."""
+        return cls(Examples(signals, per_entry, threshold).density())
+
+    def slab(self, u: Tensor, noise: Tensor) -> Slab:
+        return Slab((0.5 - u) / noise, *self._slab_moments(u))
+
+    def sample_slab(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        return torch.ones_like(like)
+
+    def _slab_moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return like.new_ones(()), like.new_zeros(())
+
+
+class SparseDiscrete(Prior):
+    """Nonzeros take one of `values`, real or complex, with probabilities in proportion to `weights`."""
+
+    def __init__(self, density: Any, values: Any, weights: Any = None) -> None:
+        super().__init__(density)
+        self._add_value("values", values, "location", components=True)
+        if (self.values == 0).any():
+            raise ValueError("values are the nonzeros: leave 0 out, since density already accounts for it.")
+        equal = torch.ones(self.values.shape[-1])
+        self._add_value("weights", equal if weights is None else weights, "weights", components=True)
+        self._width = components.check_counts(values=self.values, weights=self.weights)
+        self.field = "complex" if self.values.is_complex() else "real"
+
+    @classmethod
+    def fit(cls, signals: Any, per_entry: bool = False, *, threshold: float = 0.0) -> Self:
+        """The prior of `signals` (..., N): their distinct nonzero values, and how often each occurs."""
+        examples = Examples(signals, per_entry, threshold)
+        seen = examples.values[examples.nonzero]
+        values = torch.view_as_complex(torch.view_as_real(seen).unique(dim=0)) if seen.is_complex() else seen.unique()
+        if len(values) > _MOST_LETTERS_FITTED:
+            raise ValueError(
+                f"signals take {len(values)} distinct values, over the limit of {_MOST_LETTERS_FITTED}. "
+                "Round them, or fit a SparseMixture."
+            )
+        weights = torch.stack([examples.mean((examples.values == value).double()) for value in values], -1)
+        return cls(examples.density(), values, weights.clamp(min=1e-4))
+
+    def slab(self, u: Tensor, noise: Tensor, values: Tensor, weights: Tensor) -> Slab:
+        return alphabet_slab(u, noise, values, weights)
+
+    def sample_slab(self, like: Tensor, generator: torch.Generator | None, values: Tensor, weights: Tensor) -> Tensor:
+        return components.pick(values, components.draw(weights, like, generator))
+
+    def _slab_moments(self, like: Tensor, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return components.mixture_moments(weights, values, 0.0)
+
+    def _tune(
+        self, slab: Slab, nonzero: Tensor, average: Average, values: Tensor, weights: Tensor
+    ) -> dict[str, Tensor]:
+        return {"weights": components.tuned_weights(slab, nonzero, average, weights)}

@@ -1,0 +1,89 @@
+"""A `torch.distributions` object as plain tensors, which move between devices, compile and save."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+_SAMPLES = 200_000
+_MOST_ATOMS = 1024
+_KNOTS_A_CELL = 128
+_LEAST_LOG_DENSITY = -1e15
+
+
+class Table(NamedTuple):
+    """The log density at `knots`, and every 128th knot as the `edges` of cells of similar shape.
+
+    A distribution of atoms has their log probabilities instead, and no edges.
+    """
+
+    knots: Tensor
+    log_density: Tensor
+    edges: Tensor
+
+
+def tabulate(distribution: Distribution) -> Table:
+    if not isinstance(distribution, Distribution):
+        raise TypeError(f"distribution must come from torch.distributions, not be a {type(distribution).__name__}.")
+    if math.prod(distribution.batch_shape) != 1 or distribution.event_shape:
+        raise ValueError(
+            f"distribution must be scalar, but it has batch shape {tuple(distribution.batch_shape)} and event "
+            f"shape {tuple(distribution.event_shape)}. For a spread that differs by entry, pass scale."
+        )
+    with torch.random.fork_rng(), torch.no_grad():
+        torch.manual_seed(0)
+        samples = distribution.sample((_SAMPLES,)).flatten().sort().values
+        if distribution.support is not None and distribution.support.is_discrete:
+            return _atoms(distribution, samples)
+        return _curve(distribution, samples)
+
+
+def _log_density(distribution: Distribution, points: Tensor, samples: Tensor) -> Tensor:
+    points = points.to(samples.device)
+    support = distribution.support
+    inside = torch.ones_like(points, dtype=torch.bool) if support is None else support.check(points).flatten()
+    values = distribution.log_prob(torch.where(inside, points, samples[_SAMPLES // 2])).flatten().double()
+    values = torch.where(inside & values.isfinite(), values, _LEAST_LOG_DENSITY)
+    return values.clamp(min=_LEAST_LOG_DENSITY).cpu()
+
+
+def _atoms(distribution: Distribution, samples: Tensor) -> Table:
+    low, high = int(samples[0]), int(samples[-1])
+    if high - low > _MOST_ATOMS:
+        raise ValueError(f"distribution spreads over more than {_MOST_ATOMS} values. Use a continuous one.")
+    margin = (high - low) // 2 + 1
+    atoms = torch.arange(low - margin, high + margin + 1, dtype=torch.float64)
+    log_mass = _log_density(distribution, atoms, samples)
+    possible = log_mass > -60
+    return Table(atoms[possible], log_mass[possible].log_softmax(0), atoms.new_empty(0))
+
+
+def _curve(distribution: Distribution, samples: Tensor) -> Table:
+    tail = torch.tensor([0, 3e-5, 2e-4, 1e-3, 4e-3, 0.012, 0.03], dtype=torch.float64)
+    levels = torch.cat([tail, torch.linspace(0.0625, 0.9375, 15, dtype=torch.float64), 1 - tail.flip(0)])
+    seen = samples.double().cpu()[(levels * (_SAMPLES - 1)).long()]
+    middle = seen[len(seen) // 2]
+    below = _beyond(seen[0], middle, getattr(distribution.support, "lower_bound", -math.inf))
+    above = _beyond(seen[-1], middle, getattr(distribution.support, "upper_bound", math.inf))
+    edges = torch.cat([below, seen, above]).unique()
+    # Knots crowd toward the ends of each cell, where a bounded support may have a pole.
+    steps = (1 - torch.cos(torch.arange(_KNOTS_A_CELL).double() * math.pi / _KNOTS_A_CELL)) / 2
+    knots = torch.cat([(edges[:-1, None] + edges.diff()[:, None] * steps).flatten(), edges[-1:]])
+    knots = knots.float().unique().double()  # They must stay distinct in float32.
+    if len(knots) < _KNOTS_A_CELL:
+        raise ValueError("distribution is too narrow for its position. Use SparseDiscrete for single values.")
+    log_density = _log_density(distribution, knots, samples)
+    # The outermost knots may sit on an open end of the support, where the density is undefined.
+    for end, neighbor in ((0, 1), (-1, -2)):
+        if log_density[end] == _LEAST_LOG_DENSITY:
+            log_density[end] = log_density[neighbor]
+    return Table(knots, log_density, edges.float().unique().double())
+
+
+def _beyond(last: Tensor, middle: Tensor, bound: Tensor | float) -> Tensor:
+    """Edges past the outermost sample: the bound of the support, or ever wider cells."""
+    if math.isfinite(bound):
+        return last.new_tensor([float(bound)])
+    return middle + (last - middle) * last.new_tensor([1.3, 1.8, 2.5, 4, 8, 30, 200, 1e4])

@@ -1,0 +1,58 @@
+"""Taking some problems out of a batch, and putting the pieces together again."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..operators import Dense, Operator
+
+T = TypeVar("T")
+
+
+def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
+    """Apply `function` to the tensors and operators of nested named tuples and dicts."""
+    if isinstance(tree, Tensor | Operator):
+        return function(tree, *others)
+    if isinstance(tree, dict):
+        return type(tree)({key: map_leaves(function, tree[key], *(o[key] for o in others)) for key in tree})
+    if isinstance(tree, tuple):
+        return type(tree)(*(map_leaves(function, *leaves) for leaves in zip(tree, *others, strict=True)))
+    return tree
+
+
+def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor) -> T:
+    """The problems `rows` of the flattened `batch`, on one leading axis. A problem has `axes` axes of its own."""
+
+    def pick(leaf: Tensor | Operator) -> Tensor | Operator:
+        if isinstance(leaf, Tensor):
+            own = leaf.shape[len(batch) :]
+            if not any(leaf.stride()[: len(batch)]):  # What all problems share is not copied for each.
+                return leaf[(0,) * len(batch)].expand(len(rows), *own)
+            return leaf.reshape(-1, *own).index_select(0, rows)
+        if not isinstance(leaf, Dense) or all(side == 1 for side in leaf.matrix.shape[: -axes - 1]):
+            return _without_unit_axes(leaf, axes)
+        matrices = leaf.matrix.expand(*batch, *leaf.matrix.shape[-axes - 1 :])
+        return Dense(matrices[torch.unravel_index(rows, tuple(batch))])
+
+    return map_leaves(pick, tree)
+
+
+def _without_unit_axes(operator: Operator, axes: int) -> Operator:
+    if isinstance(operator, Dense) and operator.matrix.ndim > axes + 1:
+        return Dense(operator.matrix.reshape(operator.matrix.shape[-axes - 1 :]))
+    return operator
+
+
+def concatenate(trees: Sequence[T]) -> T:
+    return trees[0] if len(trees) == 1 else map_leaves(lambda *leaves: torch.cat(leaves), *trees)
+
+
+def choose(condition: Tensor, if_true: T, if_false: T) -> T:
+    """For each problem, all its tensors from one tree or from the other."""
+
+    def where(a: Tensor, b: Tensor) -> Tensor:
+        return torch.where(condition.reshape(*condition.shape, *(1,) * (a.ndim - condition.ndim)), a, b)
+
+    return map_leaves(where, if_true, if_false)

@@ -1,0 +1,257 @@
+"""The solver as a module."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from .._checks import check_choice, check_choices, check_count, check_number
+from .._tensors import Module, as_tensor, real_type
+from ..operators import Dense, Operator, as_operator
+from ..priors import Prior
+from ..structures import Structure
+from ..structures.base import Unstructured
+from . import assembly
+from .driver import Driver, Outcome, Step, advance
+from .inputs import Inputs, check_entries, checked_noise, prepare_inputs, unknowns_type, working_operator
+from .layer import LEARNABLE, Layer
+from .result import ConvergenceWarning, Result, Status
+from .start import prepared, start
+from .state import Problem, State
+
+# How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
+
+
+class BOSSAMP(Module):
+    """Recovers `x` (..., N) from `y = A x + w` (..., M). With the defaults it is the paper's algorithm.
+
+    Args:
+        operator: A matrix (..., M, N), an operator, or None to pass one with each call. The solver keeps its
+            own copy of a matrix, unless that requires a gradient.
+        prior: What is known of each entry.
+        structure: Which entries are zero together; None for no structure.
+        max_iter: The most iterations.
+        tol: A problem stops when |x_new - x| <= tol |x|. 0 runs exactly `max_iter` iterations, with no branch
+            on data and no host sync.
+        schedule: "paper": a group update serves the next iteration. "immediate": it serves this one.
+        linear: "amp" for i.i.d.-like matrices; "vamp" for ill-conditioned, orthogonal or nonzero-mean ones;
+            "ep" for coherent ones. The last two need `noise_variance`, or "noise" in `tune`.
+        damping: The share of the old value that is kept, in [0, 1).
+        noise_variance: A number, or one for each vector of `y`. If the noise is tuned, its start.
+        tune: Any of "prior" and "noise", estimated from each problem's own measurements.
+        bands: A label for each entry. Each band gets a tuned prior of its own.
+        check_every: Iterations between two host syncs when `tol` is positive. It changes no result.
+    """
+
+    noise_variance: Tensor | None
+
+    def __init__(
+        self,
+        operator: Any,
+        prior: Prior,
+        structure: Structure | None = None,
+        *,
+        max_iter: int = 100,
+        tol: float = 1e-4,
+        schedule: str = "paper",
+        linear: str = "amp",
+        damping: float = 0.0,
+        noise_variance: Any = None,
+        tune: Iterable[str] = (),
+        bands: Any = None,
+        check_every: int = 1,
+    ) -> None:
+        super().__init__()
+        self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
+        self.check_every = check_count(check_every, "check_every")
+        self.schedule = check_choice(schedule, "schedule", ("paper", "immediate"))
+        self.linear = check_choice(linear, "linear", assembly.LINEAR_STAGES)
+        self.tune = check_choices(tune, "tune", ("prior", "noise"))
+        self.learned: tuple[str, ...] = ()
+        self.activation_checkpointing = False
+        self._compiled_advance: Callable[..., Any] | None = None
+
+        self.operator = None if operator is None else _own(operator)
+        noise = None if noise_variance is None else checked_noise(noise_variance).detach().double().clone()
+        self.register_buffer("noise_variance", noise)
+        if noise is None:
+            assembly.require_noise(self.linear, self.tune)
+        layer = assembly.build_layer(prior, structure, self.schedule, self.linear, damping, self.tune, bands)
+        self.layers = nn.ModuleList([layer])
+        if self.operator is not None:
+            assembly.check_fit(layer, self.operator)
+            self._follow_operator(self.operator)
+            self._prepare()
+
+    @property
+    def prior(self) -> Prior:
+        """The first layer's prior."""
+        return self._first.prior
+
+    @property
+    def structure(self) -> Structure | None:
+        """The first layer's structure."""
+        structure = assembly.given_structure(self._first)
+        return None if isinstance(structure, Unstructured) else structure
+
+    def forward(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> Tensor:
+        """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call."""
+        outcome, inputs = self._run(y, operator, noise_variance, history=False)
+        return outcome.estimate.x.to(inputs.result_type)
+
+    def solve(self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None) -> Result:
+        """The estimate, how sure it is, and why each problem stopped."""
+        (estimate, iterations, status, iterates), inputs = self._run(y, operator, noise_variance, history)
+        noise = estimate.noise_variance
+        if iterates is not None:
+            iterates = iterates.movedim(status.ndim, 0).to(inputs.result_type)
+        return Result(
+            x=estimate.x.to(inputs.result_type),
+            variance=estimate.variance,
+            support_probability=estimate.support_probability,
+            iterations=iterations,
+            status=status,
+            noise_variance=None if noise is None else noise.squeeze(-1) * (2 if inputs.split else 1),
+            history=iterates,
+            prior=estimate.prior if "prior" in self.tune else {},
+            linear=self.linear,
+        )
+
+    def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
+        """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
+        return self._start(y, operator, noise_variance)[:2]
+
+    def unfold(
+        self, layers: int, learn: Iterable[str] = ("damping", "prior"), *, activation_checkpointing: bool = False
+    ) -> Self:
+        """A new solver of this fixed depth, each layer with its own trainable copy of what `learn` names.
+
+        Args:
+            layers: The depth.
+            learn: Any of "damping", "prior", "noise" and "structure".
+            activation_checkpointing: Recompute each layer in the backward pass, to train in less memory.
+        """
+        check_count(layers, "layers")
+        learn = check_choices(learn, "learn", LEARNABLE)
+        # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
+        tensors = () if self.operator is None else self.operator._tensors()
+        net = copy.deepcopy(self, {id(tensor): tensor for tensor in tensors if tensor.requires_grad})
+        net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
+        net.layers = nn.ModuleList(copy.deepcopy(layer) for layer in self._sequence(layers))
+        for layer in net._sequence(layers):
+            layer._learn(net.learned)
+        net.max_iter, net.tol, net.activation_checkpointing = layers, 0.0, activation_checkpointing
+        net._prepare()
+        return net
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Compile in place with `torch.compile`: the whole network at fixed depth, else one iteration."""
+        self._prepare()
+        if self.tol == 0:
+            super().compile(*args, **kwargs)
+        else:
+            self._compiled_advance = torch.compile(advance, *args, **kwargs)
+
+    def __repr__(self) -> str:
+        operator = "operator=None" if self.operator is None else f"operator={self.operator.extra_repr()}"
+        unfolded = len(self.layers) > 1 or self.learned
+        parts = [operator, type(self.prior).__name__ if unfolded else repr(self.prior), repr(self.structure)]
+        parts += [f"linear={self.linear!r}", f"schedule={self.schedule!r}"] + [f"tune={self.tune}"] * bool(self.tune)
+        if unfolded:
+            count = sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
+            parts += [f"layers={len(self.layers)}", f"learn={self.learned}", f"parameters={count:,}"]
+        else:
+            parts += [self._first._describe("damping"), f"max_iter={self.max_iter}", f"tol={self.tol:g}"]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_compiled_advance": None}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._prepare()
+        return self
+
+    @property
+    def _first(self) -> Layer:
+        return self._sequence(1)[0]
+
+    def _sequence(self, depth: int) -> list[Layer]:
+        """The layer of each iteration: the last one repeats."""
+        layers: list[Any] = list(self.layers)
+        return layers[:depth] + layers[-1:] * (depth - len(layers))
+
+    def _follow_operator(self, operator: Operator) -> None:
+        dtype = None if operator.dtype is None else real_type(operator.dtype)
+        self.layers.to(operator.device, dtype)
+        if self.noise_variance is not None:
+            self.noise_variance = self.noise_variance.to(operator.device, dtype)
+
+    def _prepare(self) -> None:
+        """Work on the operator now, so that a call need not, and a trace finds the factors as constants."""
+        if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator._tensors()):
+            given = self.operator.dtype or torch.get_default_dtype()
+            dtype = unknowns_type(given, self.operator.is_complex, self.prior.field)
+            prepared(self._first.linear, working_operator(self.operator, dtype), dtype, inspect=True)
+
+    def _start(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Inputs]:
+        layer, inspect, is_own = self._first, self.tol > 0, operator is None
+        if is_own and self.operator is None:
+            raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
+        y = as_tensor(y, "y", device=layer.prior._value("density").start.device)
+        operator = self.operator if is_own else as_operator(operator, y)
+        if inspect:
+            check_entries(operator)
+        noise = self.noise_variance if noise_variance is None else checked_noise(noise_variance, inspect)
+        with _without_autocast(y):
+            inputs = prepare_inputs(y, operator, layer.prior.field, layer.structure._axes, inspect)
+            return *start(layer, inputs, noise, inspect or is_own), inputs
+
+    def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Inputs]:
+        state, problem, inputs = self._start(y, operator, noise_variance)
+        steps: list[Step] = list(self._sequence(self.max_iter))
+        if self.activation_checkpointing and torch.is_grad_enabled():
+            steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
+        axes = self._first.structure._axes
+        driver = Driver(steps, self.tol, axes, self.check_every, history, self._compiled_advance or advance)
+        with _without_autocast(inputs.y):
+            outcome = driver.run(state, problem, self._chunk(state, inputs.operator))
+        if self.tol > 0 and (diverged := int((outcome.status == Status.DIVERGED).sum())):
+            message = (
+                f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. "
+                f"Try {assembly.REMEDIES[self.linear]}, or let ub.recover choose."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return outcome, inputs
+
+    def _chunk(self, state: State, operator: Operator) -> int:
+        layer, (m, n) = self._first, operator.shape
+        size = n * layer.prior._width + layer.linear.workspace(operator) // 8
+        if len(operator.batch_shape) >= layer.structure._axes:
+            size += m * n // 4
+        size *= math.prod(state.x.shape[-layer.structure._axes : -1])
+        return max(1, (_CPU_CHUNK if state.x.device.type == "cpu" else _DEVICE_CHUNK) // max(size, 1))
+
+
+def _own(given: Any) -> Operator:
+    """An operator that `.to()` and `load_state_dict` can change without touching the caller's."""
+    operator = as_operator(given)
+    check_entries(operator)
+    if isinstance(given, Tensor) and isinstance(operator, Dense) and not given.requires_grad:
+        with torch.inference_mode(False):
+            return Dense(operator.matrix.clone(memory_format=torch.contiguous_format))
+    return operator
+
+
+def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    """Half-precision products would keep the iterates from settling, and their sums of L-values overflow."""
+    kind = like.device.type
+    return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else nullcontext()

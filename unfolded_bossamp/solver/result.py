@@ -1,0 +1,63 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """Why a problem stopped. `Result.status` holds these as integers: `result.status == Status.DIVERGED`."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    DIVERGED = 2
+
+
+class ConvergenceWarning(UserWarning):
+    """Some problems diverged, or their answer cannot be trusted."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """An estimate and how sure it is. From `recover`, the tensors are NumPy arrays if `y` was.
+
+    Attributes:
+        x: The posterior mean, (..., N).
+        variance: The posterior variance of each entry.
+        support_probability: The probability that each entry is nonzero; with a basis, each coefficient.
+        iterations: How many each problem took.
+        status: A `Status` for each problem.
+        noise_variance: One for each vector of `y`, where it is known or tuned.
+        history: The iterates (iterations, ..., N), if asked for. A problem that has stopped repeats its last.
+        prior: The prior's tuned parameters by name, each broadcasting against the unknowns.
+        linear: The linear stage; after a fallback in `recover`, the last one that gave an answer.
+        coefficients: From `recover` with a basis, the estimate in that basis.
+        trusted: From `recover`, whether each problem had enough measurements for its answer.
+        notes: From `recover`, what it chose and noticed, in words.
+    """
+
+    x: Tensor
+    variance: Tensor
+    support_probability: Tensor
+    iterations: Tensor
+    status: Tensor
+    noise_variance: Tensor | None = None
+    history: Tensor | None = None
+    prior: dict[str, Tensor] = field(default_factory=dict)
+    linear: str = "amp"
+    coefficients: Tensor | None = None
+    trusted: Tensor | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each problem met the tolerance."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        parts = [f"x of shape {tuple(self.x.shape)}", f"linear={self.linear!r}"]
+        if not getattr(self.status, "is_meta", False):
+            counts = {status.name.lower(): int((self.status == status).sum()) for status in Status}
+            parts += [f"{count} {name}" for name, count in counts.items() if count]
+        return f"Result({', '.join(parts)})" + "".join(f"\n  {note}" for note in self.notes)

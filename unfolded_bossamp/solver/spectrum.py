@@ -1,0 +1,97 @@
+"""The eigenvalues of A A^H, with unit columns, and a way to solve with it: what VAMP needs of an operator."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._limits import require_memory
+from .._tensors import abs2, inner, is_plain, real_type
+from ..operators import Dense, Operator
+
+_MOST_ENTRIES_MADE_DENSE = 2**22
+_LANCZOS_STEPS = 40
+_LANCZOS_PROBES = 4
+_MOST_SOLVER_STEPS = 200
+
+
+class Spectrum(NamedTuple):
+    """Where `solver_steps` is 0, the rows of `operator` are orthogonal, with squared norms `eigenvalues`."""
+
+    operator: Operator
+    rotation: Operator | None  # What was done to the operator's rows, and must be done to y.
+    eigenvalues: Tensor
+    counts: Tensor  # How many nonzero eigenvalues each stands for.
+    solver_steps: int = 0
+
+
+def spectrum_of(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: bool) -> Spectrum:
+    m, n = operator.shape
+    if operator.orthonormal_rows:
+        return Spectrum(operator, None, step.new_ones(1), step.new_full((1,), m))
+    if isinstance(operator, Dense) or m * n <= _MOST_ENTRIES_MADE_DENSE:
+        return _factorize(operator, step, dtype)
+    return _estimate(operator, step, dtype, inspect)
+
+
+def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
+    m, n = operator.shape
+    require_memory(
+        (4 * m * n + 5 * min(m, n) ** 2) * math.prod(operator.batch_shape) * dtype.itemsize,
+        f"Factorizing a {m:,} x {n:,} matrix for VAMP",
+        'Use linear="amp", or pass it as FromFunctions or a sparse matrix, which are not factorized.',
+    )
+    matrix = operator.to_dense(dtype)
+    # LAPACK is faster on the tall side, and it refuses NaN, which the rotated matrix below keeps.
+    unit = (matrix * step.clamp(min=torch.finfo(step.dtype).tiny).sqrt().unsqueeze(-2)).nan_to_num(0.0, 0.0, 0.0)
+    if m < n:
+        _, values, rotation = torch.linalg.svd(unit.mH, full_matrices=False)
+    else:
+        left, values, _ = torch.linalg.svd(unit, full_matrices=False)
+        rotation = left.mH
+    kept = (values > 8 * torch.finfo(values.dtype).eps * values[..., :1]).to(values.dtype)
+    rotation = rotation.resolve_conj().contiguous()
+    rotated = (rotation @ matrix) * kept.unsqueeze(-1)
+    return Spectrum(Dense(rotated.to(dtype)), Dense(rotation.to(dtype)), values.square() * kept, kept)
+
+
+@torch.no_grad()
+def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: bool) -> Spectrum:
+    """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
+    m = operator.shape[0]
+    vector = operator._probes(_LANCZOS_PROBES, dtype) / math.sqrt(m)
+    previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(_LANCZOS_PROBES, 1)]
+    for _ in range(_LANCZOS_STEPS):
+        image = operator(step * operator.adjoint(vector)) - beside[-1] * previous
+        diagonal.append(inner(vector, image).sum(-1, keepdim=True))
+        image = image - diagonal[-1] * vector
+        beside.append(abs2(image).sum(-1, keepdim=True).sqrt())
+        previous, vector = vector, image / beside[-1].clamp(min=torch.finfo(step.dtype).tiny)
+    tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(beside[1:-1], -1).diag_embed(-1)
+    nodes, vectors = torch.linalg.eigh(tridiagonal)
+    nodes, order = nodes.flatten().sort()
+    counts = vectors[:, 0].square().flatten()[order] * (m / _LANCZOS_PROBES)
+    counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[-1])
+    steps = _LANCZOS_STEPS
+    if inspect and is_plain(nodes):
+        # Conjugate gradients gain four digits in about 5 sqrt(condition) steps; a few outliers cost a step each.
+        bulk = torch.searchsorted(counts.cumsum(0), counts.sum() * counts.new_tensor([0.002, 0.99]))
+        low, high = nodes[bulk].tolist()
+        steps = min(_MOST_SOLVER_STEPS, 3 + math.ceil(5 * math.sqrt(high / low))) if low > 0 else 1
+    return Spectrum(operator, None, nodes.clamp(min=0), counts, steps)
+
+
+def conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:
+    """Solve `product(w) = target` for each vector, in a fixed number of steps and so without a host sync."""
+    solution, residual, direction = torch.zeros_like(target), target, target
+    size = abs2(residual).sum(-1, keepdim=True)
+    solved = size * torch.finfo(size.dtype).eps ** 2
+    for _ in range(steps):
+        image, going = product(direction), size > solved
+        length = going * size / torch.where(going, inner(direction, image).sum(-1, keepdim=True), 1.0)
+        solution, residual = solution + length * direction, residual - length * image
+        size, before = abs2(residual).sum(-1, keepdim=True), size
+        direction = residual + going * size / torch.where(going, before, 1.0) * direction
+    return solution

@@ -1,0 +1,51 @@
+"""Blocks that share their support."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import Structure, Unstructured, per_entry
+from .sums import others_on_axis
+
+
+class Joint(Structure):
+    """The blocks on the axis before the last, (..., B, N), have one support, which may have `groups` of its own."""
+
+    _axes = 2
+
+    def __init__(self, groups: Structure | None = None) -> None:
+        super().__init__()
+        if isinstance(groups, Joint) or not isinstance(groups, Structure | None):
+            raise TypeError(f"Joint takes the structure of one block, such as Groups(size=5), not {groups!r}.")
+        self.groups = Unstructured() if groups is None else groups
+        self._memberships = self.groups._memberships
+
+    def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
+        return self._exchange(evidence, prior_l_value, None)[0]
+
+    def check(self, n: int) -> None:
+        self.groups.check(n)
+
+    def sample_support(self, shape: Sequence[int], density: Any, generator: torch.Generator | None = None) -> Tensor:
+        shared = per_entry(density, shape).mean(-2, keepdim=True)
+        return self.groups.sample_support(shared.shape, shared, generator).expand(tuple(shape))
+
+    def __repr__(self) -> str:
+        return "Joint()" if isinstance(self.groups, Unstructured) else f"Joint({self.groups})"
+
+    def _start(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
+        extrinsic, messages = self.groups._start(zeros[..., :1, :], _over_blocks(prior_l_value))
+        return extrinsic.expand_as(zeros), messages
+
+    def _exchange(
+        self, evidence: Tensor, prior_l_value: Tensor, messages: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        pooled = evidence.sum(-2, keepdim=True)
+        from_other_entries, messages = self.groups._exchange(pooled, _over_blocks(prior_l_value), messages)
+        return from_other_entries + others_on_axis(evidence, -2), messages
+
+
+def _over_blocks(prior_l_value: Tensor) -> Tensor:
+    return prior_l_value.mean(-2, keepdim=True) if prior_l_value.ndim > 1 else prior_l_value

@@ -1,0 +1,68 @@
+"""A learned group update, for supports that cluster without following known groups."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._checks import check_count, check_grid, seeded
+from .base import Structure
+
+_CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
+
+
+class Neighborhood(Structure):
+    """Each entry hears from its neighbors on a grid, through a kernel that starts at zero and is learned.
+
+    Args:
+        shape: The sides of the 1-D, 2-D or 3-D grid, which the signal fills row by row.
+        size: The kernel's side, an odd number.
+        channels: Hidden features of a second, nonlinear path beside the kernel; 0 leaves it out.
+    """
+
+    off_center: Tensor
+
+    def __init__(self, shape: int | Sequence[int], size: int = 5, *, channels: int = 0) -> None:
+        super().__init__()
+        self.shape, self.channels = check_grid(shape), check_count(channels, "channels", least=0)
+        self.size = check_count(size, "size", least=3)
+        if size % 2 == 0:
+            raise ValueError(f"size must be odd, so that the kernel has a center, not {size}.")
+        window = (size,) * len(self.shape)
+        taps = math.prod(window)
+        # An entry must not hear its own evidence back, so no path has a center tap.
+        self.register_buffer("off_center", (torch.arange(taps) != taps // 2).reshape(window), persistent=False)
+        self.taps = nn.Parameter(torch.zeros(window))
+        if channels:
+            self.hidden = nn.Parameter(torch.randn(channels, 2, *window, generator=seeded(0)) / math.sqrt(2 * taps))
+            self.bias = nn.Parameter(torch.zeros(channels))
+            self.readout = nn.Parameter(torch.zeros(channels))
+
+    @property
+    def kernel(self) -> Tensor:
+        """The weight of each neighbor's belief."""
+        return self.taps * self.off_center
+
+    def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
+        convolve, dtype = _CONVOLUTIONS[len(self.shape) - 1], evidence.dtype
+        l_value = (evidence + prior_l_value).reshape(-1, 1, *self.shape)
+        belief = 2 * (l_value / 2).tanh()
+        extrinsic = convolve(belief, self.kernel.to(dtype)[None, None], padding=self.size // 2)
+        if self.channels:
+            # Where the belief has saturated, the logarithm still tells a strong neighbor from a faint one.
+            features = torch.cat([belief, l_value.sign() * l_value.abs().clamp(max=1e6).log1p() / 2], 1)
+            weights = (self.hidden * self.off_center).to(dtype)
+            hidden = convolve(features, weights, self.bias.to(dtype), padding=self.size // 2).relu()
+            extrinsic = extrinsic.flatten(1) + self.readout.to(dtype) @ hidden.flatten(2)
+        return extrinsic.reshape(evidence.shape)
+
+    def check(self, n: int) -> None:
+        if math.prod(self.shape) != n:
+            raise ValueError(
+                f"A grid of shape {self.shape} has {math.prod(self.shape)} entries, but the signal has {n}."
+            )
+
+    def extra_repr(self) -> str:
+        return f"{self.shape}, size={self.size}" + (f", channels={self.channels}" if self.channels else "")
