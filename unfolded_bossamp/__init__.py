@@ -14,3 +14,4 @@ from .priors import (
 )
 from .solver import BOSSAMP, ConvergenceWarning, Layer, Problem, Result, State, Status
 from .structures import Groups, Joint, Neighborhood, OverlappingGroups, Structure
+from .recover import recover

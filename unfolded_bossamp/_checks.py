@@ -1,5 +1,6 @@
 """Argument checks whose messages say what to change."""
 
+import cmath
 import difflib
 import math
 from collections.abc import Collection, Iterable, Sequence
@@ -10,12 +11,15 @@ import torch
 from torch import Tensor
 
 
+def did_you_mean(value: Any, choices: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
 def check_choice(value: Any, name: str, choices: Collection[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise ValueError(f"{name} takes {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+    raise ValueError(f"{name} takes {', '.join(map(repr, choices))}, not {value!r}.{did_you_mean(value, choices)}")
 
 
 def check_choices(values: str | Iterable[str], name: str, choices: Collection[str]) -> tuple[str, ...]:
@@ -53,7 +57,7 @@ def check_grid(shape: int | Sequence[int], name: str = "shape") -> tuple[int, ..
 
 def check_finite(value: Tensor, name: str) -> None:
     # One sum settles the usual case, since NaN and infinity both survive it.
-    if value.is_meta or value.detach().sum().isfinite():
+    if value.is_meta or cmath.isfinite(value.detach().sum().item()):
         return
     bad = (~value.isfinite()).nonzero()
     if len(bad):

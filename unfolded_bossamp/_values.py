@@ -54,11 +54,13 @@ class Value(Module):
     """A start, and once learned a `shift` away from it that begins at zero.
 
     So an untrained value is exactly its start, and a step of the optimizer means the same at any scale of
-    the data: a positive value moves by factors, and a location in multiples of `unit`.
+    the data: a positive value moves by factors, and a location in multiples of `unit`. `gain` takes the one large
+    jump that a prior in the wrong unit needs.
     """
 
     start: Tensor
     unit: Tensor | None
+    gain: Tensor | None
     shift: nn.Parameter | None
 
     def __init__(
@@ -86,6 +88,7 @@ class Value(Module):
             start /= start.sum(-1, keepdim=True)
         self.register_buffer("start", start)
         self.register_buffer("unit", _unit_for(start, unit) if domain == "location" else None)
+        self.register_buffer("gain", None)
         self.register_parameter("shift", None)
         self._note_neutral()
 
@@ -100,13 +103,17 @@ class Value(Module):
     def learn(self) -> None:
         if self.shift is None:
             self.shift = nn.Parameter(torch.zeros_like(with_precision(self.start, self.start.dtype)))
+            self.gain = self.shift.real.new_ones(()) if DOMAINS[self.domain].power else None
             self.idle = False
 
+    def forget(self) -> None:
+        self.shift, self.gain = None, None
+        self._note_neutral()
+
     def rescale(self, factor: float) -> None:
-        """Follow a signal that has become `factor` times as large."""
-        self.start = self.start * factor ** DOMAINS[self.domain].power
-        if self.unit is not None:
-            self.unit = self.unit * factor
+        """Make a learned value follow signals that are `factor` times as large."""
+        if self.gain is not None:
+            self.gain = self.gain * factor ** DOMAINS[self.domain].power
 
     def fixed(self, dtype: torch.dtype) -> Tensor:
         return with_precision(self.start, dtype)
@@ -117,7 +124,8 @@ class Value(Module):
         if self.shift is None:
             return value
         shift = self.shift if self.unit is None else self.shift * self.unit
-        return DOMAINS[self.domain].move(value, with_precision(shift, dtype))
+        value = DOMAINS[self.domain].move(value, with_precision(shift, dtype))
+        return value if self.gain is None else value * with_precision(self.gain, dtype)
 
 
 def _unit_for(start: Tensor, spread: Tensor | None) -> Tensor:

@@ -73,7 +73,7 @@ class Operator(Module):
         dtype = self._entry_type(dtype)
         if self.shape[0] * self.shape[1] <= _MOST_ENTRIES_VISITED:
             return torch.stack([abs2(rows).sum(0) for rows in self._rows(dtype)]).sum(0)
-        probes = self._probes(_PROBES, dtype).split(4)
+        probes = self._probes(_PROBES, dtype, self.shape[0]).split(4)
         estimate = torch.stack([abs2(self.adjoint(probe)).sum(0) for probe in probes]).sum(0) / _PROBES
         # Columns that differ by no more than the probes' own scatter are taken as equal.
         mean = estimate.mean()
@@ -91,9 +91,9 @@ class Operator(Module):
         for some in index.split(max(1, _ENTRIES_AT_ONCE // max(self.shape))):
             yield self.adjoint((some[:, None] == index).to(dtype)).conj().resolve_conj()
 
-    def _probes(self, count: int, dtype: torch.dtype) -> Tensor:
-        """Vectors of M random signs, the same ones at every call."""
-        signs = torch.randint(2, (count, self.shape[0]), generator=seeded(0), dtype=torch.int8) * 2 - 1
+    def _probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
+        """Vectors of random signs, the same ones at every call."""
+        signs = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8) * 2 - 1
         return signs.to(self.device, dtype)
 
     def _vector(self, value: Any, length: int) -> Tensor:

@@ -1,5 +1,6 @@
 """An operator given as two functions, in torch or in NumPy."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -93,7 +94,7 @@ class FromFunctions(Operator):
 
     def _try(self, convention: _Convention, rows: int | slice) -> tuple[Tensor, Tensor]:
         m, n = self.shape
-        with torch.no_grad():
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):  # NumPy warns when it is handed a tensor.
             return (
                 convention.call(self._forward, self._random(n, convention.dtype)[rows]),
                 convention.call(self._adjoint, self._random(m, convention.dtype)[rows]),
@@ -193,7 +194,8 @@ def from_pair(forward: Function, adjoint: Function, y: Tensor) -> FromFunctions:
     failure = None
     for convention in (_Convention(dtype, numpy) for dtype in _TYPES for numpy in (False, True)):
         try:
-            image = convention.call(adjoint, torch.ones(y.shape[-1], dtype=convention.dtype, device=y.device))
+            with warnings.catch_warnings(action="ignore"):
+                image = convention.call(adjoint, torch.ones(y.shape[-1], dtype=convention.dtype, device=y.device))
         except Exception as error:
             failure = failure or error
         else:

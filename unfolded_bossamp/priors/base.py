@@ -35,14 +35,14 @@ class Posterior(NamedTuple):
 def mix_with_zero(slab: Slab, prior_l_value: Tensor) -> Posterior:
     """The posterior of an entry whose prior has log P(zero) / P(nonzero) = `prior_l_value`."""
     l_value = prior_l_value + slab.evidence
-    zero, nonzero = l_value.sigmoid(), l_value.neg().sigmoid()
+    zero, nonzero = l_value.sigmoid(), l_value.neg().sigmoid_()
     mean = nonzero * slab.mean
     variance = nonzero * torch.addcmul(slab.variance, zero, abs2(slab.mean))
     return Posterior(mean, variance, nonzero, slab.evidence)
 
 
 def l_value_of(density: Tensor) -> Tensor:
-    return (1 - density).div(density).log()
+    return density.logit().neg_()
 
 
 class Prior(HasValues):

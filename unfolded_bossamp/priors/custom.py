@@ -70,15 +70,16 @@ class SparseCustom(Prior):
         """
         edges = self.edges.to(u.dtype)
         center = u.detach().clamp(edges[0], edges[-1])
-        gap, variance = u - center, noise.detach()
+        gap, sigma = u - center, noise.sqrt()
         # Outside the support the posterior hugs its end, falling off over noise / gap.
-        window = variance / (variance.sqrt() + gap.detach().abs()) * u.new_tensor(_WINDOW)
+        window = (noise / (sigma + gap.abs())).detach() * u.new_tensor(_WINDOW)
         window = window.clamp(edges[0] - center, edges[-1] - center)
         cuts = torch.cat([edges - center, window], -1).sort(-1).values
         half = cuts.diff().unsqueeze(-1) / 2
         offsets = (cuts[..., :-1, None] + half * (1 + u.new_tensor(_NODES))).flatten(-2)
         weights = (half * u.new_tensor(_WEIGHTS)).flatten(-2)
-        terms = weights.log() + self._log_density_at(center + offsets) + offsets * (gap - offsets / 2) / noise
+        reach = offsets / sigma
+        terms = weights.log() + self._log_density_at(center + offsets) + reach * (gap / sigma - reach / 2)
         shares = terms.softmax(-1)
         shift = (shares * offsets).sum(-1, keepdim=True)
         evidence = -(center * (u - center / 2) / noise).squeeze(-1) - terms.logsumexp(-1)

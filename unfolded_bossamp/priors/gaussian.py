@@ -27,16 +27,12 @@ def gaussian_slab(u: Tensor, noise: Tensor, variance: Tensor, mean: Tensor | Non
         explained = explained + rest * inner(mean, 2 * u - mean)
         estimate = estimate + rest * mean
     half = 1.0 if u.is_complex() else 0.5
-    evidence = torch.addcdiv(rest.log() * -half, explained, noise, value=-half)
+    evidence = (explained / noise).add_(rest.log()).mul_(-half)
     return Slab(evidence, estimate, variance * rest)
 
 
-def _tuned_moments(
-    weights: Tensor, mean: Tensor, variance: Tensor, average: Average, old_mean: Tensor | None, old_variance: Tensor
-) -> tuple[Tensor | None, Tensor]:
-    center = None if old_mean is None else average(mean, weights, old_mean)
-    spread = average(variance + abs2(mean if center is None else mean - center), weights, old_variance)
-    return center, spread.clamp(min=torch.finfo(spread.dtype).tiny)
+def _tuned_variance(offset: Tensor, variance: Tensor, weights: Tensor, average: Average, old: Tensor) -> Tensor:
+    return average(variance + abs2(offset), weights, old).clamp(min=torch.finfo(old.dtype).tiny)
 
 
 class SparseGaussian(Prior):
@@ -69,8 +65,9 @@ class SparseGaussian(Prior):
     def _tune(
         self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor, mean: Tensor | None
     ) -> dict[str, Tensor]:
-        mean, variance = _tuned_moments(nonzero, slab.mean, slab.variance, average, mean, variance)
-        return {"variance": variance} if mean is None else {"variance": variance, "mean": mean}
+        old = torch.zeros_like(variance) if mean is None else mean
+        mean = average(slab.mean, nonzero, old)
+        return {"variance": _tuned_variance(slab.mean - mean, slab.variance, nonzero, average, variance), "mean": mean}
 
 
 class SparseMixture(Prior):
@@ -142,15 +139,12 @@ class SparseMixture(Prior):
         means: Tensor | None = None,
     ) -> dict[str, Tensor]:
         shares, mean, variance = slab.components
-        old = None if means is None else components_first(means, nonzero)
-        centers, spreads = _tuned_moments(
-            shares * nonzero, mean, variance, average, old, components_first(variances, nonzero)
-        )
-        tuned = {
-            "weights": components.tuned_weights(slab, nonzero, average, weights),
-            "variances": components_last(spreads),
-        }
-        return tuned if centers is None else {**tuned, "means": components_last(centers)}
+        shares, tuned = shares * nonzero, {"weights": components.tuned_weights(slab, nonzero, average, weights)}
+        if means is not None:
+            centers = average(mean, shares, components_first(means, nonzero))
+            mean, tuned["means"] = mean - centers, components_last(centers)
+        spreads = _tuned_variance(mean, variance, shares, average, components_first(variances, nonzero))
+        return {**tuned, "variances": components_last(spreads)}
 
 
 def _responsibilities(values: Tensor, mass: Tensor, means: Tensor, variances: Tensor) -> Tensor:

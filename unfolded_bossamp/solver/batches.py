@@ -22,18 +22,22 @@ def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
     return tree
 
 
-def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor) -> T:
-    """The problems `rows` of the flattened `batch`, on one leading axis. A problem has `axes` axes of its own."""
+def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
+    """The problems `rows`, or else all, of the flattened `batch`, on one leading axis. A problem has `axes` axes of its own."""
 
     def pick(leaf: Tensor | Operator) -> Tensor | Operator:
         if isinstance(leaf, Tensor):
             own = leaf.shape[len(batch) :]
+            if rows is None:
+                return leaf.reshape(-1, *own)
             if not any(leaf.stride()[: len(batch)]):  # What all problems share is not copied for each.
                 return leaf[(0,) * len(batch)].expand(len(rows), *own)
             return leaf.reshape(-1, *own).index_select(0, rows)
         if not isinstance(leaf, Dense) or all(side == 1 for side in leaf.matrix.shape[: -axes - 1]):
             return _without_unit_axes(leaf, axes)
         matrices = leaf.matrix.expand(*batch, *leaf.matrix.shape[-axes - 1 :])
+        if rows is None:
+            return Dense(matrices.flatten(0, len(batch) - 1))
         return Dense(matrices[torch.unravel_index(rows, tuple(batch))])
 
     return map_leaves(pick, tree)

@@ -14,13 +14,15 @@ from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_choice, check_choices, check_count, check_number
 from .._tensors import Module, as_tensor, real_type
-from ..operators import Dense, Operator, as_operator
+from ..operators import Composed, Dense, Operator, as_operator
 from ..priors import Prior
-from ..structures import Structure
+from ..structures import Joint, Structure
 from ..structures.base import Unstructured
 from . import assembly
+from .domain import as_basis, to_signal, to_signal_variance
 from .driver import Driver, Outcome, Step, advance
-from .inputs import Inputs, check_entries, checked_noise, prepare_inputs, unknowns_type, working_operator
+from .fused import FusedLayer, can_fuse
+from .inputs import Inputs, check_entries, checked_noise, decorrelated, prepare_inputs, unknowns_type, working_operator
 from .layer import LEARNABLE, Layer
 from .result import ConvergenceWarning, Result, Status
 from .start import prepared, start
@@ -28,6 +30,9 @@ from .state import Problem, State
 
 # How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
+
+# Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
+_SMALL, _COMPILED_STRIDE = 2**12, 4
 
 
 class BOSSAMP(Module):
@@ -47,6 +52,9 @@ class BOSSAMP(Module):
         damping: The share of the old value that is kept, in [0, 1).
         noise_variance: A number, or one for each vector of `y`. If the noise is tuned, its start.
         tune: Any of "prior" and "noise", estimated from each problem's own measurements.
+        basis: Where the signal is sparse: a synthesis matrix or operator (`signal = basis @ coefficients`), or
+            for a 1-D signal "dct" or a wavelet's name. The prior and structure then describe the coefficients.
+        decorrelate: With `Joint` and one matrix, solve on the principal axes of each problem's blocks.
         bands: A label for each entry. Each band gets a tuned prior of its own.
         check_every: Iterations between two host syncs when `tol` is positive. It changes no result.
     """
@@ -66,6 +74,8 @@ class BOSSAMP(Module):
         damping: float = 0.0,
         noise_variance: Any = None,
         tune: Iterable[str] = (),
+        basis: Any = None,
+        decorrelate: bool = False,
         bands: Any = None,
         check_every: int = 1,
     ) -> None:
@@ -80,15 +90,25 @@ class BOSSAMP(Module):
         self._compiled_advance: Callable[..., Any] | None = None
 
         self.operator = None if operator is None else _own(operator)
+        if isinstance(basis, str):
+            if self.operator is None:
+                raise ValueError("Without an operator, a basis needs its shape: use DCTBasis or WaveletBasis.")
+            basis = as_basis(basis, self.operator.shape[1])
+        self.basis = None if basis is None else _own(basis)
+        self.decorrelate = bool(decorrelate)
+        if decorrelate and not isinstance(structure, Joint):
+            raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
+        self._composed: list[Composed] = []  # A list keeps it out of the state dict, which has both its parts.
         noise = None if noise_variance is None else checked_noise(noise_variance).detach().double().clone()
         self.register_buffer("noise_variance", noise)
         if noise is None:
             assembly.require_noise(self.linear, self.tune)
         layer = assembly.build_layer(prior, structure, self.schedule, self.linear, damping, self.tune, bands)
         self.layers = nn.ModuleList([layer])
+        self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
-            assembly.check_fit(layer, self.operator)
             self._follow_operator(self.operator)
+            assembly.check_fit(layer, self._in_basis(self.operator))
             self._prepare()
 
     @property
@@ -105,24 +125,26 @@ class BOSSAMP(Module):
     def forward(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> Tensor:
         """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call."""
         outcome, inputs = self._run(y, operator, noise_variance, history=False)
-        return outcome.estimate.x.to(inputs.result_type)
+        return self._signal(outcome.estimate.x, inputs)
 
     def solve(self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None) -> Result:
         """The estimate, how sure it is, and why each problem stopped."""
         (estimate, iterations, status, iterates), inputs = self._run(y, operator, noise_variance, history)
         noise = estimate.noise_variance
-        if iterates is not None:
-            iterates = iterates.movedim(status.ndim, 0).to(inputs.result_type)
+        with _without_autocast(inputs.y):
+            variance = to_signal_variance(estimate.variance, inputs.rotation, self.basis)
+            noise = None if noise is None else to_signal_variance(noise, inputs.rotation, None)
         return Result(
-            x=estimate.x.to(inputs.result_type),
-            variance=estimate.variance,
+            x=self._signal(estimate.x, inputs),
+            variance=variance,
             support_probability=estimate.support_probability,
             iterations=iterations,
             status=status,
             noise_variance=None if noise is None else noise.squeeze(-1) * (2 if inputs.split else 1),
-            history=iterates,
+            history=None if iterates is None else self._signal(iterates.movedim(status.ndim, 0), inputs),
             prior=estimate.prior if "prior" in self.tune else {},
             linear=self.linear,
+            coefficients=None if self.basis is None else to_signal(estimate.x, inputs.rotation, None),
         )
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
@@ -182,7 +204,7 @@ class BOSSAMP(Module):
 
     @property
     def _first(self) -> Layer:
-        return self._sequence(1)[0]
+        return next(iter(self.layers))  # type: ignore[return-value]
 
     def _sequence(self, depth: int) -> list[Layer]:
         """The layer of each iteration: the last one repeats."""
@@ -192,39 +214,61 @@ class BOSSAMP(Module):
     def _follow_operator(self, operator: Operator) -> None:
         dtype = None if operator.dtype is None else real_type(operator.dtype)
         self.layers.to(operator.device, dtype)
+        if self.basis is not None:
+            self.basis.to(operator.device)
         if self.noise_variance is not None:
             self.noise_variance = self.noise_variance.to(operator.device, dtype)
 
     def _prepare(self) -> None:
         """Work on the operator now, so that a call need not, and a trace finds the factors as constants."""
         if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator._tensors()):
-            given = self.operator.dtype or torch.get_default_dtype()
-            dtype = unknowns_type(given, self.operator.is_complex, self.prior.field)
-            prepared(self._first.linear, working_operator(self.operator, dtype), dtype, inspect=True)
+            operator = self._in_basis(self.operator)
+            dtype = unknowns_type(operator.dtype or torch.get_default_dtype(), operator.is_complex, self.prior.field)
+            prepared(self._first.linear, working_operator(operator, dtype), dtype, inspect=True)
+
+    def _in_basis(self, operator: Operator) -> Operator:
+        if self.basis is None:
+            return operator
+        if operator is not self.operator:
+            return Composed(operator, self.basis)
+        if not (self._composed and self._composed[0].operator is operator and self._composed[0].basis is self.basis):
+            self._composed = [Composed(operator, self.basis)]
+        return self._composed[0]
+
+    def _signal(self, unknowns: Tensor, inputs: Inputs) -> Tensor:
+        with _without_autocast(unknowns):
+            x = to_signal(unknowns, inputs.rotation, self.basis)
+        return x if x.is_complex() else x.to(inputs.result_type)
 
     def _start(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Inputs]:
         layer, inspect, is_own = self._first, self.tol > 0, operator is None
         if is_own and self.operator is None:
             raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
         y = as_tensor(y, "y", device=layer.prior._value("density").start.device)
-        operator = self.operator if is_own else as_operator(operator, y)
+        operator = self._in_basis(as_operator(self.operator if is_own else operator, y))
         if inspect:
             check_entries(operator)
         noise = self.noise_variance if noise_variance is None else checked_noise(noise_variance, inspect)
         with _without_autocast(y):
             inputs = prepare_inputs(y, operator, layer.prior.field, layer.structure._axes, inspect)
+            inputs = decorrelated(inputs) if self.decorrelate else inputs
             return *start(layer, inputs, noise, inspect or is_own), inputs
 
     def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Inputs]:
         state, problem, inputs = self._start(y, operator, noise_variance)
         steps: list[Step] = list(self._sequence(self.max_iter))
-        if self.activation_checkpointing and torch.is_grad_enabled():
+        if len(self.layers) == 1 and can_fuse(self._first, state, problem):
+            steps = [FusedLayer(self._first, problem)] * self.max_iter
+        elif self.activation_checkpointing and torch.is_grad_enabled():
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
         axes = self._first.structure._axes
-        driver = Driver(steps, self.tol, axes, self.check_every, history, self._compiled_advance or advance)
+        stride = self.check_every
+        if self._compiled_advance and state.x.numel() <= _SMALL:
+            stride = max(stride, _COMPILED_STRIDE)
+        driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance)
         with _without_autocast(inputs.y):
             outcome = driver.run(state, problem, self._chunk(state, inputs.operator))
-        if self.tol > 0 and (diverged := int((outcome.status == Status.DIVERGED).sum())):
+        if self.tol > 0 and (diverged := outcome.status.flatten().tolist().count(Status.DIVERGED)):
             message = (
                 f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. "
                 f"Try {assembly.REMEDIES[self.linear]}, or let ub.recover choose."
@@ -239,6 +283,10 @@ class BOSSAMP(Module):
             size += m * n // 4
         size *= math.prod(state.x.shape[-layer.structure._axes : -1])
         return max(1, (_CPU_CHUNK if state.x.device.type == "cpu" else _DEVICE_CHUNK) // max(size, 1))
+
+
+def _prepare_after_loading(solver: BOSSAMP, _: Any) -> None:
+    solver._prepare()
 
 
 def _own(given: Any) -> Operator:

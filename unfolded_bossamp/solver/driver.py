@@ -13,6 +13,11 @@ from .batches import T, choose, concatenate, map_leaves, select
 from .result import Status
 from .state import Problem, State
 
+# glibc hands freed memory back to the system once there is more of it than twice the largest block it has seen
+# freed. An iteration's temporaries would then be page-faulted in anew each time, at several times the cost of the
+# arithmetic. Freeing one large, untouched block raises that bar.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
 Step = Callable[[State, Problem], State]
 
 
@@ -37,11 +42,18 @@ class Outcome(NamedTuple):
     history: Tensor | None  # (..., iterations, *problem axes)
 
 
-def advance(step: Step, state: State, problem: Problem, tol: float, axes: tuple[int, ...]) -> tuple[State, Tensor]:
-    """One iteration, and which problems go on after it. A NaN fails the comparison, and so stops its problem."""
-    new = step(state, problem)
-    change = torch.linalg.vector_norm(new.x - state.x, dim=axes)
-    return new, change > tol * torch.linalg.vector_norm(state.x, dim=axes)
+def advance(
+    steps: Sequence[Step], state: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]
+) -> tuple[list[State], list[Tensor]]:
+    """The state after each step, and which problems go on after it. A NaN fails the comparison, and so stops."""
+    states, flags = [], []
+    for step in steps:
+        old, state = state.x, step(state, problem)
+        change = torch.linalg.vector_norm(state.x - old, dim=axes)
+        going = change > tol * torch.linalg.vector_norm(old, dim=axes)
+        states.append(state)
+        flags.append(going if state.sharpening is None else going | (state.sharpening.any(axes) & (change > 0)))
+    return states, flags
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class Driver:
     axes: int = 1
     check_every: int = 1
     history: bool = False
-    advance: Callable[..., tuple[State, Tensor]] = advance
+    advance: Callable[..., tuple[list[State], list[Tensor]]] = advance
 
     def run(self, state: State, problem: Problem, chunk: int) -> Outcome:
         """Solve the batch, at most `chunk` problems at a time."""
@@ -63,7 +75,9 @@ class Driver:
         if math.prod(batch) == 0:
             return self._run_fixed(state, problem)
         run = self._run_until_settled if self.tol else self._run_fixed
-        chunks = torch.arange(math.prod(batch), device=state.x.device).split(chunk)
+        chunks = (
+            [None] if math.prod(batch) <= chunk else torch.arange(math.prod(batch), device=state.x.device).split(chunk)
+        )
         parts = [run(*(select(tree, batch, self.axes, rows) for tree in (state, problem))) for rows in chunks]
         if self.history:
             longest = max(part.history.shape[1] for part in parts if part.history is not None)
@@ -90,19 +104,17 @@ class Driver:
         """Each problem leaves the batch at the iteration where it stops, and costs nothing after that."""
         count, device = len(start.x), start.x.device
         state, problem, active = start, whole, list(range(count))
+        tol, axes = whole.floor.new_full((), self.tol), self._own_axes
         finished: list[Estimate] = []
         order: list[int] = []
         iterations, status = [len(self.steps)] * count, [Status.MAX_ITER] * count
-        iterates, unchecked = [start.x], []
-        for iteration, step in enumerate(self.steps, 1):
-            state, going = self.advance(step, state, problem, self.tol, self._own_axes)
-            unchecked.append((state, going))
-            if len(unchecked) < self.check_every and iteration < len(self.steps):
-                continue
-            # The one sync. The states since the last are still here, so spacing the syncs changes no result.
-            flags = [going.tolist()] if len(unchecked) == 1 else torch.stack([g for _, g in unchecked]).tolist()
-            left = list(range(len(active)))
-            for at, ((past, _), goes) in enumerate(zip(unchecked, flags, strict=True), iteration - len(flags) + 1):
+        iterates = [start.x]
+        for first in range(0, len(self.steps), self.check_every):
+            states, going = self.advance(self.steps[first : first + self.check_every], state, problem, tol, axes)
+            # The one sync. The states since the last are all here, so spacing the syncs changes no result.
+            flags = [going[0].tolist()] if len(going) == 1 else torch.stack(going).tolist()
+            state, left = states[-1], list(range(len(active)))
+            for at, (past, goes) in enumerate(zip(states, flags, strict=True), first + 1):
                 if self.history:
                     rows = torch.tensor([active[row] for row in left], dtype=torch.long, device=device)
                     iterates.append(iterates[-1].index_copy(0, rows, past.x[left]))
@@ -113,7 +125,6 @@ class Driver:
                 for row in done:
                     order.append(active[row])
                     iterations[active[row]], status[active[row]] = at, Status.CONVERGED
-            unchecked = []
             if len(left) < len(active):
                 if left:
                     state, problem = (self._take(tree, len(active), left, device) for tree in (state, problem))
@@ -141,7 +152,10 @@ class Driver:
 
         They are run a second time to find it, so that problems that behave pay nothing for the search.
         """
-        diverged = ~self._is_finite(outcome.estimate)
+        estimate = outcome.estimate
+        if not any_unsettled and math.isfinite((estimate.x.detach().norm() + estimate.variance.detach().sum()).item()):
+            return outcome
+        diverged = ~self._is_finite(estimate)
         if any_unsettled:
             worse_than_zero = self._misfit(outcome.estimate.x, problem) > abs2(problem.y).sum(self._own_axes)
             diverged |= (outcome.status == Status.MAX_ITER) & worse_than_zero

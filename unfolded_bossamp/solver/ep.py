@@ -9,7 +9,7 @@ from .._limits import require_memory
 from .._tensors import abs2, with_precision
 from ..operators import Dense, Operator
 from ..priors import Posterior
-from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, present, scaled
+from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present, scaled
 from .state import Problem, State
 
 
@@ -55,8 +55,11 @@ class EPStage(LinearStage):
         effective_noise = (step - tau).clamp(min=eps * step) + blind
         estimate = None
         if self.tunes_noise:
-            estimate = noise * abs2(whiten.mH @ miss).sum(-2) / abs2(whiten).sum((-2, -1)).unsqueeze(-1)
-            estimate = with_precision(estimate, state.x.dtype)
+            trace = abs2(whiten).sum((-2, -1)).unsqueeze(-1)
+            factor = (abs2(whiten.mH @ miss).sum(-2) / trace).clamp(min=eps)
+            # While the belief is wide the data say little of the noise, and a full step down would drive it to zero.
+            share = torch.where(factor < 1, noise * trace / matrix.shape[-2], 1.0)
+            estimate = with_precision(noise * factor**share, state.x.dtype)
         if self.ties is not None:
             u, effective_noise = self.ties.spread(u), self.ties.spread(effective_noise)
         most = torch.finfo(problem.floor.dtype).max ** 0.85
@@ -77,12 +80,10 @@ class EPStage(LinearStage):
         # An entry whose belief would get a negative variance keeps its old one: clipping the slope diverges.
         usable = slope < 1 - 1e-6
         z, ratio = divide_out(posterior, decoupled, slope * usable)
-        return state._replace(
-            x=posterior.mean,
-            belief_mean=damp(torch.where(usable, z, old_z), old_z, damping),
-            belief_variance=damp(torch.where(usable, ratio * decoupled.effective_noise, old_tau), old_tau, damping),
-            noise_variance=decoupled.noise_estimate if self.tunes_noise else state.noise_variance,
-        )
+        z = damp(torch.where(usable, z, old_z), old_z, damping)
+        tau = damp(torch.where(usable, ratio * decoupled.effective_noise, old_tau), old_tau, damping)
+        energy = 1 / (problem.step + problem.blind)
+        return next_belief(state, problem, decoupled, posterior.mean, z, tau, energy)
 
     def _tied(self, value: Tensor | None, dtype: torch.dtype) -> Tensor:
         value = with_precision(present(value), dtype)

@@ -9,6 +9,7 @@ from .._checks import broadcasts_to, check_finite
 from .._tensors import as_tensor, complex_type, real_type
 from ..operators import Dense, Operator
 from ..operators.composed import stack_parts, stacked
+from .domain import principal_axes
 
 
 class Inputs(NamedTuple):
@@ -16,6 +17,7 @@ class Inputs(NamedTuple):
     operator: Operator
     split: bool  # Whether complex measurements were split into real ones, each with half the noise.
     result_type: torch.dtype
+    rotation: Tensor | None = None  # The axes onto which the blocks of `y` were rotated.
 
 
 def working_operator(operator: Operator, dtype: torch.dtype) -> Operator:
@@ -48,6 +50,13 @@ def prepare_inputs(y: Any, operator: Operator, field: str, axes: int, inspect: b
         y = y.expand(*torch.broadcast_shapes(y.shape[:-1], operator.batch_shape), -1)
     halved = given in (torch.float16, torch.bfloat16) and not dtype.is_complex
     return Inputs(y, working_operator(operator, dtype), split, given if halved else dtype)
+
+
+def decorrelated(inputs: Inputs) -> Inputs:
+    if inputs.operator.batch_shape[-1:] not in ((), (1,)):
+        raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
+    rotation = principal_axes(inputs.y)
+    return inputs._replace(y=rotation.mH @ inputs.y, rotation=rotation)
 
 
 def check_shapes(y: Tensor, operator: Operator, axes: int) -> None:

@@ -106,6 +106,28 @@ def present(value: Tensor | None) -> Tensor:
     return value
 
 
+def next_belief(
+    state: State,
+    problem: Problem,
+    decoupled: Decoupled,
+    x: Tensor,
+    mean: Tensor,
+    variance: Tensor,
+    unit: Tensor | float,
+) -> State:
+    """The state of VAMP or EP. `unit` turns the belief's variance into that of a unit column."""
+    noise = present(state.noise_variance)
+    new_noise = noise if decoupled.noise_estimate is None else decoupled.noise_estimate
+    # A damped belief takes a while to narrow, and until it matters beside the noise, x rests on a plateau that the
+    # paper's stopping rule would take for the end.
+    negligible = problem.floor * (1e-10 / torch.finfo(problem.floor.dtype).eps ** 2)
+    old, new = present(state.belief_variance) * unit + noise, variance * unit + new_noise
+    sharpening = ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True) > 0.02
+    return state._replace(
+        x=x, belief_mean=mean, belief_variance=variance, noise_variance=new_noise, sharpening=sharpening
+    )
+
+
 def divide_out(posterior: Posterior, decoupled: Decoupled, slope: Tensor) -> tuple[Tensor, Tensor]:
     """The Gaussian belief that the denoiser adds to `u`, given its slope G / beta inside (0, 1)."""
     rest = 1 - slope

@@ -45,7 +45,8 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
     )
     matrix = operator.to_dense(dtype)
     # LAPACK is faster on the tall side, and it refuses NaN, which the rotated matrix below keeps.
-    unit = (matrix * step.clamp(min=torch.finfo(step.dtype).tiny).sqrt().unsqueeze(-2)).nan_to_num(0.0, 0.0, 0.0)
+    unit = matrix * step.clamp(min=torch.finfo(step.dtype).tiny).sqrt().unsqueeze(-2)
+    unit = torch.where(unit.isfinite(), unit, 0.0)
     if m < n:
         _, values, rotation = torch.linalg.svd(unit.mH, full_matrices=False)
     else:
@@ -61,7 +62,7 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: bool) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
     m = operator.shape[0]
-    vector = operator._probes(_LANCZOS_PROBES, dtype) / math.sqrt(m)
+    vector = operator._probes(_LANCZOS_PROBES, dtype, m) / math.sqrt(m)
     previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(_LANCZOS_PROBES, 1)]
     for _ in range(_LANCZOS_STEPS):
         image = operator(step * operator.adjoint(vector)) - beside[-1] * previous

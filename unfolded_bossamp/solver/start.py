@@ -41,6 +41,7 @@ def start(layer: Layer, inputs: Inputs, noise: Tensor | None, inspect: bool) -> 
 
     if noise is not None:
         noise = noise_for(noise / 2 if inputs.split else noise, y)
+        noise = noise if inputs.rotation is None else abs2(inputs.rotation.mH) @ noise
     elif layer.linear.tunes_noise:
         noise = power / _ASSUMED_SNR
     extrinsic, messages = layer.structure._start(floor.new_zeros(()).expand(shape), l_value_of(density))

@@ -31,3 +31,4 @@ class State(NamedTuple):
     residual: Tensor | None = None  # (..., M), in AMP.
     belief_mean: Tensor | None = None  # (..., N), in VAMP and EP.
     belief_variance: Tensor | None = None  # (..., 1) in VAMP, (..., N) in EP.
+    sharpening: Tensor | None = None  # (..., 1): whether that belief is still narrowing fast.

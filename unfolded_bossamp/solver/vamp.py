@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensors import abs2, real_type
 from ..operators import Operator
 from ..priors import Posterior
-from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, present, scaled
+from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present, scaled
 from .spectrum import Spectrum, conjugate_gradients, spectrum_of
 from .state import Problem, State
 
@@ -91,9 +91,4 @@ class VAMPStage(LinearStage):
         tau = (ratio * decoupled.unit_noise).clamp(min=1e-3 * problem.floor)
         if damping is not None:
             tau = damp(tau.sqrt(), present(state.belief_variance).sqrt(), damping).square()
-        return state._replace(
-            x=posterior.mean,
-            belief_mean=damp(z, state.belief_mean, damping),
-            belief_variance=tau,
-            noise_variance=decoupled.noise_estimate if self.tunes_noise else state.noise_variance,
-        )
+        return next_belief(state, problem, decoupled, posterior.mean, damp(z, state.belief_mean, damping), tau, 1.0)

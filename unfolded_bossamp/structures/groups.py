@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from .base import Structure, draw, per_entry
-from .sums import others_by_label, others_on_axis, sum_by_label
+from .sums import others_by_label, others_in_runs, sum_by_label
 
 
 class Groups(Structure):
@@ -42,7 +42,7 @@ class Groups(Structure):
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
         if self.labels is not None:
             return others_by_label(evidence, self.labels, self._count)
-        return others_on_axis(evidence.reshape(-1, self.size or 1), -1).reshape(evidence.shape)
+        return others_in_runs(evidence, self.size or 1)
 
     def pool(self, values: Tensor) -> Tensor:
         """The sum of each group, from (..., N) to (..., groups). Labelled groups come in sorted order."""

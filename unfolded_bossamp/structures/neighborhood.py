@@ -45,6 +45,10 @@ class Neighborhood(Structure):
         """The weight of each neighbor's belief."""
         return self.taps * self.off_center
 
+    def _forget(self) -> None:
+        for name in ("taps", "readout")[: 1 + bool(self.channels)]:
+            nn.init.zeros_(self.get_parameter(name))
+
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
         convolve, dtype = _CONVOLUTIONS[len(self.shape) - 1], evidence.dtype
         l_value = (evidence + prior_l_value).reshape(-1, 1, *self.shape)

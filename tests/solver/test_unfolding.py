@@ -1,0 +1,108 @@
+import pytest
+import torch
+from torch.func import functional_call
+from torch.testing import assert_close
+
+import unfolded_bossamp as ub
+from tests.problems import error_db, matrix, measure, signals, small
+
+EVERYTHING = ("damping", "prior", "noise", "structure")
+STAGES = {"amp": {}, "vamp": {"noise_variance": 1e-2}, "ep": {"noise_variance": 1e-2}}
+
+
+def solver_for(A, linear="amp", **options):
+    return ub.BOSSAMP(A, ub.SparseGaussian(0.2), ub.Groups(size=4), linear=linear, **STAGES[linear], **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"damping": 0.3, "schedule": "immediate"}, {"tune": ("prior", "noise")}])
+@pytest.mark.parametrize("linear", STAGES)
+def test_untrained_it_equals_the_classical_solver_at_that_depth(linear, options):
+    A, _, y = small()
+    solver = solver_for(A, linear, **options)
+    net = solver.unfold(5, EVERYTHING)
+    assert (type(net), len(net.layers), net.tol) == (ub.BOSSAMP, 5, 0)
+    assert_close(net(y), solver.solve(y, history=True).history[4], atol=1e-10, rtol=0)
+    assert not list(solver.parameters())
+
+
+@pytest.mark.parametrize(("learn", "count"), [("damping", 1), ("prior", 96 + 2), ("noise", 2), ("structure", 1)])
+def test_only_what_is_named_is_learned(learn, count):
+    net = ub.BOSSAMP(None, ub.SparseGaussian(torch.full((96,), 0.2)), ub.Groups(size=4)).unfold(3, learn)
+    assert sum(parameter.numel() for parameter in net.parameters()) == 3 * count
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("linear", STAGES)
+def test_gradients_reach_y_the_operator_and_every_parameter(linear, dtype):
+    A = matrix(5, 8, dtype=dtype)
+    y, _ = measure(A, signals(2, 8, active=1, dtype=dtype))
+    net = solver_for(None, linear, damping=0.2, schedule="immediate").unfold(2, EVERYTHING)
+    names, values = zip(*net.named_parameters(), strict=True)
+
+    def run(y, A, *values):
+        return functional_call(net, dict(zip(names, values, strict=True)), (y, A))
+
+    assert torch.autograd.gradcheck(run, (y.requires_grad_(), A.requires_grad_(), *values), fast_mode=True)
+
+
+def test_the_classical_solver_is_differentiable():
+    A, _, y = small(3)
+    assert torch.autograd.gradcheck(solver_for(A, tol=1e-2), y.requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("linear", STAGES)
+@pytest.mark.parametrize("prior", [ub.SparseGaussian(0.2), ub.SparseBinary(0.2), ub.SparseNonnegative(0.2)])
+def test_gradients_are_finite_at_zero(prior, linear, dtype):
+    solver = ub.BOSSAMP(matrix(24, 48, dtype=dtype), prior, ub.Groups(size=4), linear=linear, **STAGES[linear])
+    net, y = solver.unfold(6, EVERYTHING), torch.zeros(2, 24, dtype=dtype, requires_grad=True)
+    (net(y) - 1).square().sum().backward()
+    assert all(tensor.grad is None or tensor.grad.isfinite().all() for tensor in (y, *net.parameters()))
+
+
+@pytest.mark.parametrize("value", [-1e4, -3.0, 3.0, 1e4])
+def test_parameters_stay_valid_whatever_the_optimizer_does(value):
+    A, _, y = small(dtype=torch.float32)
+    net = ub.BOSSAMP(A, ub.SparseMixture(0.2, [1, 1], [0.5, 2]), ub.Groups(size=4)).unfold(3, EVERYTHING)
+    for parameter in net.parameters():
+        torch.nn.init.constant_(parameter, value)
+    for layer in net.layers:
+        assert 0 <= layer.damping < 1
+        assert 0 < layer.prior.density < 1
+        assert (layer.prior.variances > 0).all()
+        assert_close(layer.prior.weights.sum(), torch.tensor(1.0))
+    assert net(y).isfinite().all()
+
+
+def test_a_plain_torch_loop_trains_it_and_lifts_the_damping_off_zero():
+    A, x, y = small(32, torch.float32)
+    net = ub.BOSSAMP(A, ub.SparseGaussian(0.02, 0.1), ub.Groups(size=4)).unfold(5)
+    before, optimizer = error_db(net(y), x), torch.optim.Adam(net.parameters(), 0.1)
+    for _ in range(30):
+        optimizer.zero_grad()
+        ub.metrics.nmse(net(y), x).log().mean().backward()
+        optimizer.step()
+    assert error_db(net(y), x) < before - 5
+    assert any(layer.damping > 0 for layer in net.layers)
+
+
+def test_activation_checkpointing_gives_the_same_gradients_from_fewer_saved_tensors():
+    A, _, y = small()
+    found = []
+    for checkpointing in (False, True):
+        net, saved = solver_for(A).unfold(6, activation_checkpointing=checkpointing), []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t, saved=saved: saved.append(t) or t, lambda t: t):
+            loss = net(y).square().sum()
+        found.append((len(saved), torch.autograd.grad(loss, list(net.parameters()))))
+    assert found[1][0] < found[0][0] / 2
+    assert_close(found[0][1], found[1][1])
+
+
+def test_a_matrix_that_is_a_parameter_is_trained_in_place():
+    A, _, y = small()
+    A = torch.nn.Parameter(A)
+    net = solver_for(A).unfold(3)
+    assert any(parameter is A for parameter in net.parameters())
+    for _ in range(2):
+        net(y).square().sum().backward()
+    assert A.grad.abs().sum() > 0

@@ -1,0 +1,16 @@
+import pytest
+import torch
+
+from unfolded_bossamp import metrics
+
+
+def test_errors_are_relative_and_per_vector():
+    estimate, truth = [[3, 1j, 0], [0, 0, 0], [1, 0, 0]], [[4, 0, 3], [0, 0, 0], [0, 0, 0]]
+    assert metrics.nmse(estimate, truth).tolist() == pytest.approx([11 / 25, 0, torch.inf])
+    assert metrics.fanmse(estimate, truth).tolist() == pytest.approx([1 / 25, 0, torch.inf])
+    assert metrics.db(0.01) == -20
+
+
+def test_a_column_is_not_broadcast_against_a_row():
+    with pytest.raises(ValueError, match="last axis"):
+        metrics.nmse(torch.ones(4, 1), torch.ones(4))

@@ -1,0 +1,113 @@
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch.testing import assert_close
+
+import unfolded_bossamp as ub
+from tests.problems import error_db, ill_conditioned, matrix, measure, signals, told_the_support
+from unfolded_bossamp.solver.diagnosis import Plan
+
+MATRICES = {
+    "gaussian": (lambda: matrix(160, 400), "amp"),
+    "complex": (lambda: matrix(160, 400, dtype=torch.complex128), "amp"),
+    "ill-conditioned": (lambda: ill_conditioned(160, 400), "vamp"),
+    "zero-one": (lambda: (torch.rand(160, 400) < 0.5).double(), "vamp"),
+    "partial dct": (lambda: ub.operators.SubsampledDCT(400, 160).to_dense(torch.float64), "vamp"),
+}
+
+
+def problem(A, snr_db=40):
+    x = signals(4, 400, size=5, active=12, dtype=A.dtype)
+    return x, *measure(A, x, snr_db)
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_told_only_the_groups_it_does_as_well_as_knowing_the_support(name):
+    A = MATRICES[name][0]()
+    x, y, noise = problem(A)
+    result = ub.recover(A, y, groups=5)
+    assert result.linear == MATRICES[name][1]
+    assert result.trusted.all()
+    best = told_the_support(A, y, x, noise)
+    assert error_db(result.x, x) < error_db(best, x) + 0.5
+    unexplained = (y - best @ A.T).abs().square().sum(-1) / (160 - 60)
+    assert_close(result.noise_variance, unexplained, rtol=0.15, atol=0)
+    assert "15.0% of the unknowns" in str(result)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "zero-one"])
+def test_the_scales_of_the_matrix_its_columns_and_y_do_not_matter(name):
+    A, columns = MATRICES[name][0](), torch.logspace(-9, 3, 400, dtype=torch.float64)
+    y, rows = problem(A)[1], torch.tensor([[1e-9], [1], [1e3], [1e9]], dtype=torch.float64)
+    plain, scaled = ub.recover(A, y, groups=5), ub.recover(A * columns, y * rows, groups=5)
+    assert_close(scaled.x * columns / rows, plain.x)
+    assert_close(scaled.variance * (columns / rows) ** 2, plain.variance)
+
+
+@pytest.mark.parametrize(
+    "wrap", [np.array, scipy.sparse.csr_array, scipy.sparse.linalg.aslinearoperator, lambda A: (A.dot, A.T.dot)]
+)
+def test_every_kind_of_matrix_gives_the_same_numpy_result(wrap):
+    A = MATRICES["zero-one"][0]()
+    y = problem(A)[1]
+    result = ub.recover(wrap(A.numpy()), y.numpy(), groups=np.arange(400) // 5)
+    assert all(isinstance(value, np.ndarray) for value in (result.x, result.converged, result.prior["density"]))
+    np.testing.assert_allclose(result.x, ub.recover(A, y, groups=5).x, atol=1e-6)
+
+
+@pytest.mark.parametrize("prior", [None, ub.SparseGaussian(torch.full((4, 1), 0.15))])
+def test_only_the_problems_that_diverge_fall_back(prior, monkeypatch):
+    A = torch.stack([matrix(160, 400), ill_conditioned(160, 400)] * 2)
+    x, y, _ = problem(A)
+    monkeypatch.setattr(
+        sys.modules[ub.recover.__module__], "plan_for", lambda *_: Plan(("amp", "vamp"), "a test says so")
+    )
+    result = ub.recover(A, y, groups=5, prior=prior)
+    assert "2 of 4 problems did not settle" in result.notes[1]
+    assert error_db(result.x, x) < -30
+
+
+def test_too_few_measurements_are_reported():
+    A = matrix(50, 400)
+    with pytest.warns(ub.ConvergenceWarning, match="Do not trust 4 of 4.*too few"):
+        assert not ub.recover(A, problem(A)[1], groups=5).trusted.any()
+
+
+def test_a_given_prior_and_noise_are_used_as_they_are():
+    A, x = matrix(120, 400), signals(3, 400, size=5, active=12, binary=True)
+    y, noise = measure(A, x, 20)
+    result = ub.recover(A, y, groups=5, prior=ub.SparseBinary(0.15), noise_variance=noise)
+    assert_close(result.x, x)
+    assert_close(result.noise_variance, noise)
+
+
+@pytest.mark.parametrize("basis", ["dct", "db2", "matrix"])
+def test_an_image_comes_back_in_its_own_domain(basis):
+    synthesis = ub.operators.WaveletBasis("db2", (16, 16)) if basis == "db2" else ub.operators.DCTBasis((16, 16))
+    coefficients, A = signals(3, 256, size=1, active=20), matrix(128, 256)
+    y, _ = measure(A, synthesis(coefficients), 40)
+    result = ub.recover(A, y, basis=synthesis.to_dense(y.dtype) if basis == "matrix" else basis, shape=(16, 16))
+    assert error_db(result.x, synthesis(coefficients)) < -35
+    assert_close(synthesis(result.coefficients), result.x)
+    assert 0.4 < result.variance.sum() / (result.x - synthesis(coefficients)).square().sum() < 2.5
+
+
+def test_correlated_blocks_gain_from_their_correlation():
+    A, x = matrix(110, 400), torch.randn(6, 2).double() @ signals(2, 400, size=1, active=50, blocks=2)
+    y, _ = measure(A, x, 25)
+    rotated, plain = ub.recover(A, y, joint=True), ub.recover(A.expand(6, -1, -1), y, joint=True)
+    assert "rotated" in str(rotated)
+    assert error_db(rotated.x.flatten(1), x.flatten(1)) < error_db(plain.x.flatten(1), x.flatten(1)) - 1
+
+
+def test_a_coherent_dictionary_is_solved_as_stored(data_folder):
+    A = torch.from_numpy(scipy.io.loadmat(data_folder / "coherent" / "Dic.mat")["Dic"])
+    x = signals(5, 390, size=1, active=3, blocks=5) / A.norm(dim=0)
+    result = ub.recover(A, measure(A, x)[0], joint=True)
+    assert result.linear == "ep"
+    assert ub.metrics.db(ub.metrics.nmse(result.x.flatten(1), x.flatten(1)).median()) < -35
