@@ -1,0 +1,1 @@
+"""Users' arrays in and out, saved models, and export."""
