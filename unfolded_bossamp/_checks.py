@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,3 +76,8 @@ def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
 def seeded(seed: int) -> torch.Generator:
     """A generator of its own, so that the caller's random stream is left alone."""
     return torch.Generator().manual_seed(check_count(seed, "seed", least=0))
+
+
+def stream(*keys: int) -> torch.Generator:
+    """An independent generator for each tuple of keys."""
+    return seeded(int(np.random.SeedSequence([len(keys), *keys]).generate_state(1, np.uint64)[0]) >> 1)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, small
-from unfolded_bossamp.solver import bossamp
+from unfolded_bossamp.solver import bossamp, driver
 
 PRIOR, GROUPS = ub.SparseGaussian(1 / 6), ub.Groups(size=4)
 STAGES = [{}, {"linear": "vamp", "tune": ("prior", "noise"), "damping": 0.3}, {"linear": "ep", "noise_variance": 1e-3}]
@@ -51,7 +51,7 @@ def test_each_problem_may_have_its_own_prior():
 def test_chunks_and_spaced_syncs_change_nothing(tol, monkeypatch):
     A, _, y = small(7)
     whole = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30).solve(y, history=True)
-    monkeypatch.setattr(bossamp, "_CPU_CHUNK", 3 * 96)
+    monkeypatch.setattr(driver, "_CPU_CHUNK", 3 * 96)
     pieces = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30, check_every=4).solve(y, history=True)
     for name in ("x", "support_probability", "iterations", "status", "history"):
         assert_close(getattr(pieces, name), getattr(whole, name))

@@ -6,6 +6,7 @@ from .composed import Composed
 from .convert import as_operator
 from .functions import FromFunctions
 from .matrices import Dense, Sparse
+from .physics import FromPhysics
 from .subsampled import SubsampledDCT, SubsampledFourier
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "DCTBasis",
     "Dense",
     "FromFunctions",
+    "FromPhysics",
     "Operator",
     "Sparse",
     "SubsampledDCT",

@@ -27,6 +27,8 @@ def as_operator(operator: Any, y: Tensor | None = None) -> Operator:
         if y is None:
             raise TypeError("A pair of functions needs its shape: use FromFunctions(forward, adjoint, (M, N)).")
         return from_pair(operator[0], operator[1], y)
+    if hasattr(operator, "A_adjoint"):
+        raise TypeError("A deepinv physics needs its shapes: use FromPhysics(physics, y) with y.flatten(1).")
     if callable(operator):
         raise TypeError("A function needs its adjoint and shape: use FromFunctions(forward, adjoint, (M, N)).")
     return Dense(operator)

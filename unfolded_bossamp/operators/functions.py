@@ -66,7 +66,7 @@ class FromFunctions(Operator):
         self._convention = self._find_convention((dtype,) if dtype else _TYPES)
         self.is_complex = self._convention.dtype.is_complex
         self._any_precision = dtype is None and self._takes_single_precision()
-        self._dot_test()
+        dot_test(self)
 
     @property
     def dtype(self) -> torch.dtype | None:
@@ -89,15 +89,12 @@ class FromFunctions(Operator):
     def _call(self, rows: Tensor, adjoint: bool) -> Tensor:
         return self._convention.call(self._adjoint if adjoint else self._forward, rows)
 
-    def _random(self, length: int, dtype: torch.dtype) -> Tensor:
-        return torch.randn(3, length, dtype=dtype, generator=seeded(length)).to(self.device)
-
     def _try(self, convention: _Convention, rows: int | slice) -> tuple[Tensor, Tensor]:
         m, n = self.shape
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):  # NumPy warns when it is handed a tensor.
             return (
-                convention.call(self._forward, self._random(n, convention.dtype)[rows]),
-                convention.call(self._adjoint, self._random(m, convention.dtype)[rows]),
+                convention.call(self._forward, _random(n, convention.dtype, self.device)[rows]),
+                convention.call(self._adjoint, _random(m, convention.dtype, self.device)[rows]),
             )
 
     def _find_convention(self, dtypes: tuple[torch.dtype, ...]) -> _Convention:
@@ -140,19 +137,24 @@ class FromFunctions(Operator):
         except Exception:
             return False
 
-    @torch.no_grad()
-    def _dot_test(self) -> None:
-        x, y = (self._random(side, self._convention.dtype) for side in self.shape[::-1])
-        image = self.forward(x)
-        # Adding A x to y makes the inner product large, so that even a small error of scale stands out.
-        y = y + image * (y.norm() / image.norm()).nan_to_num(0.0, 0.0)
-        left, right = torch.linalg.vecdot(image, y), torch.linalg.vecdot(x, self.adjoint(y))
-        if not (left - right).norm() <= 1e-4 * left.norm():
-            raise ValueError(
-                f"The adjoint is wrong: the dot test found <A x, y> = {left[0].item():.6g} but <x, A^H y> = "
-                f"{right[0].item():.6g}. It must be the conjugate transpose of forward, at the same scale, "
-                "and not its inverse."
-            )
+
+def _random(length: int, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    return torch.randn(3, length, dtype=dtype, generator=seeded(length)).to(device)
+
+
+@torch.no_grad()
+def dot_test(operator: Operator) -> None:
+    x, y = (_random(side, operator._entry_type(None), operator.device) for side in operator.shape[::-1])
+    image = operator.forward(x)
+    # Adding A x to y makes the inner product large, so that even a small error of scale stands out.
+    y = y + image * (y.norm() / image.norm()).nan_to_num(0.0, 0.0)
+    left, right = torch.linalg.vecdot(image, y), torch.linalg.vecdot(x, operator.adjoint(y))
+    if not (left - right).norm() <= 1e-4 * left.norm():
+        raise ValueError(
+            f"The adjoint is wrong: the dot test found <A x, y> = {left[0].item():.6g} but <x, A^H y> = "
+            f"{right[0].item():.6g}. It must be the conjugate transpose of forward, at the same scale, "
+            "and not its inverse."
+        )
 
 
 class _ThroughNumPy(torch.autograd.Function):

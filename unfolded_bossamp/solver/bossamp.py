@@ -1,7 +1,6 @@
 """The solver as a module."""
 
 import copy
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -15,21 +14,19 @@ from torch.utils.checkpoint import checkpoint
 from .._checks import check_choice, check_choices, check_count, check_number
 from .._tensors import Module, as_tensor, real_type
 from ..operators import Composed, Dense, Operator, as_operator
+from ..operators.physics import as_physics
 from ..priors import Prior
 from ..structures import Joint, Structure
 from ..structures.base import Unstructured
 from . import assembly
 from .domain import as_basis, to_signal, to_signal_variance
-from .driver import Driver, Outcome, Step, advance
+from .driver import Driver, Outcome, Step, advance, chunk_size
 from .fused import FusedLayer, can_fuse
 from .inputs import Inputs, check_entries, checked_noise, decorrelated, prepare_inputs, unknowns_type, working_operator
 from .layer import LEARNABLE, Layer
 from .result import ConvergenceWarning, Result, Status
 from .start import prepared, start
 from .state import Problem, State
-
-# How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
-_CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
 
 # Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
 _SMALL, _COMPILED_STRIDE = 2**12, 4
@@ -89,12 +86,12 @@ class BOSSAMP(Module):
         self.activation_checkpointing = False
         self._compiled_advance: Callable[..., Any] | None = None
 
-        self.operator = None if operator is None else _own(operator)
+        self.operator = None if operator is None else own_operator(operator)
         if isinstance(basis, str):
             if self.operator is None:
                 raise ValueError("Without an operator, a basis needs its shape: use DCTBasis or WaveletBasis.")
             basis = as_basis(basis, self.operator.shape[1])
-        self.basis = None if basis is None else _own(basis)
+        self.basis = None if basis is None else own_operator(basis)
         self.decorrelate = bool(decorrelate)
         if decorrelate and not isinstance(structure, Joint):
             raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
@@ -123,7 +120,13 @@ class BOSSAMP(Module):
         return None if isinstance(structure, Unstructured) else structure
 
     def forward(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> Tensor:
-        """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call."""
+        """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call.
+
+        With a deepinv physics as the operator, `y` and the estimate have its shapes.
+        """
+        if (physics := as_physics(operator, y)) is not None:
+            outcome, inputs = self._run(y.flatten(1), physics, noise_variance, history=False)
+            return self._signal(outcome.estimate.x, inputs).unflatten(-1, physics.image_shape)
         outcome, inputs = self._run(y, operator, noise_variance, history=False)
         return self._signal(outcome.estimate.x, inputs)
 
@@ -262,12 +265,13 @@ class BOSSAMP(Module):
         elif self.activation_checkpointing and torch.is_grad_enabled():
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
         axes = self._first.structure._axes
+        workspace = state.x.shape[-1] * (self.prior._width - 1) + self._first.linear.workspace(inputs.operator) // 8
         stride = self.check_every
         if self._compiled_advance and state.x.numel() <= _SMALL:
             stride = max(stride, _COMPILED_STRIDE)
         driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance)
         with _without_autocast(inputs.y):
-            outcome = driver.run(state, problem, self._chunk(state, inputs.operator))
+            outcome = driver.run(state, problem, chunk_size(state.x, inputs.operator, axes, workspace))
         if self.tol > 0 and (diverged := outcome.status.flatten().tolist().count(Status.DIVERGED)):
             message = (
                 f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. "
@@ -276,20 +280,12 @@ class BOSSAMP(Module):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return outcome, inputs
 
-    def _chunk(self, state: State, operator: Operator) -> int:
-        layer, (m, n) = self._first, operator.shape
-        size = n * layer.prior._width + layer.linear.workspace(operator) // 8
-        if len(operator.batch_shape) >= layer.structure._axes:
-            size += m * n // 4
-        size *= math.prod(state.x.shape[-layer.structure._axes : -1])
-        return max(1, (_CPU_CHUNK if state.x.device.type == "cpu" else _DEVICE_CHUNK) // max(size, 1))
-
 
 def _prepare_after_loading(solver: BOSSAMP, _: Any) -> None:
     solver._prepare()
 
 
-def _own(given: Any) -> Operator:
+def own_operator(given: Any) -> Operator:
     """An operator that `.to()` and `load_state_dict` can change without touching the caller's."""
     operator = as_operator(given)
     check_entries(operator)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2
+from ..operators import Operator
 from .batches import T, choose, concatenate, map_leaves, select
 from .result import Status
 from .state import Problem, State
@@ -17,6 +18,9 @@ from .state import Problem, State
 # freed. An iteration's temporaries would then be page-faulted in anew each time, at several times the cost of the
 # arithmetic. Freeing one large, untouched block raises that bar.
 torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+# How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
+_CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
 
 Step = Callable[[State, Problem], State]
 
@@ -40,6 +44,14 @@ class Outcome(NamedTuple):
     iterations: Tensor
     status: Tensor
     history: Tensor | None  # (..., iterations, *problem axes)
+
+
+def chunk_size(x: Tensor, operator: Operator, axes: int, workspace: int = 0) -> int:
+    """How many problems to work at once, if each vector needs `workspace` numbers besides its state."""
+    m, n = operator.shape
+    size = n + workspace + (m * n // 4 if len(operator.batch_shape) >= axes else 0)
+    budget = _CPU_CHUNK if x.device.type == "cpu" else _DEVICE_CHUNK
+    return max(1, budget // max(1, size * math.prod(x.shape[-axes:-1])))
 
 
 def advance(

@@ -1,0 +1,117 @@
+"""The group lasso by ADMM (Boyd, Parikh, Chu, Peleato and Eckstein, 2011)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import broadcasts_to, check_number
+from .._limits import require_memory
+from .._tensors import abs2, as_tensor
+from ..operators import Dense, Operator
+from ..solver import Problem, State
+from ..solver.driver import Driver, Step
+from ..solver.inputs import Inputs
+from ..solver.linear import present
+from .iterative import Iterative, checked_groups
+
+
+class _Factors(NamedTuple):
+    whitened: Operator  # W, with (A^H A + rho I)^-1 = (I - W^H W) / rho.
+    correlation: Tensor  # A^H y / rho
+    threshold: Tensor
+
+
+class GroupLasso(Iterative):
+    """Minimizes |y - A x|^2 / 2 + penalty * (the sum of the groups' norms). The defaults are the paper's.
+
+    Args:
+        A: The matrix. It is factorized once.
+        groups: A `Groups`, of any sizes.
+        penalty: A number, or one for each vector of `y`. By default a tenth of the least that gives x = 0.
+        rho: ADMM's step.
+        alpha: ADMM's over-relaxation.
+        max_iter: The most iterations.
+        tol: The relative tolerance on ADMM's two residuals; 0 runs all `max_iter` iterations.
+        absolute_tol: The absolute one, for each entry.
+    """
+
+    penalty: Tensor | None
+
+    def __init__(
+        self,
+        A: Any,
+        groups: Any,
+        penalty: Any = None,
+        *,
+        rho: float = 1.0,
+        alpha: float = 1.0,
+        max_iter: int = 100,
+        tol: float = 1e-2,
+        absolute_tol: float = 1e-4,
+    ) -> None:
+        super().__init__(A, max_iter, tol)
+        self.groups, self.absolute_tol = (
+            checked_groups(groups, self.operator),
+            check_number(absolute_tol, "absolute_tol", 0),
+        )
+        self.rho, self.alpha = check_number(rho, "rho"), check_number(alpha, "alpha")
+        if rho <= 0 or not 0 < alpha < 2:
+            raise ValueError(f"rho must be positive and alpha between 0 and 2, not {rho} and {alpha}.")
+        penalty = None if penalty is None else as_tensor(penalty, "penalty", device=self.operator.device)
+        if penalty is not None and (penalty.is_complex() or not (penalty.isfinite() & (penalty >= 0)).all()):
+            raise ValueError("penalty must be real, finite and at least 0.")
+        self.register_buffer("penalty", penalty)
+
+    def largest_penalty(self, y: Any) -> Tensor:
+        """The least penalty at which the solution is zero, for each vector of `y`."""
+        return self.groups.pool(abs2(self.operator.adjoint(y))).amax(-1).sqrt()
+
+    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
+        y, operator = problem.y, problem.operator
+        penalty = 0.1 * self.largest_penalty(y) if self.penalty is None else self.penalty.to(problem.floor)
+        if not broadcasts_to(penalty.shape, y.shape[:-1]):
+            raise ValueError(f"penalty must be a number or one for each vector of y, shape {tuple(y.shape[:-1])}.")
+        whitened = operator._remember(("admm", self.rho, y.dtype), lambda: _whiten(operator, self.rho, y.dtype))
+        threshold = (penalty / self.rho).expand(y.shape[:-1]).unsqueeze(-1)
+        # The state's residual is ADMM's scaled dual variable.
+        return state._replace(residual=state.x), problem._replace(
+            factors=_Factors(whitened, operator.adjoint(y) / self.rho, threshold)
+        )
+
+    def _step(self, state: State, problem: Problem) -> State:
+        whitened, correlation, threshold = problem.factors
+        z, dual = state.x, present(state.residual)
+        target = correlation + z - dual
+        x = target - whitened.adjoint(whitened(target))
+        relaxed = torch.lerp(z, x, self.alpha) + dual
+        norms = self.groups.pool(abs2(relaxed)).clamp(min=torch.finfo(threshold.dtype).tiny).sqrt()
+        shrink = self.groups.spread((norms - threshold).relu() / norms)
+        z = relaxed * shrink
+        return state._replace(x=z, support_probability=shrink.sign(), residual=relaxed - z, belief_mean=x)
+
+    def _driver(self, steps: list[Step], history: bool) -> Driver:
+        return Driver(steps, self.tol, history=history, advance=self._advance)
+
+    def _advance(
+        self, steps: Sequence[Step], old: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]
+    ) -> tuple[list[State], list[Tensor]]:
+        """One step under ADMM's own stopping rule: both the primal and the dual residual are small."""
+        new: Any = steps[0](old, problem)
+        vectors = (new.belief_mean - new.x, new.x - old.x, new.belief_mean, new.x, new.residual)
+        primal, change, x, z, dual = (torch.linalg.vector_norm(vector, dim=-1) for vector in vectors)
+        slack = math.sqrt(new.x.shape[-1]) * self.absolute_tol
+        return [new], [(primal > slack + tol * x.maximum(z)) | (self.rho * (change - tol * dual) > slack)]
+
+
+def _whiten(operator: Operator, rho: float, dtype: torch.dtype) -> Operator:
+    m, n = operator.shape
+    size = 3 * m * (m + n) * math.prod(operator.batch_shape) * dtype.itemsize
+    require_memory(size, f"The group lasso's factorization of a {m:,} x {n:,} matrix", "Use BOSSAMP, which needs none.")
+    matrix = operator.to_dense(dtype).to(dtype)
+    root, failed = torch.linalg.cholesky_ex(matrix @ matrix.mH + rho * torch.eye(m, dtype=dtype, device=matrix.device))
+    if not matrix.is_meta and failed.any():
+        raise ValueError(f"rho = {rho:g} is too small beside this matrix. Normalize its columns, or raise rho.")
+    return Dense(torch.linalg.solve_triangular(root, matrix, upper=False).contiguous())

@@ -1,0 +1,77 @@
+"""What the iterative baselines share: the solver's checks, driver and result."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_number
+from .._tensors import Module, abs2, real_type
+from ..operators import Operator
+from ..solver import Problem, Result, State
+from ..solver.bossamp import own_operator
+from ..solver.driver import Driver, Step, chunk_size
+from ..solver.inputs import Inputs, prepare_inputs
+from ..solver.linear import columns_of
+from ..structures import Groups
+
+
+class Iterative(Module):
+    """A subclass defines `_start` and `_step`. Each problem of a batch stops on its own."""
+
+    _field = "either"
+
+    def __init__(self, A: Any, max_iter: int, tol: float) -> None:
+        super().__init__()
+        self.operator = own_operator(A)
+        self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
+
+    def forward(self, y: Any) -> Tensor:
+        """The estimate (..., N) from `y` (..., M)."""
+        return self.solve(y).x
+
+    def solve(self, y: Any, *, history: bool = False) -> Result:
+        """The estimate, with each problem's iterations and status.
+
+        A method without a posterior has variance 0, and support probability 1 where its estimate is nonzero.
+        """
+        inputs = prepare_inputs(y, self.operator, self._field, 1, inspect=self.tol > 0)
+        y, operator, dtype = inputs.y, inputs.operator, real_type(inputs.y.dtype)
+        lead, n = y.shape[:-1], operator.shape[1]
+        step, blind = operator._remember(("columns", dtype), lambda: columns_of(operator.column_energy(dtype)))
+        floor = (abs2(y.detach()).mean(-1, keepdim=True) * torch.finfo(dtype).eps ** 2).clamp(min=1e-30)
+        zeros = floor.new_zeros(()).expand(*lead, n)
+        state, problem = self._start(
+            State(y.new_zeros(()).expand(*lead, n), zeros, zeros, zeros, None, None, {}, residual=y),
+            Problem(y, operator, step.expand(*lead, n), blind.expand(*lead, n), floor),
+            inputs,
+        )
+        outcome = self._driver([self._step] * self.max_iter, history).run(
+            state, problem, chunk_size(state.x, operator, 1)
+        )
+        x, variance, probability, *_ = outcome.estimate
+        return Result(
+            x=x if x.is_complex() else x.to(inputs.result_type),
+            variance=variance,
+            support_probability=probability,
+            iterations=outcome.iterations,
+            status=outcome.status,
+            history=None if outcome.history is None else outcome.history.movedim(len(lead), 0),
+        )
+
+    def _driver(self, steps: list[Step], history: bool) -> Driver:
+        return Driver(steps, self.tol, history=history)
+
+    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
+        return state, problem
+
+    def _step(self, state: State, problem: Problem) -> State:
+        raise NotImplementedError
+
+
+def checked_groups(groups: Any, operator: Operator) -> Groups:
+    if not isinstance(groups, Groups):
+        raise TypeError(f"groups must be a Groups, such as Groups(size=5), not {groups!r}.")
+    groups.check(operator.shape[1])
+    return copy.deepcopy(groups).to(operator.device)

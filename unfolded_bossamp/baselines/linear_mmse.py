@@ -1,0 +1,50 @@
+"""The best affine estimator for a set of signals."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import check_finite, check_number
+from .._tensors import Module, abs2, as_tensor, with_precision
+from ..operators import as_operator
+from ..solver.inputs import check_shapes
+
+
+class LinearMMSE(Module):
+    """`x = mean + W (y - A mean)`, from the mean and covariance of example `signals` (..., N).
+
+    Args:
+        A: One operator (M, N).
+        signals: The training set. Each vector counts as one example, so blocks are estimated apart.
+        snr_db: The signal-to-noise ratio of the measurements to come.
+    """
+
+    mean: Tensor
+    gain: Tensor
+
+    def __init__(self, A: Any, signals: Any, snr_db: float) -> None:
+        super().__init__()
+        self.operator = as_operator(A)
+        signals = as_tensor(signals, "signals", device=self.operator.device).detach()
+        check_finite(signals, "signals")
+        if self.operator.batch_shape:
+            raise ValueError("LinearMMSE is fitted for one A, of shape (M, N).")
+        x = with_precision(signals.reshape(-1, signals.shape[-1]), torch.float64)
+        with torch.no_grad():
+            y = self.operator(x)
+        noise = abs2(y).mean() * 10 ** (-check_number(snr_db, "snr_db") / 10)
+        mean = x.mean(0)
+        x, y = (x - mean).to(y.dtype), y - y.mean(0)
+        covariance = y.mH @ y / len(y) + noise * torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+        gain = torch.linalg.pinv(covariance, hermitian=True) @ (y.mH @ x / len(y))
+        self.register_buffer("mean", with_precision(mean, signals.dtype))
+        self.register_buffer("gain", with_precision(gain, signals.dtype))
+
+    def forward(self, y: Any) -> Tensor:
+        """The estimate (..., N) from `y` (..., M)."""
+        y = as_tensor(y, "y", device=self.mean.device)
+        check_shapes(y, self.operator, 1)
+        miss = y - self.operator(self.mean)
+        dtype = torch.promote_types(miss.dtype, self.gain.dtype)
+        return self.mean + miss.to(dtype) @ self.gain.to(dtype)

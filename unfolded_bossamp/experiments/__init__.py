@@ -1,0 +1,1 @@
+"""Problems, sweeps, timing and plots."""

@@ -1,0 +1,35 @@
+"""The random problems that the experiments share."""
+
+import torch
+from torch import Tensor
+
+from ..priors import Prior
+from ..structures import Groups
+
+
+def gaussian_matrix(m: int, n: int, generator: torch.Generator | None = None) -> Tensor:
+    """I.i.d. Gaussian entries, with each column scaled to unit norm."""
+    matrix = torch.randn(m, n, generator=generator)
+    return matrix.div_(matrix.square().sum(0).sqrt())
+
+
+def group_sparse_signals(
+    prior: Prior,
+    shape: tuple[int, ...],
+    size: int,
+    active: int,
+    generator: torch.Generator | None = None,
+    *,
+    joint: bool = False,
+) -> Tensor:
+    """Signals with exactly `active` nonzero groups of `size`; if `joint`, the same ones in every block."""
+    lead = (*shape[:-2], 1) if joint else shape[:-1]
+    order = torch.rand(*lead, shape[-1] // size, generator=generator).argsort(-1)
+    return prior.sample(shape, support=Groups(size=size).spread(order < active).expand(shape), generator=generator)
+
+
+def with_noise(clean: Tensor, snr_db: float | None, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    """Noisy measurements, and each vector's noise variance, which is set from its own power. None adds no noise."""
+    variance = clean.abs().square().mean(-1) * (0 if snr_db is None else 10 ** (-snr_db / 10))
+    noise = torch.randn(clean.shape, dtype=clean.dtype, generator=generator).to(clean.device)
+    return clean + variance.sqrt().unsqueeze(-1) * noise, variance

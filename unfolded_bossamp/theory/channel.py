@@ -1,0 +1,65 @@
+"""The error of the exact posterior mean of one group that is seen through Gaussian noise."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, seeded
+from .._tensors import abs2
+from ..priors import Prior
+from ..priors.base import l_value_of, mix_with_zero
+from ..structures import Groups, Joint, Structure
+from ..structures.base import Unstructured
+
+_ENTRIES = 2**17
+_LEAST_GROUPS = 1024
+
+
+def group_size(structure: Structure | None, blocks: int | None) -> int:
+    """How many entries are zero together."""
+    if isinstance(structure, Joint) != (blocks is not None):
+        raise ValueError("Give blocks, their number, with a Joint structure, and only then.")
+    inner = structure.groups if isinstance(structure, Joint) else structure
+    if inner is None or isinstance(inner, Unstructured):
+        size = 1
+    elif (
+        isinstance(inner, Groups)
+        and len(sizes := {inner.size} if inner.labels is None else set(inner.labels.bincount().tolist())) == 1
+    ):
+        size = sizes.pop() or 1
+    else:
+        raise ValueError(f"State evolution covers groups of one size and joint blocks, not {inner!r}.")
+    return size * (1 if blocks is None else check_count(blocks, "blocks"))
+
+
+class Channel:
+    """A Monte Carlo average over one fixed sample, so that the error is a smooth function of the noise."""
+
+    def __init__(self, prior: Prior, size: int, is_complex: bool) -> None:
+        if not isinstance(prior, Prior):
+            raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
+        if any(prior._value(name).start.ndim > prior._value(name).components for name in prior._names):
+            raise ValueError("State evolution needs the same prior for every entry.")
+        if is_complex and prior.field == "real":
+            raise ValueError("A real prior under a complex matrix is a real problem with twice the measurements.")
+        self.prior = copy.deepcopy(prior).cpu().requires_grad_(False)
+        dtype = torch.complex128 if is_complex or prior.field == "complex" else torch.float64
+        self.density, self.parameters = self.prior._parameters_at(dtype)
+        shape, generator = (max(_LEAST_GROUPS, _ENTRIES // size // math.isqrt(prior._width)), size), seeded(0)
+        self.active = self.prior.sample(shape, support=torch.tensor(True), generator=generator, dtype=dtype)
+        self.noise = torch.randn(shape, generator=generator, dtype=dtype)
+        mean, variance = self.prior._moments(self.density, self.parameters)
+        self.power = float(abs2(mean) + variance)
+
+    def mse(self, effective_noise: float) -> float:
+        """The mean posterior variance, which equals the error and scatters less. Active and zero groups apart."""
+        noise = self.noise * math.sqrt(effective_noise)
+        active, zero = (self._variance(u, effective_noise) for u in (self.active + noise, noise))
+        return float(self.density * active + (1 - self.density) * zero)
+
+    def _variance(self, u: Tensor, effective_noise: float) -> Tensor:
+        slab = self.prior.slab(u, self.density.new_tensor(effective_noise), **self.parameters)
+        others = slab.evidence.sum(-1, keepdim=True) - slab.evidence
+        return mix_with_zero(slab, l_value_of(self.density) + others).variance.mean()
