@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from unfolded_bossamp.files.sources import StrPath, split_source
+from .sources import StrPath, split_source
 
 
 @contextlib.contextmanager
