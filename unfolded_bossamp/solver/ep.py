@@ -9,7 +9,7 @@ from .._limits import require_memory
 from .._tensors import abs2, with_precision
 from ..operators import Dense, Operator
 from ..priors import Posterior
-from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present, scaled
+from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present
 from .state import Problem, State
 
 
@@ -76,10 +76,10 @@ class EPStage(LinearStage):
         scale: Tensor | None,
     ) -> State:
         old_z, old_tau = present(state.belief_mean), present(state.belief_variance)
-        slope = scaled(posterior.variance / decoupled.effective_noise, scale)
+        slope = posterior.variance / decoupled.effective_noise
         # An entry whose belief would get a negative variance keeps its old one: clipping the slope diverges.
         usable = slope < 1 - 1e-6
-        z, ratio = divide_out(posterior, decoupled, slope * usable)
+        z, ratio = divide_out(posterior, decoupled, slope * usable, scale)
         z = damp(torch.where(usable, z, old_z), old_z, damping)
         tau = damp(torch.where(usable, ratio * decoupled.effective_noise, old_tau), old_tau, damping)
         energy = 1 / (problem.step + problem.blind)

@@ -128,7 +128,12 @@ def next_belief(
     )
 
 
-def divide_out(posterior: Posterior, decoupled: Decoupled, slope: Tensor) -> tuple[Tensor, Tensor]:
-    """The Gaussian belief that the denoiser adds to `u`, given its slope G / beta inside (0, 1)."""
-    rest = 1 - slope
-    return (posterior.mean - slope * decoupled.u) / rest, slope / rest
+def divide_out(
+    posterior: Posterior, decoupled: Decoupled, slope: Tensor, scale: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The mean of the belief that the denoiser adds to `u`, and its variance over beta, for a slope G / beta in [0, 1).
+
+    A learned `scale` acts on the odds of the slope, which keeps the slope below 1.
+    """
+    odds = scaled(slope / (1 - slope), scale)
+    return torch.addcmul(posterior.mean, odds, posterior.mean - decoupled.u), odds

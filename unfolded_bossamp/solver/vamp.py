@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensors import abs2, real_type
 from ..operators import Operator
 from ..priors import Posterior
-from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present, scaled
+from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present
 from .spectrum import Spectrum, conjugate_gradients, spectrum_of
 from .state import Problem, State
 
@@ -87,7 +87,10 @@ class VAMPStage(LinearStage):
         scale: Tensor | None,
     ) -> State:
         slope = decoupled.total_slope(posterior) / problem.factors.unknowns
-        z, ratio = divide_out(posterior, decoupled, scaled(slope, scale).clamp(1e-6, 1 - 1e-3))
+        # At a fixed point 1 - slope is beta / (beta + tau). Far below that, dividing by it throws z far off.
+        room = decoupled.unit_noise / (decoupled.unit_noise + present(state.belief_variance))
+        slope = slope.clamp(max=1 - (room / 5).clamp(min=1e-3)).clamp(min=1e-6)
+        z, ratio = divide_out(posterior, decoupled, slope, scale)
         tau = (ratio * decoupled.unit_noise).clamp(min=1e-3 * problem.floor)
         if damping is not None:
             tau = damp(tau.sqrt(), present(state.belief_variance).sqrt(), damping).square()

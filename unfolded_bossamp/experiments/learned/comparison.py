@@ -1,0 +1,139 @@
+"""A trained network beside the solvers that a user would otherwise run, on held-out signals."""
+
+import itertools
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import metrics
+from ...baselines import BlockLISTA, LinearMMSE
+from ...learning.data import Batch
+from ...learning.scoring import score, untrained
+from ...recover import recover
+from ...solver import BOSSAMP, ConvergenceWarning, Result
+from ...structures import Joint, Structure
+from .networks import known_groups, make_solver
+from .settings import Settings
+from .tasks import Task
+
+_MOST_VALIDATED = 128
+_ENOUGH_TIMING = 1.0  # Seconds.
+
+# From measurements, and the batch's own matrix if it has one, to an estimate.
+Solve = Callable[[Tensor, Tensor | None], Result | Tensor]
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    solve: Solve
+    depth: int | None = None
+    parameters: int = 0
+    iterates: Callable[[Tensor, Tensor | None], Any] | None = None
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Score:
+    method: Method
+    row: dict[str, Any]
+    estimates: Tensor
+    by_layer: list[float]
+
+
+def methods_for(net: BOSSAMP | BlockLISTA, settings: Settings, task: Task, trained_here: bool) -> list[Method]:
+    """Without the run's own training and validation signals, what must be fitted or chosen is left out."""
+    device = next(net.buffers()).device
+    count = sum(parameter.numel() for parameter in net.parameters() if parameter.requires_grad)
+    signals, groups = task.signals, known_groups(settings, task) if trained_here else None
+    fixed = None
+    if isinstance(net, BOSSAMP):
+        methods, fixed = [_of_solver("learned", net, count)], untrained(net)
+    else:
+        methods = [Method("BlockLISTA", lambda y, _: net(y), len(net.layers), count, lambda y, _: net.iterates(y))]
+        fixed = make_solver(settings, task).unfold(len(net.layers), ()).to(device) if trained_here else None
+    if fixed is None:
+        return methods
+    methods.append(_of_solver("fixed, same depth", fixed))
+    known = Joint(groups) if signals.joint else groups
+    converged = _best_fixed(fixed, known, task) if trained_here else _variant(fixed)
+    detail = f"{converged.linear}, {converged.schedule}, {converged._first._describe('damping')}, {converged.structure}"
+    methods.append(Method("fixed, converged", converged.solve, detail=detail))
+    if signals.true_prior is not None and signals.true_prior is not signals.told_prior and fixed.basis is None:
+        told = _variant(fixed, prior=signals.true_prior).unfold(fixed.max_iter, ())
+        methods.append(_of_solver("true prior, same depth", told))
+    if fixed.operator is not None:
+        options: dict[str, Any] = {"groups": known if trained_here else fixed.structure, "basis": fixed.basis}
+        methods.append(Method("recover", lambda y, A: recover(fixed.operator if A is None else A, y, **options)))
+    if trained_here and task.matrices is None and task.snr_db is not None:
+        examples = torch.cat([batch.signals for batch in task.training_batches(4000)]).to(device)
+        linear = LinearMMSE(fixed.operator, examples, sum(task.snr_db) / 2)
+        methods.append(Method("linear MMSE", lambda y, _: linear(y), 1, linear.gain.numel() + linear.mean.numel()))
+    return methods
+
+
+def _of_solver(name: str, solver: BOSSAMP, parameters: int = 0) -> Method:
+    solve = solver.solve if solver.tol else solver
+    return Method(name, solve, solver.max_iter, parameters, lambda y, A: solver.solve(y, A, history=True).history)
+
+
+def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
+    """`fixed` as a classical solver, with some arguments changed."""
+    names = ("prior", "structure", "schedule", "linear", "noise_variance", "tune", "basis", "decorrelate")
+    arguments = {name: getattr(fixed, name) for name in names} | {"damping": float(fixed._first.damping)}
+    return BOSSAMP(fixed.operator, **(arguments | changes))
+
+
+def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
+    """The structure, schedule and damping that do best on validation."""
+    batches = task.validation_batches(_MOST_VALIDATED)
+    structures = {repr(structure): structure for structure in (fixed.structure, known)}.values()
+    variants = [
+        _variant(fixed, structure=structure, schedule=schedule, damping=damping)
+        for structure, schedule, damping in itertools.product(structures, ("paper", "immediate"), (0.0, 0.3))
+    ]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return min(variants, key=lambda solver: round(score(solver, batches).nmse_db, 2))
+
+
+@torch.no_grad()
+def measure(method: Method, batches: list[Batch], measurements: list[Tensor]) -> Score:
+    """Errors are over each problem's blocks together; all-zero signals, which have no NMSE, are left out."""
+    calls = [(y, batch.matrix) for y, batch in zip(measurements, batches, strict=True)]
+    seconds: list[float] = []
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        while len(seconds) < 5 and sum(seconds) < _ENOUGH_TIMING:
+            began = time.perf_counter()
+            results = [method.solve(*call) for call in calls]
+            x = torch.cat([result.x if isinstance(result, Result) else result for result in results]).cpu()
+            seconds.append(time.perf_counter() - began)
+    truth = torch.cat([batch.signals for batch in batches]).cpu().flatten(1)
+    counted = truth.any(1)
+    if not counted.any():
+        raise ValueError("The test signals are all zero, so they have no NMSE.")
+    nmse = metrics.nmse(x.flatten(1), truth)[counted]
+    counts = [result.iterations for result in results if isinstance(result, Result)]
+    row = {
+        "method": method.name,
+        "nmse_db": float(metrics.db(nmse.mean())),
+        "median_nmse_db": float(metrics.db(nmse.median())),
+        "fanmse_db": float(metrics.db(metrics.fanmse(x.flatten(1), truth)[counted].mean())),
+        "iterations": float(torch.cat(counts).float().mean()) if counts else method.depth,
+        "parameters": method.parameters,
+        "ms_per_signal": 1000 * statistics.median(seconds) / len(x),
+        "detail": method.detail,
+    }
+    by_layer = []
+    if method.iterates is not None:
+        errors = [
+            torch.stack([metrics.nmse(x.flatten(1), batch.signals.flatten(1)) for x in method.iterates(*call)])
+            for call, batch in zip(calls, batches, strict=True)
+        ]
+        by_layer = metrics.db(torch.cat(errors, 1).cpu()[:, counted].mean(1)).tolist()
+    return Score(method, row, x, by_layer)

@@ -1,0 +1,84 @@
+"""A run's folder: its settings, its checkpoint and logs, and the trained model."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from ..._tensors import abs2
+from ...files.atomic import whole_file
+from ...files.models import check_version, save
+from ...learning.fit import fit
+from ...learning.runner import claim_folder, is_first_rank
+from .networks import make_network
+from .settings import Settings
+from .tasks import Task, make_task
+
+FORMAT = 1
+MODEL, _RECORD, _ROOT = "model.safetensors", "run.json", Path("runs")
+
+
+def new_folder() -> Path:
+    numbers = [int(folder.name) for folder in _ROOT.glob("*") if folder.name.isdecimal()]
+    return _ROOT / f"{max(numbers, default=0) + 1:03d}"
+
+
+def latest_folder(holding: str) -> Path:
+    found = list(_ROOT.glob(f"*/{holding}"))
+    if not found:
+        raise FileNotFoundError(f"No folder in {_ROOT}/ holds a {holding}. Train first, or name the run's folder.")
+    return max(found, key=lambda path: path.stat().st_mtime).parent
+
+
+def train(settings: Settings, folder: Path, *, resume: bool, device: str, trainer: dict[str, Any]) -> Any:
+    """Train as `settings` say, and save the model in `folder`."""
+    claim_folder(folder, resume)
+    task = make_task(settings)
+    net = make_network(settings, task).to(device)
+    if is_first_rank() and not resume:
+        record = {"format": FORMAT, "settings": dataclasses.asdict(settings), "test_energy": _test_energy(task)}
+        with whole_file(folder / _RECORD) as temporary:
+            temporary.write_text(json.dumps(record, indent=2))
+    training, validation = task.signals.training, task.signals.validation
+    fit(
+        net,
+        training.signals,
+        measurements=training.measurements,
+        snr_db=task.snr_db,
+        validation=tuple(validation),
+        matrices=task.matrices,
+        seed=settings.seed,
+        output=folder,
+        resume=resume,
+        **dataclasses.asdict(settings.training),
+        **trainer,
+    )
+    if is_first_rank():
+        save(net, folder / MODEL)
+    return net
+
+
+def read_settings(folder: Path) -> tuple[Settings, float]:
+    """A run's settings, and the fingerprint of its test signals."""
+    path = folder / _RECORD
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} is no folder that train wrote: it has no {_RECORD}.")
+    try:
+        record = json.loads(path.read_text())
+        check_version(record.get("format"), FORMAT, path)
+        return Settings.from_dict(record["settings"]), float(record["test_energy"])
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+
+
+def check_same_split(task: Task, test_energy: float) -> None:
+    if not callable(task.signals.test.signals) and not math.isclose(_test_energy(task), test_energy, rel_tol=1e-4):
+        raise ValueError(
+            "The signals have changed since training, so the held-out ones are no longer known. "
+            "Pass a file of test signals with --signals."
+        )
+
+
+def _test_energy(task: Task) -> float:
+    return sum(float(abs2(batch.signals).double().sum()) for batch in task.test_batches())

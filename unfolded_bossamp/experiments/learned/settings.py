@@ -1,0 +1,119 @@
+"""What `train` can be told. The defaults make the mismatch problem."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+@dataclass
+class Data:
+    """The signals, and how they are measured.
+
+    Args:
+        signals: A file of signals, or a named problem: mismatch, synthetic, digits or ecg.
+        measurements: A file of recorded measurements, one for each signal. Without it they are simulated.
+        operator: A file with the matrix. Without it the matrix is Gaussian, with unit columns.
+        rows: The Gaussian matrix's number of measurements; by default the named problem's, or half the signal's length.
+        new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
+        snr_db: The simulated signal-to-noise ratio, or a range [low, high]; by default the named problem's, or 30.
+        shape: An image's sides, such as [28, 28].
+        layout: Whether a file's signals are its rows or its columns; by default as the operator shows, or rows.
+        test_share: The share of a file's signals that is kept for evaluate, up to 2,000.
+        n: Synthetic signals: their length.
+        group_size: Synthetic signals: the size of their groups.
+        density: Synthetic signals: the share of groups that are active.
+        exact_count: Synthetic signals: always that many active groups, instead of each one by chance.
+        blocks: Synthetic signals: how many share each support; by default they are single vectors.
+    """
+
+    signals: str = "mismatch"
+    measurements: str | None = None
+    operator: str | None = None
+    rows: int | None = None
+    new_matrices: bool = False
+    snr_db: float | list[float] | None = None
+    shape: list[int] | None = None
+    layout: Literal["rows", "columns"] | None = None
+    test_share: float = 0.2
+    n: int = 1000
+    group_size: int = 5
+    density: float = 0.16
+    exact_count: bool = True
+    blocks: int | None = None
+
+
+@dataclass
+class Model:
+    """The network.
+
+    Args:
+        kind: The unfolded solver, or the rival with learned matrices.
+        layers: The depth.
+        learn: What each layer learns, out of damping, prior, noise and structure.
+        prior: The distribution of the nonzeros.
+        density: The Gaussian prior's start. With neither this nor variance, the prior is the named problem's, or fitted.
+        variance: The Gaussian prior's start, together with density.
+        per_entry: Fit, and learn, the prior's parameters for each entry.
+        groups: A group size, or a file of labels; by default the named problem's.
+        neighborhood: The side of a learned kernel that takes the place of groups.
+        channels: Hidden features beside that kernel.
+        joint: Each signal is several blocks with one support; the named problems know this themselves.
+        decorrelate: Solve on the principal axes of the blocks.
+        basis: Where the signals are sparse: dct, a wavelet's name, or a file with a synthesis matrix.
+        linear: The linear stage.
+        schedule: Whether a group update serves the next iteration or this one.
+        damping: The share of the old value that is kept, before training.
+        noise_variance: For vamp and ep; by default that of the training data.
+        tune: What each problem estimates for itself, out of prior and noise.
+        activation_checkpointing: Train a deep network in less memory.
+    """
+
+    kind: Literal["bossamp", "block_lista"] = "bossamp"
+    layers: int = 8
+    learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
+    prior: Literal["gaussian", "mixture", "nonnegative", "binary"] = "gaussian"
+    density: float | None = None
+    variance: float | None = None
+    per_entry: bool = False
+    groups: int | str | None = None
+    neighborhood: int | None = None
+    channels: int = 0
+    joint: bool = False
+    decorrelate: bool = False
+    basis: str | None = None
+    linear: Literal["amp", "vamp", "ep"] = "amp"
+    schedule: Literal["paper", "immediate"] = "paper"
+    damping: float = 0.0
+    noise_variance: float | None = None
+    tune: list[str] = field(default_factory=list)
+    activation_checkpointing: bool = False
+
+
+@dataclass
+class Training:
+    """The optimization.
+
+    Args:
+        steps: How many batches to train on.
+        batch_size: Problems in a batch, for each process.
+        learning_rate: Adam's largest.
+        validate_every: Steps between validations and checkpoints; by default a twentieth of steps, and at least 25.
+    """
+
+    steps: int = 500
+    batch_size: int = 32
+    learning_rate: float = 0.02
+    validate_every: int | None = None
+
+
+@dataclass
+class Settings:
+    data: Data = field(default_factory=Data)
+    model: Model = field(default_factory=Model)
+    training: Training = field(default_factory=Training)
+    seed: int = 0
+    text: dict[str, Any] = field(default_factory=dict)  # The fields of TextOptions.
+
+    @staticmethod
+    def from_dict(values: dict[str, Any]) -> "Settings":
+        parts = Data(**values["data"]), Model(**values["model"]), Training(**values["training"])
+        return Settings(*parts, values["seed"], values["text"])

@@ -1,0 +1,178 @@
+"""From settings to an operator and three sets of signals that never mix."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Subset
+
+from ..._checks import check_count, check_grid, did_you_mean, seeded, stream
+from ..._tensors import real_type
+from ...files.inputs import read_matrix, read_vectors
+from ...files.reading import TextOptions
+from ...learning.data import Batch, Measuring, snr_range
+from ...learning.sources import Drawn, Examples, Shapes, Stored
+from ...operators import Operator, as_operator
+from ...priors import Prior, SparseGaussian
+from ...structures import Groups, Joint
+from .. import recordings
+from ..problems import gaussian_matrix, group_sparse_signals
+from .settings import Data, Settings
+
+_MATRIX, _TEST, _SAMPLE, _VALIDATION = 10, 11, 12, 13
+_MOST_TEST, _MOST_VALIDATION, _SYNTHETIC_TEST = 2000, 512, 1024
+
+
+class Part(NamedTuple):
+    """Signals as `fit` takes them, and their measurements if they were recorded."""
+
+    signals: Any
+    measurements: Any = None
+
+
+@dataclass(frozen=True)
+class Signals:
+    """A problem's signals, and what is known of them."""
+
+    training: Part
+    validation: Part
+    test: Part
+    n: int
+    rows: int
+    snr_db: float = 30
+    joint: bool = False
+    shape: tuple[int, ...] | None = None
+    groups: Groups | None = None
+    true_prior: Prior | None = None
+    told_prior: Prior | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    signals: Signals
+    operator: Operator
+    snr_db: tuple[float, float] | None
+    matrices: Callable[[torch.Generator], Tensor] | None
+    seed: int
+
+    def training_batches(self, count: int) -> list[Batch]:
+        return self._batches(self.signals.training, _SAMPLE, count)
+
+    def validation_batches(self, count: int) -> list[Batch]:
+        return self._batches(self.signals.validation, _VALIDATION, count)
+
+    def test_batches(self) -> list[Batch]:
+        return self._batches(self.signals.test, _TEST, None)
+
+    def _batches(self, part: Part, key: int, most: int | None) -> list[Batch]:
+        shapes, paired = Shapes(*self.operator.shape, 1 + self.signals.joint), self.snr_db is None
+        if callable(part.signals):
+            examples = Drawn(part.signals, shapes, paired).batch(0, most or _SYNTHETIC_TEST, stream(self.seed, key))
+        else:
+            stored = Stored(*part, shapes, paired, self.seed)
+            count = len(stored.rows)
+            examples = stored.read(np.linspace(0, count - 1, min(count, most or count)).round().astype(int))
+        dtype = real_type(self.operator.dtype or torch.float32)
+        return Measuring(shapes.m, dtype, self.snr_db, self.matrices).fixed_batches(Examples(*examples), self.seed, key)
+
+
+def make_task(settings: Settings, operator: Operator | None = None, *, all_for_testing: bool = False) -> Task:
+    """With an `operator`, that one is used; `all_for_testing` keeps no signal of a file for training."""
+    data, seed, options = settings.data, check_count(settings.seed, "seed", least=0), TextOptions(**settings.text)
+    if data.operator is None and operator is None and data.measurements is not None:
+        raise ValueError("Recorded measurements need the matrix that took them: give data.operator.")
+    if data.new_matrices and data.operator is not None:
+        raise ValueError("new_matrices draws Gaussian matrices. Leave it out, or leave out the operator.")
+    if data.measurements is not None and (data.snr_db is not None or data.signals in _NAMED):
+        raise ValueError("Recorded measurements go with a file of signals, and without snr_db.")
+    if operator is None and data.operator is not None:
+        operator = as_operator(read_matrix(data.operator, options))
+    if data.signals in _NAMED:
+        signals = _NAMED[data.signals](data, seed)
+    else:
+        signals = _from_files(settings, options, operator, all_for_testing)
+    if data.shape is not None:
+        signals = replace(signals, shape=check_grid(data.shape))
+    if signals.shape and math.prod(signals.shape) != signals.n:
+        raise ValueError(f"shape {signals.shape} does not hold the signals' {signals.n} entries.")
+    rows = operator.shape[0] if operator else signals.rows if data.rows is None else check_count(data.rows, "rows")
+    draw = partial(gaussian_matrix, rows, signals.n)
+    operator = operator or as_operator(draw(stream(seed, _MATRIX)))
+    if operator.shape[1] != signals.n:
+        raise ValueError(f"The operator has {operator.shape[1]} columns, but the signals have {signals.n} entries.")
+    snr_db = None if data.measurements else snr_range(signals.snr_db if data.snr_db is None else data.snr_db)
+    return Task(signals, operator, snr_db, draw if data.new_matrices else None, seed)
+
+
+def _draw(data: Data, count: int, generator: torch.Generator) -> Tensor:
+    shape = (count, *([data.blocks] if data.blocks else []), data.n)
+    prior, groups = SparseGaussian(data.density), Groups(size=data.group_size)
+    if data.exact_count:
+        active = max(1, round(data.density * data.n / data.group_size))
+        return group_sparse_signals(prior, shape, data.group_size, active, generator, joint=bool(data.blocks))
+    support = (Joint(groups) if data.blocks else groups).sample_support(shape, data.density, generator)
+    return prior.sample(shape, support=support, generator=generator)
+
+
+def _synthetic(data: Data, seed: int) -> Signals:
+    prior, groups, draw = SparseGaussian(data.density), Groups(size=data.group_size), partial(_draw, data)
+    groups.check(check_count(data.n, "n"))
+    if data.blocks is not None:
+        check_count(data.blocks, "blocks")
+    validation = Part(draw(_MOST_VALIDATION, stream(seed, _VALIDATION)))
+    rows = max(1, round(0.3 * data.n))
+    return Signals(Part(draw), validation, Part(draw), data.n, rows, 25, bool(data.blocks), None, groups, prior, prior)
+
+
+def _mismatch(data: Data, seed: int) -> Signals:
+    return replace(_synthetic(data, seed), told_prior=SparseGaussian(0.02, 0.1))
+
+
+def _digits(data: Data, seed: int) -> Signals:
+    images = recordings.digits()[torch.randperm(5000, generator=seeded(0))]  # One split, whatever the seed.
+    row, column = np.divmod(np.arange(784), 28)
+    tiles = Groups(labels=row // 2 * 14 + column // 2)
+    return Signals(*map(Part, images.split([3600, 400, 1000])), 784, 196, shape=(28, 28), groups=tiles)
+
+
+def _ecg(data: Data, seed: int) -> Signals:
+    """The record is cut in time, and only then into windows: ten windows' worth to train, two to validate."""
+    window = recordings.ECG_WINDOW
+    training, validation, test = recordings.ecg()[:, : 18 * window].split([10 * window, 2 * window, 6 * window], -1)
+    parts = (recordings.ecg_windows(*cut) for cut in ((training, 2), (validation, 32), (test, window)))
+    return Signals(*map(Part, parts), n=window, rows=192, snr_db=40, joint=True)  # type: ignore[misc]
+
+
+_NAMED = {"mismatch": _mismatch, "synthetic": _synthetic, "digits": _digits, "ecg": _ecg}
+
+
+def _from_files(settings: Settings, options: TextOptions, operator: Operator | None, all_for_testing: bool) -> Signals:
+    data, joint = settings.data, settings.model.joint
+    if "." not in data.signals and (hint := did_you_mean(data.signals, _NAMED)):
+        raise ValueError(f"{data.signals!r} is neither a file nor a named problem.{hint}")
+    m, n = operator.shape if operator else (None, math.prod(data.shape) if data.shape else None)
+    x, _ = read_vectors(data.signals, n, options, name="signals", layout=data.layout, images=True)
+    y = None
+    if data.measurements is not None:
+        y, _ = read_vectors(data.measurements, m, options, name="measurements", layout=data.layout)
+        if len(y) != len(x):
+            raise ValueError(f"There are {len(x)} signals but {len(y)} measurements. Pair them up.")
+    if x.ndim < 2 + joint or len(x) < (1 if all_for_testing else 3):
+        raise ValueError(
+            f"{data.signals} has shape {x.shape}. Give three or more signals, as (count, {'B, ' * joint}N)."
+        )
+    if not 0 < data.test_share < 1:
+        raise ValueError(f"test_share must be between 0 and 1, not {data.test_share}.")
+    order = np.random.default_rng(settings.seed).permutation(len(x))
+    tested = min(_MOST_TEST, len(x) - 2, math.ceil(data.test_share * len(x)))
+    validated = min(_MOST_VALIDATION, math.ceil(0.1 * (len(x) - tested)))
+    cuts = [[], [], order] if all_for_testing else np.split(order, [tested, tested + validated])[::-1]
+    parts = (Part(*(None if v is None else Subset(v, sorted(cut)) for v in (x, y))) for cut in cuts)  # type: ignore[arg-type]
+    sides = x.shape[1 + joint :]
+    n = math.prod(sides)
+    return Signals(*parts, n=n, rows=max(1, n // 2), joint=joint, shape=sides if len(sides) > 1 else None)  # type: ignore[misc]

@@ -1,0 +1,1 @@
+"""Training an unfolded solver with Lightning."""

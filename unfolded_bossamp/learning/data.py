@@ -1,0 +1,131 @@
+"""The data module. A batch depends on the seed, the step and the rank alone, so runs repeat and resume exactly."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import lightning
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from .._checks import check_number, stream
+from .._tensors import abs2, real_type, with_precision
+from ..operators import Operator, as_operator
+from .sources import Examples, Source
+
+_TRAINING, _VALIDATION = 0, 1
+_VALIDATION_BATCH = 128
+
+
+class Batch(NamedTuple):
+    signals: Tensor
+    measurements: Tensor | None  # Recorded ones.
+    noise: Tensor | None  # Or, to simulate them, noise in units of each vector's root mean square.
+    matrix: Tensor | None  # This batch's own, if each has one.
+
+    def to(self, device: torch.device, **options: Any) -> "Batch":
+        return Batch(*(None if part is None else part.to(device, **options) for part in self))  # type: ignore[arg-type]
+
+    def clean(self, operator: Operator | None) -> Tensor:
+        return as_operator(operator if self.matrix is None else self.matrix)(self.signals)
+
+    def measured(self, operator: Operator | None) -> Tensor:
+        """`y`. It is formed here, on the device, so that a learned operator gets its gradient."""
+        if self.noise is None:
+            return self.measurements  # type: ignore[return-value]
+        clean = self.clean(operator)
+        noise = self.noise[..., 0] if not clean.is_complex() else torch.view_as_complex(self.noise) * 0.5**0.5
+        return clean + torch.linalg.vector_norm(clean, dim=-1, keepdim=True) / clean.shape[-1] ** 0.5 * noise
+
+
+def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:
+    ends = [check_number(end, "snr_db") for end in (snr_db if isinstance(snr_db, Sequence) else [snr_db] * 2)]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise ValueError(f"snr_db is a number or a range (low, high), not {snr_db!r}.")
+    return ends[0], ends[1]
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """How examples become batches."""
+
+    m: int
+    dtype: torch.dtype
+    snr_db: tuple[float, float] | None
+    matrices: Callable[[torch.Generator], Any] | None = None
+
+    def batch(self, examples: Examples, generator: torch.Generator) -> Batch:
+        signals = with_precision(examples.signals, self.dtype)
+        if examples.measurements is not None or self.snr_db is None:
+            recorded = examples.measurements
+            return Batch(signals, None if recorded is None else with_precision(recorded, self.dtype), None, None)
+        low, high = self.snr_db
+        snr_db = low + (high - low) * torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
+        noise = torch.randn(*signals.shape[:-1], self.m, 2, generator=generator) * 10 ** (-snr_db / 20)
+        matrix = None if self.matrices is None else as_operator(self.matrices(generator)).to_dense(self.dtype)
+        return Batch(signals, None, noise.to(real_type(self.dtype)), matrix)
+
+    def fixed_batches(self, examples: Examples, *keys: int) -> list[Batch]:
+        """All the examples, with noise that is the same every time."""
+        # With a matrix for each batch, small batches meet more matrices.
+        size = _VALIDATION_BATCH if self.matrices is None else _VALIDATION_BATCH // 8
+        parts = [
+            Examples(*(None if values is None else values[first : first + size] for values in examples))
+            for first in range(0, len(examples.signals), size)
+        ]
+        return [self.batch(part, stream(*keys, _VALIDATION, index)) for index, part in enumerate(parts)]
+
+
+@dataclass(frozen=True)
+class _Steps(Dataset[Batch]):
+    data: "SignalData"
+    steps: range
+    rank: int
+    ranks: int
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, index: int) -> Batch:
+        data, turn = self.data, self.steps[index] * self.ranks + self.rank
+        generator = stream(data.seed, _TRAINING, turn)
+        return data.measuring.batch(data.source.batch(turn * data.batch_size, data.batch_size, generator), generator)
+
+
+class SignalData(lightning.LightningDataModule):
+    """Fresh noise at each step. One of Lightning's epochs is the stretch of steps between two validations."""
+
+    def __init__(
+        self,
+        source: Source,
+        validation: Examples,
+        measuring: Measuring,
+        *,
+        steps: int,
+        validate_every: int,
+        batch_size: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.source, self.measuring = source, measuring
+        self.steps, self.validate_every, self.batch_size, self.seed = steps, validate_every, batch_size, seed
+        self.validation = measuring.fixed_batches(validation, seed)
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        trainer: Any = self.trainer
+        first = trainer.fit_loop.epoch_progress.current.processed * self.validate_every
+        steps = range(self.steps)[first : first + self.validate_every]
+        return _loader(_Steps(self, steps, trainer.global_rank, trainer.world_size))
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return _loader(self.validation)
+
+    def energies(self) -> list[float]:
+        """A fingerprint of the validation signals."""
+        return [float(abs2(batch.signals).double().sum()) for batch in self.validation[:4]]
+
+
+def _loader(batches: Any) -> DataLoader[Batch]:
+    # With a generator of its own, a loader leaves the caller's random stream alone.
+    return DataLoader(batches, batch_size=None, generator=torch.Generator())
