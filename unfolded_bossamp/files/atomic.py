@@ -37,7 +37,7 @@ def check_writable(path: StrPath, inputs: Iterable[StrPath | None] = ()) -> None
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}. Create it first.")
     if target.exists():
-        for source, _ in map(split_source, filter(None, inputs)):
+        for source, _ in (split_source(spec) for spec in inputs if spec):
             if source.exists() and source.samefile(target):
                 raise ValueError(f"Cannot write {path}: it is also an input. Choose another name for the output.")
         if not os.access(target, os.W_OK):

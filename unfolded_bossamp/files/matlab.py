@@ -1,16 +1,19 @@
 """MATLAB's files: formats 4 to 7 through SciPy, and 7.3, which is HDF5."""
 
 import contextlib
+import struct
 import warnings
 from collections.abc import Iterator
 from functools import partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from .variables import Variable, require_room
 
+_FORMATS_5_TO_7, _FORMAT_7_3 = 1, 2
+_MATRIX, _COMPRESSED, _ELEMENT_TYPES = 14, 15, set(range(1, 19)) - {8, 10, 11}
 _CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -21,15 +24,18 @@ def matlab_variables(path: Path, name: str | None) -> dict[str, Variable]:
     import scipy.io
 
     with path.open("rb") as file:
-        is_hdf5 = scipy.io.matlab.matfile_version(file)[0] == 2
-    if is_hdf5:
+        version, _ = scipy.io.matlab.matfile_version(file)
+        if version == _FORMATS_5_TO_7:
+            _check_tags(file)
+    if version == _FORMAT_7_3:
         import h5py
 
         with h5py.File(path, "r") as file:
             return dict(_hdf5_variables(path, file))
 
     declared = []
-    with contextlib.suppress(TypeError):  # SciPy cannot list a file that has a string or a table, but can load it.
+    # SciPy cannot list a file that has a string or a table, but can load it.
+    with contextlib.suppress(TypeError), warnings.catch_warnings(action="ignore"):
         declared = scipy.io.whosmat(path, appendmat=False)
     wanted = [entry for entry in declared if name and entry[0] == name.partition(".")[0]]
     for _, shape, kind in wanted or declared:
@@ -37,6 +43,19 @@ def matlab_variables(path: Path, name: str | None) -> dict[str, Variable]:
             require_room(path, shape, np.dtype(_CLASSES.get(kind, "float64")).itemsize)
     content = _loadmat(path, variable_names=[entry[0] for entry in wanted] or None)
     return dict(pair for key in content if key[:2] != "__" for pair in _variables(path, content[key], key))
+
+
+def _check_tags(file: IO[bytes]) -> None:
+    """SciPy looks up an element's type without checking it, so a damaged one would crash the process."""
+    file.seek(126)
+    order = "<" if file.read(2) == b"IM" else ">"
+    while len(tag := file.read(8)) == 8:
+        word, size = struct.unpack(f"{order}II", tag)
+        inline_size, kind = divmod(word, 2**16)
+        if kind not in _ELEMENT_TYPES:
+            raise ValueError(f"unknown element at byte {file.tell() - 8}")
+        if not inline_size and kind != _MATRIX:
+            file.seek(size if kind == _COMPRESSED else size + -size % 8, 1)
 
 
 def _loadmat(path: Path, **options: Any) -> dict[str, Any]:
@@ -70,7 +89,7 @@ def _variables(path: Path, value: Any, *keys: str) -> Iterator[tuple[str, Variab
 def _in_declared_type(path: Path, name: str, *fields: str) -> np.ndarray:
     """Whole doubles are stored as small integers. `mat_dtype` undoes that, but would drop imaginary parts."""
     value = _loadmat(path, variable_names=[name], mat_dtype=True)[name]
-    return reduce(lambda struct, field: struct[field].item(), fields, value)
+    return reduce(lambda parent, field: parent[field].item(), fields, value)
 
 
 def _hdf5_variables(path: Path, group: Any) -> Iterator[tuple[str, Variable]]:

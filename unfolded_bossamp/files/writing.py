@@ -34,7 +34,7 @@ def check_format(path: StrPath, ndim: int | None = None) -> None:
 def write_table(path: StrPath, rows: Sequence[Mapping[str, Any]]) -> None:
     """Write a CSV with a column for every key, in the order of appearance. Missing values stay empty."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)] if columns else []
+    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)] if columns else []
     with whole_file(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(map(_inert, line) for line in lines)
 

@@ -15,6 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_STRAY_BYTES_AS_CP1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)}
 _BYTES_IN_MEMORY_PER_BYTE = 10
 
 
@@ -30,17 +31,15 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
 
 
 def _decode(path: Path, data: bytes, told: str | None) -> str:
-    if known := next((name for mark, name in _MARKS.items() if data.startswith(mark)), told):
-        try:
-            return data.decode(known)
-        except UnicodeError:
+    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), told)
+    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
+    if known is None and abs(even - odd) > len(data[:4000]) / 8:  # In UTF-16, every other byte of a number is zero.
+        with contextlib.suppress(UnicodeError):
+            return data.decode("utf-16-be" if even > odd else "utf-16-le")
+    try:
+        return data.decode(known or "utf-8")
+    except UnicodeError:
+        if known:
             raise Unreadable(f"{path} is not valid {known}. It is damaged, or needs another --encoding.") from None
     # Digits are the same in every code page, and a wrong one still keeps different labels apart.
-    guesses = ["utf-8", "cp1252"]
-    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
-    if abs(even - odd) > len(data[:4000]) / 8:
-        guesses = ["utf-16-be" if even > odd else "utf-16-le"]
-    for guess in guesses:
-        with contextlib.suppress(UnicodeError):
-            return data.decode(guess)
-    return data.decode("latin-1")
+    return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES_AS_CP1252)

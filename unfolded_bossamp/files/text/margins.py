@@ -13,6 +13,8 @@ YES, NO, EITHER = (True,), (False,), (False, True)
 Answers = tuple[bool, ...]
 
 _DATE_OR_TIME = re.compile(r"\d{1,4}([-/])\d\d?\1\d{1,4}\b.*|\d\d?\.\d\d?\.\d{4}\b.*|\d+:\d\d.*")
+# Starts with a digit, as "1.2.3", or ends in a value, as "about 0.5" and the unsplit "oops,2".
+_SPOILED_NUMBER = re.compile(r"^[^\w#]*\d|[ ~<>][-+]?\d+[.,]\d+$|[,;|\t][-+]?[\d.]+$")
 
 
 def usual(values: Iterable[int]) -> int:
@@ -25,7 +27,7 @@ def is_name(cell: str) -> bool:
     """Whether a cell is a word or a date, rather than a number, a mistyped number or a missing one."""
     if _DATE_OR_TIME.fullmatch(cell):
         return True
-    return not (re.match(r"[^\w#]*\d", cell) or is_missing(cell) or is_number(cell))
+    return not (_SPOILED_NUMBER.search(cell) or is_missing(cell) or is_number(cell))
 
 
 def count_headings(rows: Sequence[Row]) -> int:
@@ -38,8 +40,11 @@ def count_headings(rows: Sequence[Row]) -> int:
         if named_rows and len(filled) == width > 1 and all(map(is_missing, filled[1:])):
             return count
         lone_title = len(filled) == 1 < width and not is_number(filled[0]) and re.search(r"[^\W\d]{4}", filled[0])
-        titled = row.extent != width and not named_rows and filled and is_name(filled[0])
-        if not (words or lone_title or titled):
+        titled = (
+            row.extent != width and not named_rows and filled and is_name(filled[0] if width > 1 else " ".join(filled))
+        )
+        spacer = not filled and is_name(rows[min(count + 1, len(rows) - 1)].cells[0])
+        if not (words or lone_title or titled or spacer):
             return count
     return len(rows)
 
@@ -52,9 +57,13 @@ def header_answers(body: Sequence[Row], told: bool | None) -> Answers:
     corner, rest = first[0], first[1:]
     index = [cells[0] for cells in below]
     counted = counts_from(0, rest) or (len(rest) > 1 and counts_from(1, rest))
-    if not corner and rest and (counted or counts_from(0, index) or all(map(is_name, index))):
+    if (
+        not corner
+        and rest
+        and ((counted and (len(rest) > 1 or not _measured(index))) or counts_from(0, index) or all(map(is_name, index)))
+    ):
         return YES
-    if is_name(corner) and counted and (not is_name(index[-1]) or _fractional(below)):
+    if is_name(corner) and counted and (counts_from(0, index) or (len(rest) > 2 and _fractional(below))):
         return YES
     if counts_from(0, first) and len(first) == len(below[0]) - 1 and counts_from(0, index):
         return YES
@@ -77,7 +86,8 @@ def index_answers(header: list[str] | None, body: Sequence[Row], told: bool | No
     if all(is_name(cell) and not re.search(r"[;\t|]", cell) for cell in column):
         return YES
     counted = counts_from(0, column) or counts_from(1, column)
-    if counted and header and len(header) == width - 1 > 1:  # R's write.table gives the index no name.
+    # With spaces as the delimiter, R and pandas leave out the index's name. A lone word may be a title, though.
+    if counted and header and len(header) == width - 1 and (width > 2 or header == ["0"]):
         return YES
     if told is not None:
         return YES if told and not _measured(column) else NO

@@ -1,5 +1,6 @@
 """Reading a table of numbers: try each way in which the text could be meant, and accept only a single answer."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from ..variables import Fits, Unreadable
 from .cells import Row, bad_cell, lines_and_delimiters, split
 from .margins import NO, count_headings, header_answers, index_answers, usual
-from .numbers import to_number, to_numbers
+from .numbers import is_number, to_number, to_numbers
 from .options import DELIMITERS, NO_DELIMITER, TextOptions
 
 
@@ -19,7 +20,6 @@ class Reading(NamedTuple):
     decimal: str
     header: bool
     index_column: bool
-    named: bool  # A header names exactly these columns, which speaks for this delimiter.
 
 
 def read_table(path: Path, options: TextOptions, fits: Fits | None) -> np.ndarray:
@@ -35,15 +35,17 @@ def read_table(path: Path, options: TextOptions, fits: Fits | None) -> np.ndarra
     if not readings:
         raise ValueError(complaints[0])
 
+    # "a,b" above the numbers shows that commas separate, which "Voltage, mV" does not.
+    commas_in_header = any(re.fullmatch(r'[^\s,]*[^\W\d][^\s,]*,"?[^\W\d]\S*', line) for line in lines[:5])
     for preferred in (
         lambda reading: reading.decimal == options.decimal != reading.delimiter,
-        lambda reading: reading.named,
+        lambda reading: reading.delimiter == "," and commas_in_header,
         lambda reading: reading.values.size > 1,
         lambda reading: fits is None or fits(reading.values.shape),
     ):
         readings = list(filter(preferred, readings)) or readings
     first, *others = readings
-    for other in others:
+    for other in sorted(others, key=lambda other: other.delimiter == first.delimiter):
         if not np.array_equal(first.values, other.values, equal_nan=True):
             raise ValueError(f"{path} is ambiguous: {_question(first, other)}")
     return first.values
@@ -52,18 +54,23 @@ def read_table(path: Path, options: TextOptions, fits: Fits | None) -> np.ndarra
 def _dialects(path: Path, lines: list[str], delimiters: list[str], options: TextOptions) -> list[tuple[str, str]]:
     """The pairs of delimiter and decimal mark that turn much of a sample into numbers, best first."""
     filled = [line for line in lines if any(map(str.isalnum, line))]
-    sample = [line[:1000] for line in filled[len(filled) // 2 :: len(filled) // 40 + 1]]
+    half, step = len(filled) // 2, len(filled) // 40 + 1
+    samples = filled[half::step], filled[:half:step]  # The upper half may hold titles, so it only breaks ties.
+    commas, quotes = (any(mark in line for line in lines) for mark in ',"')
     scores = {}
     for delimiter in delimiters:
-        cells = [cell for line in sample for row in split(path, [line], delimiter) for cell in row.cells]
         # "1.234" has a decimal point, unless commas or semicolons hint at a country that writes thousands so.
-        quoted = any('"' in line for line in lines)
-        commas = (delimiter != "," or quoted) and any("," in line for line in lines)
-        for decimal in ".," if commas or delimiter == ";" or options.decimal == "," else ".":
-            numbers = "".join(cell for cell in cells if to_number(cell, decimal) is not None)
-            scores[delimiter, decimal] = sum(map(str.isalnum, numbers))
-    ranked = sorted(scores, key=lambda dialect: -scores[dialect])
-    return [dialect for dialect in ranked if 2 * scores[dialect] >= scores[ranked[0]]]
+        either = (commas and (delimiter != "," or quotes)) or delimiter == ";" or options.decimal == ","
+        for decimal in ".," if either else ".":
+            scores[delimiter, decimal] = [_count_digits(path, sample, delimiter, decimal) for sample in samples]
+    ranked = sorted(scores, key=scores.__getitem__, reverse=True)
+    return [dialect for dialect in ranked if 2 * scores[dialect][0] >= scores[ranked[0]][0]]
+
+
+def _count_digits(path: Path, lines: list[str], delimiter: str, decimal: str) -> int:
+    """How many digits and letters belong to cells that are numbers."""
+    cells = (cell for line in lines for row in split(path, [line[:1000]], delimiter) for cell in row.cells)
+    return sum(sum(map(str.isalnum, cell)) for cell in cells if to_number(cell, decimal) is not None)
 
 
 def _readings(path: Path, rows: list[Row], delimiter: str, decimal: str, options: TextOptions) -> Iterator[Reading]:
@@ -87,8 +94,7 @@ def _readings(path: Path, rows: list[Row], delimiter: str, decimal: str, options
         body = rows[start + header :]
         for index in index_answers(rows[start].cells if header else heading, body, options.index_column):
             values = _values(path, body, decimal, left, index, may_be_header=not (named or header))
-            by_names = named and right - left > 1 and delimiter != NO_DELIMITER
-            yield Reading(values, delimiter, decimal, header, index, by_names)
+            yield Reading(values, delimiter, decimal, header, index)
 
 
 def _values(path: Path, body: Sequence[Row], decimal: str, left: int, index: bool, may_be_header: bool) -> np.ndarray:
@@ -99,7 +105,7 @@ def _values(path: Path, body: Sequence[Row], decimal: str, left: int, index: boo
         if None in numbers:
             column = numbers.index(None) + index
             advice = " If this row is a header, add --header true." if may_be_header and row is body[0] else ""
-            if column == 0 and width > 1 and row is body[0]:
+            if column == 0 and width > 1 and not is_number(body[-1].cells[0]):
                 advice += " If this column names the rows, add --index-column true."
             raise bad_cell(path, Row(row.line, [""] * left + row.cells), left + column, advice)
         if len(row.cells) != width:
@@ -118,7 +124,11 @@ def _question(one: Reading, other: Reading) -> str:
         choices = (
             f"{reading.values.shape[1]} column{'s' * (reading.values.shape[1] > 1)} starting with "
             f"{reading.values[0, 0]:.15g} (--delimiter {flags[reading.delimiter]}"
-            + (' --decimal ",")' if reading.decimal == "," else ")")
+            + (
+                f' --decimal "{reading.decimal}")'
+                if reading.delimiter == NO_DELIMITER or reading.decimal == ","
+                else ")"
+            )
             for reading in (one, other)
         )
         return f"it could be {', or '.join(choices)}. Add the flags that are right."
