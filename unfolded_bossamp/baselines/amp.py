@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 
-from .._checks import check_number
 from .._tensors import abs2
 from ..solver import Problem, State
+from ..solver.inputs import Inputs
 from ..solver.linear import present
-from .iterative import Iterative
+from .iterative import Iterative, checked_setting, for_each_vector
 
 
 class AMP(Iterative):
@@ -16,20 +16,26 @@ class AMP(Iterative):
 
     Args:
         A: The operator.
-        threshold: In standard deviations of the effective noise. The paper takes 2.678 K^-0.181 for K nonzeros.
+        threshold: In standard deviations of the effective noise: a number, or one for each vector of `y`.
+            The paper takes 2.678 K^-0.181 for K nonzeros.
         max_iter: The most iterations.
         tol: A problem stops when |x_new - x| <= tol |x|.
     """
 
-    def __init__(self, A: Any, threshold: float, *, max_iter: int = 100, tol: float = 1e-4) -> None:
+    threshold: torch.Tensor
+
+    def __init__(self, A: Any, threshold: Any, *, max_iter: int = 100, tol: float = 1e-4) -> None:
         super().__init__(A, max_iter, tol)
-        self.threshold = check_number(threshold, "threshold", least=0)
+        self.register_buffer("threshold", checked_setting(threshold, "threshold", self.operator))
+
+    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
+        return state, problem._replace(factors=for_each_vector(self.threshold, "threshold", problem.y))
 
     def _step(self, state: State, problem: Problem) -> State:
         old = present(state.residual)
         u = torch.addcmul(state.x, problem.operator.adjoint(old), problem.step)
         power = abs2(old).mean(-1, keepdim=True).clamp(min=problem.floor)
-        cut, size = self.threshold * (power * problem.step + problem.blind).sqrt(), u.abs()
+        cut, size = problem.factors * (power * problem.step + problem.blind).sqrt(), u.abs()
         x, kept = u.sgn() * (size - cut).relu(), (size > cut).to(size.dtype)
         # A complex threshold shrinks across the phase too, which lowers its slope.
         slopes = kept * (1 - cut / (2 * size.clamp(min=cut + problem.floor))) if u.is_complex() else kept

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, check_number
+from .._checks import check_number
 from .._limits import require_memory
-from .._tensors import abs2, as_tensor
+from .._tensors import abs2
 from ..operators import Dense, Operator
 from ..solver import Problem, State
 from ..solver.driver import Driver, Step
 from ..solver.inputs import Inputs
 from ..solver.linear import present
-from .iterative import Iterative, checked_groups
+from .iterative import Iterative, checked_groups, checked_setting, for_each_vector
 
 
 class _Factors(NamedTuple):
@@ -31,14 +31,15 @@ class GroupLasso(Iterative):
         A: The matrix. It is factorized once.
         groups: A `Groups`, of any sizes.
         penalty: A number, or one for each vector of `y`. By default a tenth of the least that gives x = 0.
-        rho: ADMM's step.
+        rho: ADMM's step. 1 suits unit columns and the default penalty; a smaller penalty wants a smaller one.
         alpha: ADMM's over-relaxation.
         max_iter: The most iterations.
         tol: The relative tolerance on ADMM's two residuals; 0 runs all `max_iter` iterations.
-        absolute_tol: The absolute one, for each entry.
+        absolute_tol: The absolute one, for each entry. It shrinks in proportion for a `y` of norm below 1.
     """
 
     penalty: Tensor | None
+    _remedy = "Try a larger max_iter, or a rho near the squared norm of a column."
 
     def __init__(
         self,
@@ -60,25 +61,24 @@ class GroupLasso(Iterative):
         self.rho, self.alpha = check_number(rho, "rho"), check_number(alpha, "alpha")
         if rho <= 0 or not 0 < alpha < 2:
             raise ValueError(f"rho must be positive and alpha between 0 and 2, not {rho} and {alpha}.")
-        penalty = None if penalty is None else as_tensor(penalty, "penalty", device=self.operator.device)
-        if penalty is not None and (penalty.is_complex() or not (penalty.isfinite() & (penalty >= 0)).all()):
-            raise ValueError("penalty must be real, finite and at least 0.")
-        self.register_buffer("penalty", penalty)
+        self.register_buffer("penalty", None if penalty is None else checked_setting(penalty, "penalty", self.operator))
 
     def largest_penalty(self, y: Any) -> Tensor:
         """The least penalty at which the solution is zero, for each vector of `y`."""
-        return self.groups.pool(abs2(self.operator.adjoint(y))).amax(-1).sqrt()
+        return self._largest_norm(self.operator.adjoint(y))
+
+    def _largest_norm(self, vectors: Tensor) -> Tensor:
+        return self.groups.pool(abs2(vectors)).amax(-1).sqrt()
 
     def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
         y, operator = problem.y, problem.operator
-        penalty = 0.1 * self.largest_penalty(y) if self.penalty is None else self.penalty.to(problem.floor)
-        if not broadcasts_to(penalty.shape, y.shape[:-1]):
-            raise ValueError(f"penalty must be a number or one for each vector of y, shape {tuple(y.shape[:-1])}.")
+        correlation = operator.adjoint(y)
+        penalty = 0.1 * self._largest_norm(correlation) if self.penalty is None else self.penalty
         whitened = operator._remember(("admm", self.rho, y.dtype), lambda: _whiten(operator, self.rho, y.dtype))
-        threshold = (penalty / self.rho).expand(y.shape[:-1]).unsqueeze(-1)
+        threshold = for_each_vector(penalty, "penalty", y) / self.rho
         # The state's residual is ADMM's scaled dual variable.
         return state._replace(residual=state.x), problem._replace(
-            factors=_Factors(whitened, operator.adjoint(y) / self.rho, threshold)
+            factors=_Factors(whitened, correlation / self.rho, threshold)
         )
 
     def _step(self, state: State, problem: Problem) -> State:
@@ -102,7 +102,9 @@ class GroupLasso(Iterative):
         new: Any = steps[0](old, problem)
         vectors = (new.belief_mean - new.x, new.x - old.x, new.belief_mean, new.x, new.residual)
         primal, change, x, z, dual = (torch.linalg.vector_norm(vector, dim=-1) for vector in vectors)
-        slack = math.sqrt(new.x.shape[-1]) * self.absolute_tol
+        slack = (
+            math.sqrt(new.x.shape[-1]) * self.absolute_tol * torch.linalg.vector_norm(problem.y, dim=-1).clamp(max=1)
+        )
         return [new], [(primal > slack + tol * x.maximum(z)) | (self.rho * (change - tol * dual) > slack)]
 
 

@@ -21,7 +21,7 @@ class HGAMP(Iterative):
 
     Args:
         A: The matrix. An iteration takes two products with it and two with its squared entries.
-        prior: With parameters that all problems share.
+        prior: What is known of each entry.
         groups: A `Groups`.
         noise_variance: A number, or one for each vector of `y`.
         damping: The share of the old estimate and scaled residual that is kept.
@@ -47,7 +47,7 @@ class HGAMP(Iterative):
             raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
         if check_number(damping, "damping", least=0) >= 1:
             raise ValueError(f"damping must be below 1, not {damping}.")
-        prior._check(self.operator.shape[1:])
+        prior._check(self.operator.shape[1:], last_axis_only=True)
         device, dtype = self.operator.device, real_type(self.operator.dtype or torch.float64)
         self.prior, self.groups = copy.deepcopy(prior).to(device, dtype), checked_groups(groups, self.operator)
         self.register_buffer("noise_variance", checked_noise(noise_variance).to(device, dtype))
@@ -55,12 +55,18 @@ class HGAMP(Iterative):
 
     def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
         y, operator = problem.y, problem.operator
+        self.prior._check(state.x.shape)
         mean, variance = self.prior._moments(*self.prior._parameters_at(y.dtype))
         squares = operator._remember(("squares of", y.dtype), lambda: Dense(abs2(operator.to_dense(y.dtype))))
         x = mean.to(y.dtype).expand_as(state.x)
         noise = noise_for(self.noise_variance / (1 + inputs.split), y).clamp(min=problem.floor)
         state = state._replace(x=x, variance=variance.expand_as(x), noise_variance=noise, residual=torch.zeros_like(y))
-        return state._replace(belief_mean=x), problem._replace(factors=squares)
+        own = {}  # Parameters that differ between problems travel in the state, to leave the batch with them.
+        for name in self.prior._names:
+            value = self.prior._value(name)
+            if value.start.ndim > (trailing := 1 + value.components):
+                own[name] = value.fixed(noise.dtype).expand(*y.shape[:-1], *value.start.shape[-trailing:])
+        return state._replace(belief_mean=x, prior=own), problem._replace(factors=squares)
 
     def _step(self, state: State, problem: Problem) -> State:
         old, anchor, noise = present(state.residual), present(state.belief_mean), present(state.noise_variance)
@@ -70,7 +76,7 @@ class HGAMP(Iterative):
         residual = torch.lerp((problem.y - operator(state.x) + spread * old) * precision, old, self.damping)
         anchor = torch.lerp(state.x, anchor, self.damping)
         step, blind = columns_of(squares.adjoint(precision))
-        density, parameters = self.prior._parameters_at(noise.dtype)
+        density, parameters = self.prior._parameters_at(noise.dtype, state.prior)
         slab = self.prior.slab(torch.addcmul(anchor, operator.adjoint(residual), step), step + blind, **parameters)
         l_value = l_value_of(density)
         x, variance, nonzero, _ = mix_with_zero(slab, l_value + self.groups.group_update(slab.evidence, l_value))

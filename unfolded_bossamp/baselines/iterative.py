@@ -1,15 +1,16 @@
 """What the iterative baselines share: the solver's checks, driver and result."""
 
 import copy
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from .._tensors import Module, abs2, real_type
+from .._checks import broadcasts_to, check_count, check_number
+from .._tensors import Module, abs2, as_tensor, real_type
 from ..operators import Operator
-from ..solver import Problem, Result, State
+from ..solver import ConvergenceWarning, Problem, Result, State, Status
 from ..solver.bossamp import own_operator
 from ..solver.driver import Driver, Step, chunk_size
 from ..solver.inputs import Inputs, prepare_inputs
@@ -21,6 +22,7 @@ class Iterative(Module):
     """A subclass defines `_start` and `_step`. Each problem of a batch stops on its own."""
 
     _field = "either"
+    _remedy = "This method needs a matrix that looks i.i.d. with zero mean; ub.recover takes any."
 
     def __init__(self, A: Any, max_iter: int, tol: float) -> None:
         super().__init__()
@@ -50,6 +52,9 @@ class Iterative(Module):
         outcome = self._driver([self._step] * self.max_iter, history).run(
             state, problem, chunk_size(state.x, operator, 1)
         )
+        if self.tol > 0 and (diverged := int((outcome.status == Status.DIVERGED).sum())):
+            message = f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate."
+            warnings.warn(f"{message} {self._remedy}", ConvergenceWarning, stacklevel=2)
         x, variance, probability, *_ = outcome.estimate
         return Result(
             x=x if x.is_complex() else x.to(inputs.result_type),
@@ -64,10 +69,24 @@ class Iterative(Module):
         return Driver(steps, self.tol, history=history)
 
     def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
-        return state, problem
+        raise NotImplementedError
 
     def _step(self, state: State, problem: Problem) -> State:
         raise NotImplementedError
+
+
+def checked_setting(value: Any, name: str, operator: Operator) -> Tensor:
+    setting = as_tensor(value, name)
+    if setting.is_complex() or not (setting.isfinite() & (setting >= 0)).all():
+        raise ValueError(f"{name} must be real, finite and at least 0.")
+    return setting.detach().to(operator.device, real_type(operator.dtype or torch.float64), copy=True)
+
+
+def for_each_vector(setting: Tensor, name: str, y: Tensor) -> Tensor:
+    """(..., 1), on the leading axes of `y`."""
+    if not broadcasts_to(setting.shape, y.shape[:-1]):
+        raise ValueError(f"{name} must be a number or one for each vector of y, shape {tuple(y.shape[:-1])}.")
+    return setting.to(y.device, real_type(y.dtype)).expand(y.shape[:-1]).unsqueeze(-1)
 
 
 def checked_groups(groups: Any, operator: Operator) -> Groups:
