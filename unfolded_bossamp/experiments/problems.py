@@ -24,8 +24,14 @@ def group_sparse_signals(
 ) -> Tensor:
     """Signals with exactly `active` nonzero groups of `size`; if `joint`, the same ones in every block."""
     lead = (*shape[:-2], 1) if joint else shape[:-1]
-    order = torch.rand(*lead, shape[-1] // size, generator=generator).argsort(-1)
-    return prior.sample(shape, support=Groups(size=size).spread(order < active).expand(shape), generator=generator)
+    support = group_support((*lead, shape[-1]), size, active, generator)
+    return prior.sample(shape, support=support.expand(shape), generator=generator)
+
+
+def group_support(shape: tuple[int, ...], size: int, active: int, generator: torch.Generator | None = None) -> Tensor:
+    """Booleans, with exactly `active` of each vector's consecutive groups of `size` true."""
+    order = torch.rand(*shape[:-1], shape[-1] // size, generator=generator).argsort(-1)
+    return Groups(size=size).spread(order < active)
 
 
 def with_noise(clean: Tensor, snr_db: float | None, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:

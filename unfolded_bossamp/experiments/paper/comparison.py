@@ -13,7 +13,7 @@ from ...metrics import fanmse, nmse
 from ...operators import Dense
 from ...priors import Prior
 from ...structures import Groups, Joint, Structure
-from ..problems import add_noise, gaussian_matrix, group_support
+from ..problems import gaussian_matrix, group_support, with_noise
 from .methods import METHODS, UNSTRUCTURED, Method, Trial
 from .settings import PRIORS, Case, Point, Sweep, cases_of, points_of
 
@@ -88,7 +88,7 @@ class Comparison:
             (case.blocks, n), support=support, generator=generator, dtype=torch.float32
         )
         x = x.to(operator.matrix.device)
-        return x, *add_noise(operator(x), point.snr_db, generator)
+        return x, *with_noise(operator(x), point.snr_db, generator)
 
     def _generator(self, *key: Any) -> torch.Generator:
         digest = hashlib.sha256(repr((self.sweep.seed, *key)).encode()).digest()

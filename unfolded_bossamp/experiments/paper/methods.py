@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._tensors import abs2
-from ...baselines import AMP, HGAMP, GroupLasso, Solution
+from ...baselines import AMP, HGAMP, GroupLasso
 from ...operators import Operator
 from ...priors import Prior
 from ...solver import BOSSAMP, Result
@@ -44,14 +44,19 @@ class Trial:
     tol: float
 
 
+class _Answer(NamedTuple):
+    x: Tensor
+    iterations: Tensor
+
+
 # A method returns anything with `x` and `iterations`.
 Method = Callable[[Trial], Any]
 
 # The paper ran HGAMP with an adaptive step. Without any, it now and then leaves a good answer again.
 _HGAMP_DAMPING = 0.1
 
-# Shares of the largest useful penalty, from 0.4 down to 0.0007.
-_PENALTIES = 0.4 * 2.2 ** -torch.arange(9.0)
+# Shares of the least penalty that gives x = 0, from 0.4 down to 0.0007. Those of a row are solved with one step size.
+_PENALTIES = (0.4 * 2.2 ** -torch.arange(9.0)).view(3, 3)
 
 
 def _bossamp(trial: Trial) -> Result:
@@ -62,27 +67,33 @@ def _bamp(trial: Trial) -> Result:
     return BOSSAMP(trial.operator, trial.prior, **_stopping(trial)).solve(trial.y)
 
 
-def _amp(trial: Trial) -> Solution:
+def _amp(trial: Trial) -> Result:
     return AMP(trial.operator, 2.678 * trial.nonzeros**-0.181, **_stopping(trial)).solve(trial.y)
 
 
-def _hgamp(trial: Trial) -> Solution:
+def _hgamp(trial: Trial) -> Result:
     told = (trial.operator, trial.prior, trial.groups, trial.noise_variance)
     return HGAMP(*told, damping=_HGAMP_DAMPING, **_stopping(trial)).solve(trial.y)
 
 
-def _group_lasso(trial: Trial) -> Solution:
+def _group_lasso(trial: Trial) -> Result:
     return GroupLasso(trial.operator, trial.groups, max_iter=trial.max_iter).solve(trial.y)
 
 
-def _best_group_lasso(trial: Trial) -> Solution:
-    """For each vector, the penalty whose answer is nearest the truth. The step and tolerance suit small penalties."""
-    shares = _PENALTIES[:, None, None]
-    settings: dict[str, Any] = {"rho": 6 * shares, "alpha": 1.7, "max_iter": 300, "tol": 3e-3, "abs_tol": 0.0}
-    path = GroupLasso(trial.operator, trial.groups, relative_penalty=shares, **settings).solve(trial.y)
-    best = abs2(path.x - trial.x).sum(-1).argmin(0, keepdim=True)
-    x = path.x.take_along_dim(best.unsqueeze(-1), 0)
-    return Solution(x[0], path.iterations.gather(0, best)[0], path.status.gather(0, best)[0])
+def _best_group_lasso(trial: Trial) -> _Answer:
+    """For each vector, the penalty whose answer is nearest the truth."""
+    largest = GroupLasso(trial.operator, trial.groups).largest_penalty(trial.y)
+    path = []
+    for shares in _PENALTIES:
+        # With the paper's step, ADMM stops far from the solution at a small penalty.
+        penalty, rho = shares.to(largest)[:, None, None] * largest, 7 * float(shares[1])
+        lasso = GroupLasso(
+            trial.operator, trial.groups, penalty, rho=rho, alpha=1.7, max_iter=trial.max_iter, absolute_tol=0
+        )
+        path.append(lasso.solve(trial.y.expand(len(shares), -1, -1, -1)))
+    x, iterations = torch.cat([part.x for part in path]), torch.cat([part.iterations for part in path])
+    best = abs2(x - trial.x).sum(-1).argmin(0, keepdim=True)
+    return _Answer(x.take_along_dim(best.unsqueeze(-1), 0)[0], iterations.gather(0, best)[0])
 
 
 def _stopping(trial: Trial) -> dict[str, Any]:

@@ -116,8 +116,6 @@ def _write(sweep: Sweep, rows: list[dict[str, Any]], folder: Path) -> None:
     from ..style import save_figure
     from .figures import sweep_figure
 
-    table, *pictures = (folder / name for name in ("results.csv", "figure.png", "figure.pdf"))
-    write_table(table, rows)
-    for path in pictures:
-        save_figure(sweep_figure(sweep, rows), path)
-    print("Wrote", table, *pictures, sep="\n  ")
+    write_table(folder / "results.csv", rows)
+    for name in ("figure.png", "figure.pdf"):
+        save_figure(sweep_figure(sweep, rows), folder / name)

@@ -28,7 +28,7 @@ class Sweep:
         blocks: The numbers of blocks that share a support and a matrix. 1 is a single vector.
         methods: Any of bossamp, hgamp, group_lasso (at the paper's penalty), group_lasso_best, bamp and amp.
         realizations: How many at each point; by default the paper's 1000, or 200 for a phase transition.
-        max_iter: The most iterations of each method but group_lasso_best.
+        max_iter: The most iterations of each method.
         tol: The stopping tolerance of the message-passing methods.
         seed: Fixes every matrix, signal and noise vector.
     """
