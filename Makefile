@@ -3,19 +3,25 @@ BIN := .venv/bin
 
 .PHONY: demo test
 
-demo: .venv/ready
+demo: .venv/demo-ready
 	$(BIN)/python train.py --config configs/demo.yaml
 	$(BIN)/python evaluate.py
 
-test: .venv/ready
+test: .venv/test-ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
 
 # torch goes first and pinned, so that no other package picks a larger build of it.
-.venv/ready: pyproject.toml
+.venv/demo-ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --editable ".[digits]"
+	touch $@
+
+# deepinv lives apart: its torchvision does not import beside a CPU build of torch, and would take Lightning with it.
+.venv/test-ready: .venv/demo-ready
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --upgrade --no-deps --target .venv/deepinv deepinv==0.5.0 torchvision==0.28.0 einops natsort
 	touch $@

@@ -37,6 +37,7 @@ def parser() -> ArgumentParser:
     add("--measurements", type=str | None, help="Their recorded measurements; by default they are simulated.")
     add("--layout", type=Literal["rows", "columns"] | None, help="How the signals lie, where the shape does not tell.")
     add("--snr_db", type=float | None, help="The simulated signal-to-noise ratio; by default the run's, or 30.")
+    add("--recover", action="store_true", help="Add a row for recover, which is told no prior and takes longer.")
     add("--speed", action="store_true", help="Time the solver against its matrix products and its rivals instead.")
     add("--scale", action="store_true", help="Measure how time and memory grow with the problem instead.")
     add(
@@ -81,7 +82,7 @@ def run(options: Namespace) -> None:
             + (f"_{options.snr_db:g}dB" if "snr_db" in changes else "")
         )
         output = options.output or (source if source.is_dir() else source.parent) / name
-        rows, files = evaluation.evaluate(source, output, changes, text_options(options), device)
+        rows, files = evaluation.evaluate(source, output, changes, text_options(options), device, options.recover)
     _print_table(rows)
     print("Wrote", *files, sep="\n  ")
 

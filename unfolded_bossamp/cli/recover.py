@@ -55,7 +55,7 @@ def parser() -> ArgumentParser:
         help="The linear stage; by default chosen from the matrix.",
     )
     add(
-        "--signals",
+        "--layout",
         type=Literal["rows", "columns"] | None,
         help="How the signals lie in y, where its shape does not tell.",
     )
@@ -141,10 +141,10 @@ def _operator(options: Namespace, model: Any, text: TextOptions) -> Operator:
 def _measurements(options: Namespace, operator: Operator, text: TextOptions) -> tuple[np.ndarray, bool]:
     (m, n), source = operator.shape, options.files[-1]
     try:
-        return read_vectors(source, m, text, name="y", layout=options.signals, unlike=(m, n))
+        return read_vectors(source, m, text, name="y", layout=options.layout, unlike=(m, n))
     except ValueError as error:
         try:
-            read_vectors(source, n, text, name="y", layout=options.signals, unlike=(m, n))
+            read_vectors(source, n, text, name="y", layout=options.layout, unlike=(m, n))
         except ValueError:
             raise error from None
         raise ValueError(f"{error} If the {m} x {n} matrix is stored transposed, add --transpose.") from None

@@ -32,6 +32,10 @@ def _attributes(*names: str) -> Callable[[Any], dict[str, Tensor | None]]:
     return lambda part: {name: getattr(part, name) for name in names}
 
 
+def _dense(matrix: Tensor, _learned: bool = False) -> operators.Dense:
+    return operators.Dense(nn.Parameter(matrix) if _learned else matrix)
+
+
 def _sparse(shape: list[int], indices: Tensor, values: Tensor) -> operators.Sparse:
     return operators.Sparse(torch.sparse_coo_tensor(indices, values, shape, check_invariants=True))
 
@@ -74,7 +78,7 @@ _KINDS = {
             parts=("operator", "groups"),
             build=lambda operator, **rest: BlockLISTA(operator, **rest),
         ),
-        _Kind(operators.Dense, tensors=_attributes("matrix")),
+        _Kind(operators.Dense, ("_learned",), _attributes("matrix"), build=_dense),
         _Kind(operators.Sparse, ("shape",), _attributes("indices", "values"), build=_sparse),
         *(
             _Kind(cls, ("shape",), _attributes("rows"), build=lambda shape, rows, cls=cls: cls(shape[1], rows=rows))

@@ -45,7 +45,7 @@ def read_vectors(
     array = array.toarray() if hasattr(array, "toarray") else array
     if length is None or holds_images(array.shape):
         return (np.moveaxis(array, -1, 0), True) if layout == "columns" else (array, False)
-    return as_rows(array, length, name=name, signals=layout)
+    return as_rows(array, length, name=name, layout=layout)
 
 
 def read_groups(groups: int | str, n: int, options: TextOptions) -> Groups:

@@ -25,7 +25,8 @@ class Dense(Operator):
         if matrix.ndim < 2:
             raise ValueError(f"The matrix must have shape (..., M, N), not {tuple(matrix.shape)}.")
         super().__init__((matrix.shape[-2], matrix.shape[-1]), is_complex=matrix.is_complex())
-        if isinstance(matrix, nn.Parameter):
+        self._learned = isinstance(matrix, nn.Parameter)
+        if self._learned:
             self.matrix = matrix
         else:
             self.register_buffer("matrix", matrix)

@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._tensors import abs2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import pad
 
 from .base import Structure, draw, per_entry
 from .sums import others_by_label, sum_by_label
@@ -68,7 +68,7 @@ class OverlappingGroups(Structure):
         prior = self._group_prior(prior_l_value, evidence)
         own = evidence.index_select(-1, self.entry)
         to_entry = (prior if messages is None else prior + messages).expand_as(own)
-        log_others_off = others_by_label(logsigmoid(to_entry), self.entry, evidence.shape[-1])
+        log_others_off = others_by_label(_log_sigmoid(to_entry), self.entry, evidence.shape[-1])
         to_group = _log_add(log_others_off + own, _log_complement(log_others_off))
         to_group = torch.where(self._degree(evidence)[self.entry] == 1, own, to_group)
         messages = others_by_label(to_group, self.group, self._count)
@@ -76,7 +76,7 @@ class OverlappingGroups(Structure):
 
     def _extrinsic(self, to_entry: Tensor, prior_l_value: Tensor, like: Tensor) -> Tensor:
         n, degree = like.shape[-1], self._degree(like)
-        log_zero = sum_by_label(logsigmoid(to_entry), self.entry, n)
+        log_zero = sum_by_label(_log_sigmoid(to_entry), self.entry, n)
         # With one group its message is the answer, and exact where the probabilities saturate.
         l_value = torch.where(degree == 1, sum_by_label(to_entry, self.entry, n), log_zero - _log_complement(log_zero))
         return torch.where(degree == 0, 0.0, l_value - prior_l_value)
@@ -96,13 +96,21 @@ class OverlappingGroups(Structure):
         return self._group_mean(prior_l_value).index_select(-1, self.group)
 
 
+# ONNX spells log1p, expm1 and logsigmoid out naively, so these three keep their small arguments by hand.
 def _log_add(a: Tensor, b: Tensor) -> Tensor:
-    return torch.maximum(a, b) + (-(a - b).abs()).exp().log1p()
+    small = (-(a - b).abs()).exp()
+    return torch.maximum(a, b) + torch.where(small < torch.finfo(small.dtype).eps ** 0.5, small, small.log1p())
+
+
+def _log_sigmoid(value: Tensor) -> Tensor:
+    return -_log_add(-value, value.new_zeros(()))
 
 
 def _log_complement(log_p: Tensor) -> Tensor:
     """log(1 - p), saturating early enough to keep its gradient finite."""
-    return (-log_p.clamp(max=-(torch.finfo(log_p.dtype).tiny ** 0.75)).expm1()).log()
+    limits = torch.finfo(log_p.dtype)
+    log_p = log_p.clamp(max=-(limits.tiny**0.75))
+    return torch.where(log_p > -(limits.eps**0.5), -log_p, -log_p.expm1()).log()
 
 
 def _indices(group: Any) -> np.ndarray:

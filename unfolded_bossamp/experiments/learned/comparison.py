@@ -47,7 +47,9 @@ class Score:
     by_layer: list[float]
 
 
-def methods_for(net: BOSSAMP | BlockLISTA, settings: Settings, task: Task, trained_here: bool) -> list[Method]:
+def methods_for(
+    net: BOSSAMP | BlockLISTA, settings: Settings, task: Task, trained_here: bool, with_recover: bool
+) -> list[Method]:
     """Without the run's own training and validation signals, what must be fitted or chosen is left out."""
     device = next(net.buffers()).device
     count = sum(parameter.numel() for parameter in net.parameters() if parameter.requires_grad)
@@ -68,7 +70,7 @@ def methods_for(net: BOSSAMP | BlockLISTA, settings: Settings, task: Task, train
     if signals.true_prior is not None and signals.true_prior is not signals.told_prior and fixed.basis is None:
         told = _variant(fixed, prior=signals.true_prior).unfold(fixed.max_iter, ())
         methods.append(_of_solver("true prior, same depth", told))
-    if fixed.operator is not None:
+    if with_recover:
         options: dict[str, Any] = {"groups": known if trained_here else fixed.structure, "basis": fixed.basis}
         methods.append(Method("recover", lambda y, A: recover(fixed.operator if A is None else A, y, **options)))
     if trained_here and task.matrices is None and task.snr_db is not None:

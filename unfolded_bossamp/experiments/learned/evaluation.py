@@ -23,7 +23,7 @@ from .tasks import make_task
 
 
 def evaluate(
-    source: Path, output: Path, changes: dict[str, Any], text: dict[str, Any], device: str
+    source: Path, output: Path, changes: dict[str, Any], text: dict[str, Any], device: str, with_recover: bool
 ) -> tuple[list[dict[str, Any]], list[Path]]:
     """The table's rows and the files written. `source` is a run's folder or a model; `changes` replace its data."""
     own_signals = "signals" in changes
@@ -55,7 +55,7 @@ def evaluate(
     batches = task.test_batches()
     measurements = [batch.measured(task.operator).to(device) for batch in batches]
     batches = [batch.to(torch.device(device)) for batch in batches]
-    methods = methods_for(copy.deepcopy(net).to(device), settings, task, trained_here=not own_signals)
+    methods = methods_for(copy.deepcopy(net).to(device), settings, task, not own_signals, with_recover)
     scores = [measure(method, batches, measurements) for method in methods]
 
     shown = {"truth": torch.cat([batch.signals for batch in batches]).cpu()}
@@ -83,5 +83,6 @@ def _by_layer(scores: list[Score]) -> Figure:
         else:
             axes.axhline(score.row["nmse_db"], linestyle=next(dashes), **style)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.25)
     figure.legend(loc="outside right upper", frameon=False)
     return figure

@@ -1,0 +1,171 @@
+import csv
+import importlib
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+import unfolded_bossamp as ub
+from tests.problems import error_db, matrix, measure, signals
+from unfolded_bossamp.cli import COMMANDS, main
+from unfolded_bossamp.cli.parsing import parse
+from unfolded_bossamp.experiments import scaling, speed
+
+SMALL = "--data.n 100 --data.rows 50 --model.layers 2 --training.steps 4 --training.batch_size 4"
+CONFIGS = Path(__file__).parents[2] / "configs"
+
+
+@pytest.fixture
+def x(tmp_path, monkeypatch):
+    """Three signals. The working folder holds their matrix, and their measurements as columns."""
+    monkeypatch.chdir(tmp_path)
+    A, x = matrix(48, 96), signals(96, blocks=3)
+    y = measure(A, x, 40)[0].numpy()
+    scipy.io.savemat("A.mat", {"A": A.numpy(), "snr": 40})
+    np.savetxt("y.csv", y.T, delimiter=",")
+    return x
+
+
+def run(command):
+    return main(command.split())
+
+
+def table(path):
+    with open(path) as file:
+        return {row["method"]: row for row in csv.DictReader(file)}
+
+
+@pytest.mark.parametrize("options", ["--groups 4", "--joint", "--groups labels.txt --noise-variance 1e-5 --shape 8x12"])
+def test_recover_writes_signals_the_way_y_lies(options, x, capsys):
+    Path("labels.txt").write_text("group\n" + "\n".join(f"g{n // 4}" for n in range(96)))
+    assert run(f"recover A.mat y.csv {options} --output x.npy --variance v.mat --support p.csv --plot x.png") == 0
+    assert error_db(np.load("x.npy").T, x) < -35
+    assert scipy.io.loadmat("v.mat")["variance"].shape == np.loadtxt("p.csv", delimiter=",").shape == (96, 3)
+    assert Path("x.png").stat().st_size > 1000
+    assert "Recovered 3 signals of 96 entries" in capsys.readouterr().out
+
+
+def test_recover_finds_both_variables_in_one_file_and_uses_a_model(x):
+    A, y = scipy.io.loadmat("A.mat")["A"], np.loadtxt("y.csv", delimiter=",")[:, 0]
+    scipy.io.savemat("both.mat", {"Phi": A, "b": y})
+    assert run("recover both.mat both.mat --groups 4 --output x.npy") == 0
+    assert error_db(np.load("x.npy"), x[0]) < -35
+    ub.save(net := ub.BOSSAMP(A, ub.SparseGaussian(0.2)).unfold(4), "model.safetensors")
+    assert run("recover both.mat:b --model model.safetensors --output x.npy") == 0
+    np.testing.assert_allclose(np.load("x.npy"), net(y).detach())
+
+
+def test_train_evaluate_and_export_follow_each_other(x, capsys):
+    assert run(f"train {SMALL}") == run(f"train {SMALL} --trainer.gradient_clip_val=0.5") == 0
+    assert run("evaluate --recover") == run("export runs/002/model.safetensors model.pt2") == 0
+    rows = table("runs/002/evaluation/results.csv")
+    assert list(rows)[:3] == ["learned", "fixed, same depth", "fixed, converged"]
+    assert (
+        float(rows["recover"]["nmse_db"])
+        < float(rows["learned"]["nmse_db"])
+        < float(rows["fixed, same depth"]["nmse_db"])
+    )
+    assert {path.stem for path in Path("runs/002/evaluation").glob("*.png")} == {
+        "nmse_by_layer",
+        "signals",
+        "learned_layers",
+    }
+    assert run("train --resume") == 0
+    assert run("train --resume --seed 3") == run(f"train {SMALL} --output runs/001") == 2
+    assert "already holds a run" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--data.operator A.mat --data.measurements ys.npy --model.groups 4 --model.linear vamp",
+        "--data.shape [8,12] --model.basis haar --model.neighborhood 3 --model.learn [structure,prior] --model.per_entry true",
+        "--data.snr_db [20,30] --data.new_matrices true --model.prior mixture",
+        "--model.kind block_lista --model.groups 4",
+    ],
+)
+def test_users_files_train_and_evaluate(options, x, capsys):
+    np.save("xs.npy", examples := signals(40, 96).numpy())
+    np.save(
+        "ys.npy", examples @ scipy.io.loadmat("A.mat")["A"].T + 0.01 * np.random.default_rng(0).normal(size=(40, 48))
+    )
+    assert run(f"train --data.signals xs.npy --model.layers 2 --training.steps 2 {options}") == run("evaluate") == 0
+    assert all(float(row["nmse_db"]) < 3 for row in table("runs/001/evaluation/results.csv").values())
+    np.save("xs.npy", examples[::-1])
+    assert run("evaluate") == 2
+    assert "signals have changed" in capsys.readouterr().err
+    assert run("evaluate --model runs/001/model.safetensors --signals xs.npy --snr_db 20") == 0
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("recovr", "Did you mean 'recover'"),
+        ("recover A.mat", "Give two files"),
+        ("recover A.mat missing.csv", "no file missing.csv"),
+        ("recover At.npy y.csv", "--transpose"),
+        ("recover A.mat y.csv --groups 5", "5 does not divide"),
+        ("recover A.mat y.csv --group 4", "Did you mean 'groups'"),
+        ("recover A.mat y.csv --basis wavelet", "no orthogonal wavelet"),
+        ("recover A.mat y.csv --shape 9x9", "81 entries"),
+        ("recover A.mat y.csv --linear gamp", "amp"),
+        ("recover A.mat y.csv --device gpu", "not available"),
+        ("recover A.mat y.csv --output y.csv", "also an input"),
+        ("recover A.mat y.csv --output x.xlsx", "must end in"),
+        ("recover A.mat y.csv --output none/x.npy", "no folder"),
+        ("recover At.npy y.csv --model small.safetensors", r"trained for a matrix of shape \(4, 4\)"),
+        ("recover y.csv --model A.mat", "no model that ub.save wrote"),
+        ("train --config typo.yaml", "unknown key 'model.layer'. Did you mean 'model.layers'"),
+        ("train --config y.csv", "must hold keys"),
+        ("train --steps 5", "Did you mean 'training.steps'"),
+        ("train --model.layers many", "layers"),
+        ("train --data.signals digit", "Did you mean 'digits'"),
+        ("train --output y.csv/run", "Cannot write"),
+        (f"train {SMALL} --trainer.max_epoch=1", "Did you mean 'max_epochs'"),
+        ("train --resume", "Train first"),
+        ("evaluate", "Train first"),
+        ("evaluate --model small.safetensors", "Pass --signals"),
+        ("export small.safetensors model.onnx", "tolerance"),
+    ],
+)
+def test_a_mistake_is_one_line_and_a_nonzero_status(command, message, x, capsys):
+    np.save("At.npy", scipy.io.loadmat("A.mat")["A"].T)
+    Path("typo.yaml").write_text("model: {layer: 3}")
+    ub.save(ub.BOSSAMP(torch.eye(4), ub.SparseBinary(0.1)), "small.safetensors")
+    assert run(command) == 2
+    assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+
+
+def test_a_missing_extra_names_its_command(x, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "mlxtend.data", None)
+    assert run("train --data.signals digits") == 2
+    assert "pip install mlxtend" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_explains_every_flag(command, capsys):
+    parser = importlib.import_module(f"unfolded_bossamp.cli.{command}").parser()
+    assert [action.dest for action in parser._actions if not action.help] == []
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert "default" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.rglob("*.yaml")), ids=lambda path: path.stem)
+def test_every_config_parses_and_a_flag_overrides_it(path):
+    command = "evaluate" if path.parent.name == "paper" else "train"
+    parser = importlib.import_module(f"unfolded_bossamp.cli.{command}").parser()
+    assert parse(parser, ["--output", "elsewhere", "--config", str(path)]).output == Path("elsewhere")
+
+
+def test_the_benchmarks_solve_the_problems_that_they_time(tmp_path, monkeypatch):
+    monkeypatch.setattr(speed, "_PEERS", ("celer",))  # skglm takes a minute to compile.
+    rows, _ = speed.run(tmp_path, "cpu", m=118, n=200, batch=4, rounds=1, compiled=False)
+    errors = {row["method"]: row["nmse_db"] for row in rows}
+    assert errors["BOSSAMP"] < errors["celer"] - 2 < -20
+    assert errors["GroupLasso"] == pytest.approx(errors["celer"], abs=1)
+    assert scaling.measure("unknowns", 5000, "cpu")["nmse_db"] < -28
