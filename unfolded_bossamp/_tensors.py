@@ -1,6 +1,7 @@
 """Small tensor helpers that every part shares."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -70,6 +71,12 @@ def is_plain(value: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling() or value.is_meta or torch._C._functorch.is_functorch_wrapped_tensor(value)
     )
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    """Half-precision products would keep the iterates from settling, and their sums of L-values overflow."""
+    kind = like.device.type
+    return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else nullcontext()
 
 
 class Module(nn.Module):

@@ -21,7 +21,7 @@ from .solver import ConvergenceWarning, Result, Status
 from .solver.assembly import LINEAR_STAGES
 from .solver.diagnosis import Plan, plan_for
 from .solver.domain import as_basis
-from .solver.fallback import solve_with_fallback
+from .solver.fallback import Data, solve_with_fallback
 from .solver.frame import Frame
 from .solver.inputs import check_entries, checked_noise, noise_for, prepare_inputs
 from .structures import Groups, Joint, Structure
@@ -92,7 +92,7 @@ def recover(
         if linear
         else plan_for(operator, y.dtype)
     )
-    result, notes = solve_with_fallback(plan, settings, operator, y, noise)
+    result, notes = solve_with_fallback(plan, settings, Data(operator, y, noise), axes)
     trusted = _is_trusted(result, frame, y, axes)
     if frame.rotated:
         notes.append(f"The blocks of {frame.rotated} of {trusted.numel()} problems correlate, and were rotated apart.")
@@ -108,8 +108,8 @@ def recover(
 
 def _basis_for(basis: Any, shape: int | Sequence[int] | None, operator: Operator) -> Operator | None:
     n = operator.shape[1]
-    if shape is not None and math.prod(shape := check_grid(shape)) != n:
-        raise ValueError(f"shape {shape} has {math.prod(shape)} entries, but the operator has {n} columns.")
+    if shape is not None and (entries := math.prod(check_grid(shape))) != n:
+        raise ValueError(f"shape {shape} has {entries} entries, but the operator has {n} columns.")
     if basis is None:
         return None
     basis = as_basis(basis, shape or n)
@@ -165,8 +165,9 @@ def _doubts(result: Result, trusted: Tensor) -> list[str]:
     if trusted.all():
         return []
     diverged = int((result.status == Status.DIVERGED).sum())
+    aside = f" ({diverged} diverged)" if diverged else ""
     return [
-        f"Do not trust {int((~trusted).sum())} of {trusted.numel()} answers{f' ({diverged} diverged)' * bool(diverged)}: "
+        f"Do not trust {int((~trusted).sum())} of {trusted.numel()} answers{aside}: "
         "the measurements are too few or too noisy for how sparse the signal is. "
         "Measure more, or say more of it: groups, joint, a basis."
     ]

@@ -83,8 +83,8 @@ def test_train_evaluate_and_export_follow_each_other(x, capsys):
     "options",
     [
         "--data.operator A.mat --data.measurements ys.npy --model.groups 4 --model.linear vamp",
-        "--data.shape [8,12] --model.basis haar --model.neighborhood 3 --model.learn [structure,prior] --model.per_entry true",
-        "--data.snr_db [20,30] --data.new_matrices true --model.prior mixture",
+        "--data.shape [8,12] --model.basis haar --model.neighborhood 3 --model.learn [structure,prior]",
+        "--data.snr_db [20,30] --data.new_matrices true --model.prior mixture --model.per_entry true",
         "--model.kind block_lista --model.groups 4",
     ],
 )

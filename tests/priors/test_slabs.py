@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -41,7 +43,7 @@ def test_f_and_g_agree_with_quadrature(name, noise):
             def weighted(x):
                 return f(x) * density(x) * np.exp(-((u - x) ** 2) / (2 * noise)) / sigma
 
-            pieces = zip(cuts[:-1], cuts[1:], strict=True)
+            pieces = itertools.pairwise(cuts)
             return sum(integrate.fixed_quad(weighted, low, high, n=200)[0] for low, high in pieces)
 
         mass, zero = 0.2 * integral(np.ones_like), 0.8 * np.exp(-(u**2) / (2 * noise)) / sigma

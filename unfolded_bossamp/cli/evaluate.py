@@ -40,20 +40,17 @@ def parser() -> ArgumentParser:
     add("--recover", action="store_true", help="Add a row for recover, which is told no prior and takes longer.")
     add("--speed", action="store_true", help="Time the solver against its matrix products and its rivals instead.")
     add("--scale", action="store_true", help="Measure how time and memory grow with the problem instead.")
-    add(
-        "--sweep",
-        type=Sweep | None,
-        help="Run this sweep instead. configs/paper/ has the paper's; docs/paper.md its keys.",
-    )
     add("--realizations", type=int | None, help="The sweep's realizations at each point; by default its own count.")
     add_device(parser)
+    parser.add_class_arguments(Sweep, "sweep")
     add_text_options(parser)
     return parser
 
 
 def run(options: Namespace) -> None:
     device = checked_device(options.device)
-    jobs = [name for name in ("sweep", "speed", "scale") if options[name] not in (None, False)]
+    jobs = [name for name in ("speed", "scale") if options[name]]
+    jobs += ["sweep"] * any(key.partition(".")[0] == "sweep" for key in options.given)
     changes = {
         name: options[name] for name in ("signals", "measurements", "layout", "snr_db") if options[name] is not None
     }
@@ -62,7 +59,7 @@ def run(options: Namespace) -> None:
     if options.realizations is not None and jobs != ["sweep"]:
         raise ValueError("--realizations belongs to a sweep, such as --config configs/paper/gaussian_snr.yaml.")
     if jobs == ["sweep"]:
-        sweep = Sweep(**options.sweep.as_dict()) if isinstance(options.sweep, Namespace) else Sweep(**options.sweep)
+        sweep = Sweep(**options.sweep.as_dict())
         if options.realizations is not None:
             sweep = dataclasses.replace(sweep, realizations=options.realizations)
         if run_sweep(sweep, output := options.output or Path("runs/sweep"), device=device):

@@ -45,8 +45,12 @@ def checked_device(name: str) -> str:
 
 
 def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
-    """Parse, with dashes and underscores alike in a flag, and with flags above a config file wherever it stands."""
+    """Parse, with dashes and underscores alike in a flag, and with flags above a config file wherever it stands.
+
+    The result's `given` holds the keys that the user set.
+    """
     flags = {flag[2:] for action in parser._actions for flag in action.option_strings if flag.startswith("--")}
+    given: set[str] = set()
     configs: list[str] = []
     others: list[str] = []
     remaining = iter(arguments)
@@ -61,10 +65,14 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
             path = value if equals else next(remaining, "")
             for key in _keys(_read_config(Path(path)), flags):
                 _check_key(key, flags, f"{path} has the unknown key {key!r}.")
+                given.add(key)
             configs += ["--config", path]
         else:
+            given.add(name)
             others.append(f"--{name}{equals}{value}")
-    return parser.parse_args(configs + others)
+    options = parser.parse_args(configs + others)
+    options["given"] = given
+    return options
 
 
 def _check_key(key: str, known: set[str], complaint: str) -> None:

@@ -11,6 +11,8 @@ from jsonargparse import ArgumentParser, Namespace
 from ..experiments.learned.settings import Data, Model, Settings, Training
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
+_OF_THIS_CALL = {"output", "resume", "device", "trainer"}  # These may change when a run is resumed.
+
 
 def parser() -> ArgumentParser:
     parser = new_parser("train", config=True)
@@ -35,7 +37,7 @@ def run(options: Namespace) -> None:
     if options.resume:
         folder = options.output or runs.latest_folder(checkpoints.NAME)
         stored, _ = runs.read_settings(folder)
-        if settings not in (stored, Settings(text=dict.fromkeys(settings.text))):
+        if settings != stored and {key.partition(".")[0] for key in options.given} - _OF_THIS_CALL:
             raise ValueError(f"{folder} was started with other settings. Resume with --resume and --output alone.")
         settings = stored
     else:

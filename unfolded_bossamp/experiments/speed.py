@@ -34,7 +34,7 @@ class Case(NamedTuple):
     problem: str
     method: str
     solve: Callable[[], Any]
-    count: int  # It solves the first `count` signals.
+    signals: int  # It solves this many of the first signals.
     against: str = ""  # The method that its ratio is to.
     every: int = 1  # A slow case is timed in only some rounds.
 
@@ -60,7 +60,7 @@ def run(
         for turn in range(rounds):
             for case, times in zip(cases, seconds, strict=True):
                 if turn % case.every == 0:
-                    times[turn] = _timed(case.solve, device) / case.count
+                    times[turn] = _timed(case.solve, device) / case.signals
     rows = [_row(*entry, cases, seconds, x) for entry in zip(cases, estimates, seconds, strict=True)]
     write_table(output / "speed.csv", rows)
     return rows, [output / "speed.csv"]
@@ -122,8 +122,6 @@ def _our_cases(A: Tensor, y: Tensor, noise: Tensor, tuning: tuple[Tensor, Tensor
 
 
 def _peer_cases(name: str, A: np.ndarray, y: np.ndarray, tuning: tuple[Tensor, Tensor]) -> list[Case]:
-    from sklearn.model_selection import GridSearchCV
-
     peer = importlib.import_module(name)
     dtype = np.float32 if name == "celer" else np.float64  # skglm compiles for doubles only.
     A, y = np.asfortranarray(A, dtype), y.astype(dtype)
@@ -136,11 +134,15 @@ def _peer_cases(name: str, A: np.ndarray, y: np.ndarray, tuning: tuple[Tensor, T
         return np.stack([model.coef_ for model in models])
 
     def cross_validated() -> np.ndarray:
-        grid = alphas(y[0], _PENALTIES[::-1])
-        if name == "celer":
-            return peer.GroupLassoCV(groups=_SIZE, alphas=grid, cv=5, fit_intercept=False).fit(A, y[0]).coef_[None]
-        search = GridSearchCV(peer.GroupLasso(groups=_SIZE, fit_intercept=False), {"alpha": grid}, cv=5)
-        return search.fit(A, y[0]).best_estimator_.coef_[None]
+        """Five folds, each down the path of penalties from a warm start, then a fit at the best."""
+        grid, misfits = alphas(y[0], _PENALTIES[::-1]), np.zeros(len(_PENALTIES))
+        for fold in range(5):
+            held = np.arange(len(A)) % 5 == fold
+            rows, model = np.asfortranarray(A[~held]), peer.GroupLasso(_SIZE, fit_intercept=False, warm_start=True)
+            for index, alpha in enumerate(grid):
+                model.set_params(alpha=alpha).fit(rows, y[0, ~held])
+                misfits[index] += np.square(A[held] @ model.coef_ - y[0, held]).sum()
+        return fitted(y[:1], _PENALTIES[::-1][misfits.argmin()])
 
     with warnings.catch_warnings(action="ignore"):
         trial = tuning[0].numpy().astype(dtype)
@@ -156,7 +158,7 @@ def _row(
 ) -> dict[str, Any]:
     """The ratio is the median over rounds, each taken within its round."""
     others = [t for c, t in zip(cases, seconds, strict=True) if c.problem == case.problem and c.method == case.against]
-    error = None if estimate is None else metrics.nmse(torch.as_tensor(estimate).cpu(), x[: case.count]).mean()
+    error = None if estimate is None else metrics.nmse(torch.as_tensor(estimate).cpu(), x[: case.signals]).mean()
     return {
         "signals": case.problem,
         "method": case.method,

@@ -71,14 +71,15 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
         raise ValueError("An exported solver needs one operator of its own. Build it with one.")
     if any(isinstance(part, FromFunctions | FromPhysics) for part in net.modules()):
         raise ValueError("An operator made of Python functions cannot be exported. Use its to_dense() instead.")
-    obstacles = {"a complex problem": net.operator.is_complex}
+    operator = net.operator
+    obstacles = {"a complex problem": operator.is_complex}
     if isinstance(net, BOSSAMP):
         if net.tol:
             raise ValueError(
                 "A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=())."
             )
         obstacles = {
-            "a complex problem": net._in_basis(net.operator).is_complex or net.prior.field == "complex",
+            "a complex problem": net._in_basis(operator).is_complex or net.prior.field == "complex",
             'linear="ep", which factorizes in every layer': net.linear == "ep",
             "decorrelate, which needs an eigendecomposition": net.decorrelate,
             "SparseCustom, which searches a table": isinstance(net.prior, SparseCustom),
@@ -92,7 +93,8 @@ def _measurements(net: Any, count: int, blocks: int | None) -> Tensor:
     joint = isinstance(net, BOSSAMP) and net._first.structure._axes == 2
     if joint != (blocks is not None):
         raise ValueError("Give blocks, their number, for a Joint structure, and only for that.")
-    operator = net._in_basis(net.operator) if isinstance(net, BOSSAMP) else net.operator
+    operator: Any = net.operator
+    operator = net._in_basis(operator) if isinstance(net, BOSSAMP) else operator
     shape = (count, *([check_count(blocks, "blocks")] if joint else []), operator.shape[1])
     generator, dtype = seeded(count), real_type(operator.dtype or torch.float32)
     if isinstance(net, BOSSAMP):

@@ -70,10 +70,9 @@ class Measuring:
         """All the examples, with noise that is the same every time."""
         # With a matrix for each batch, small batches meet more matrices.
         size = _VALIDATION_BATCH if self.matrices is None else _VALIDATION_BATCH // 8
-        parts = [
-            Examples(*(None if values is None else values[first : first + size] for values in examples))
-            for first in range(0, len(examples.signals), size)
-        ]
+        signals, recorded = examples
+        cuts = [slice(first, first + size) for first in range(0, len(signals), size)]
+        parts = [Examples(signals[cut], None if recorded is None else recorded[cut]) for cut in cuts]
         return [self.batch(part, stream(*keys, _VALIDATION, index)) for index, part in enumerate(parts)]
 
 

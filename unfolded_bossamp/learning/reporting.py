@@ -40,7 +40,8 @@ class StepProgress(Callback):
             self.bar.stop()
             self.bar = None
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 def _done(trainer: Trainer) -> int:

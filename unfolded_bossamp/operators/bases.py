@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -109,7 +110,7 @@ class WaveletBasis(Basis):
         return self._each_axis(self._merge, bands)
 
     def _on_coarse_band(self, transform: Callable[[Tensor], Tensor], bands: Tensor) -> Tensor:
-        corner = (..., *(slice((side + 1) // 2) for side in bands.shape[-len(self.grid) :]))
+        corner: Any = (..., *(slice((side + 1) // 2) for side in bands.shape[-len(self.grid) :]))
         result = bands.clone()
         result[corner] = transform(bands[corner])
         return result

@@ -131,6 +131,10 @@ class Prior(HasValues):
                     f"signals of shape {tuple(shape)}. Give a number, or one value for each of the {shape[-1]} entries."
                 )
 
+    def _per_problem(self, axes: int) -> list[str]:
+        """The parameters that differ between problems, if a problem has `axes` axes."""
+        return [name for name in self._names if self._value(name).start.ndim > axes + self._value(name).components]
+
     def _moments(self, density: Tensor, parameters: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """The mean and variance of an entry, zeros included."""
         mean, variance = self._slab_moments(density, **parameters)

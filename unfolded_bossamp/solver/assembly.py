@@ -60,7 +60,7 @@ def given_structure(layer: Layer) -> Structure:
 
 def check_fit(layer: Layer, operator: Operator) -> None:
     n = operator.shape[1]
-    for structure in (layer.structure, layer.linear.ties, layer.tuning and layer.tuning.bands):
+    for structure in (layer.structure, layer.linear.ties, layer.tuning.bands if layer.tuning else None):
         if structure is not None:
             structure.check(n)
     layer.prior._check((n,), last_axis_only=True)

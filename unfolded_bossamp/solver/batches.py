@@ -23,7 +23,7 @@ def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
 
 
 def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
-    """The problems `rows`, or else all, of the flattened `batch`, on one leading axis. A problem has `axes` axes of its own."""
+    """The problems `rows`, or else all, of the flattened `batch`, on one axis. Each has `axes` axes of its own."""
 
     def pick(leaf: Tensor | Operator) -> Tensor | Operator:
         if isinstance(leaf, Tensor):
@@ -41,6 +41,11 @@ def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
         return Dense(matrices[torch.unravel_index(rows, tuple(batch))])
 
     return map_leaves(pick, tree)
+
+
+def take(tree: T, count: int, axes: int, rows: list[int], device: torch.device) -> T:
+    """`select` from a flat batch of `count` problems, for rows that the host knows."""
+    return tree if rows == list(range(count)) else select(tree, (count,), axes, torch.tensor(rows, device=device))
 
 
 def _without_unit_axes(operator: Operator, axes: int) -> Operator:

@@ -1,9 +1,9 @@
 """The solver as a module."""
 
 import copy
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -12,21 +12,23 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_choice, check_choices, check_count, check_number
-from .._tensors import Module, as_tensor, real_type
+from .._tensors import Module, as_tensor, real_type, without_autocast
 from ..operators import Composed, Dense, Operator, as_operator
 from ..operators.physics import as_physics
 from ..priors import Prior
 from ..structures import Joint, Structure
 from ..structures.base import Unstructured
 from . import assembly
-from .domain import as_basis, to_signal, to_signal_variance
-from .driver import Driver, Outcome, Step, advance, chunk_size
+from .domain import as_basis
+from .driver import Driver, advance, chunk_size
 from .fused import FusedLayer, can_fuse
 from .inputs import Inputs, check_entries, checked_noise, decorrelated, prepare_inputs, unknowns_type, working_operator
 from .layer import LEARNABLE, Layer
+from .outcome import Outcome
+from .outputs import result_of, signal_of
 from .result import ConvergenceWarning, Result, Status
 from .start import prepared, start
-from .state import Problem, State
+from .state import Problem, State, Step
 
 # Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
 _SMALL, _COMPILED_STRIDE = 2**12, 4
@@ -124,31 +126,15 @@ class BOSSAMP(Module):
 
         With a deepinv physics as the operator, `y` and the estimate have its shapes.
         """
-        if (physics := as_physics(operator, y)) is not None:
-            outcome, inputs = self._run(y.flatten(1), physics, noise_variance, history=False)
-            return self._signal(outcome.estimate.x, inputs).unflatten(-1, physics.image_shape)
-        outcome, inputs = self._run(y, operator, noise_variance, history=False)
-        return self._signal(outcome.estimate.x, inputs)
+        physics = as_physics(operator, y)
+        outcome, inputs = self._run(y.flatten(1) if physics else y, physics or operator, noise_variance, history=False)
+        x = signal_of(outcome.estimate.x, inputs, self.basis)
+        return x.unflatten(-1, physics.image_shape) if physics else x
 
     def solve(self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None) -> Result:
         """The estimate, how sure it is, and why each problem stopped."""
-        (estimate, iterations, status, iterates), inputs = self._run(y, operator, noise_variance, history)
-        noise = estimate.noise_variance
-        with _without_autocast(inputs.y):
-            variance = to_signal_variance(estimate.variance, inputs.rotation, self.basis)
-            noise = None if noise is None else to_signal_variance(noise, inputs.rotation, None)
-        return Result(
-            x=self._signal(estimate.x, inputs),
-            variance=variance,
-            support_probability=estimate.support_probability,
-            iterations=iterations,
-            status=status,
-            noise_variance=None if noise is None else noise.squeeze(-1) * (2 if inputs.split else 1),
-            history=None if iterates is None else self._signal(iterates.movedim(status.ndim, 0), inputs),
-            prior=estimate.prior if "prior" in self.tune else {},
-            linear=self.linear,
-            coefficients=None if self.basis is None else to_signal(estimate.x, inputs.rotation, None),
-        )
+        result = result_of(*self._run(y, operator, noise_variance, history), self.basis)
+        return dataclasses.replace(result, linear=self.linear, prior=result.prior if "prior" in self.tune else {})
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
@@ -238,11 +224,6 @@ class BOSSAMP(Module):
             self._composed = [Composed(operator, self.basis)]
         return self._composed[0]
 
-    def _signal(self, unknowns: Tensor, inputs: Inputs) -> Tensor:
-        with _without_autocast(unknowns):
-            x = to_signal(unknowns, inputs.rotation, self.basis)
-        return x if x.is_complex() else x.to(inputs.result_type)
-
     def _start(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Inputs]:
         layer, inspect, is_own = self._first, self.tol > 0, operator is None
         if is_own and self.operator is None:
@@ -252,7 +233,7 @@ class BOSSAMP(Module):
         if inspect:
             check_entries(operator)
         noise = self.noise_variance if noise_variance is None else checked_noise(noise_variance, inspect)
-        with _without_autocast(y):
+        with without_autocast(y):
             inputs = prepare_inputs(y, operator, layer.prior.field, layer.structure._axes, inspect)
             inputs = decorrelated(inputs) if self.decorrelate else inputs
             return *start(layer, inputs, noise, inspect or is_own), inputs
@@ -270,7 +251,7 @@ class BOSSAMP(Module):
         if self._compiled_advance and state.x.numel() <= _SMALL:
             stride = max(stride, _COMPILED_STRIDE)
         driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance)
-        with _without_autocast(inputs.y):
+        with without_autocast(inputs.y):
             outcome = driver.run(state, problem, chunk_size(state.x, inputs.operator, axes, workspace))
         if self.tol > 0 and (diverged := outcome.status.flatten().tolist().count(Status.DIVERGED)):
             message = (
@@ -293,9 +274,3 @@ def own_operator(given: Any) -> Operator:
         with torch.inference_mode(False):
             return Dense(operator.matrix.clone(memory_format=torch.contiguous_format))
     return operator
-
-
-def _without_autocast(like: Tensor) -> AbstractContextManager[Any]:
-    """Half-precision products would keep the iterates from settling, and their sums of L-values overflow."""
-    kind = like.device.type
-    return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else nullcontext()

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._tensors import abs2, real_type
 from ..operators import Operator
+from ..priors import Prior
 from ..priors.base import l_value_of
 from .assembly import check_fit
 from .inputs import Inputs, noise_for
@@ -46,17 +47,12 @@ def start(layer: Layer, inputs: Inputs, noise: Tensor | None, inspect: bool) -> 
         noise = power / _ASSUMED_SNR
     extrinsic, messages = layer.structure._start(floor.new_zeros(()).expand(shape), l_value_of(density))
     x = y.new_zeros(()).expand(shape)
-    own = _own_parameters(layer, lead, dtype)
+    own = own_parameters(prior, layer.structure._axes, lead, dtype)
     state = State(x, variance.expand(shape), density.expand(shape), extrinsic, messages, noise, own)
     return layer.linear.start(state, problem, mean.to(y.dtype).expand(shape))
 
 
-def _own_parameters(layer: Layer, lead: torch.Size, dtype: torch.dtype) -> dict[str, Tensor]:
+def own_parameters(prior: Prior, axes: int, lead: torch.Size, dtype: torch.dtype) -> dict[str, Tensor]:
     """The prior's parameters that differ between problems. They travel in the state, to leave the batch with them."""
-    own = {}
-    for name in layer.prior._names:
-        value = layer.prior._value(name)
-        trailing = 1 + value.components
-        if value.start.ndim - trailing >= layer.structure._axes:
-            own[name] = value.fixed(dtype).expand(*lead, *value.start.shape[-trailing:])
-    return own
+    values = {name: prior._value(name) for name in prior._per_problem(axes)}
+    return {name: v.fixed(dtype).expand(*lead, *v.start.shape[-1 - v.components :]) for name, v in values.items()}

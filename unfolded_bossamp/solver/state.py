@@ -1,5 +1,6 @@
 """What a layer reads and what it hands on. Every tensor here has all the leading axes of the batch."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -32,3 +33,6 @@ class State(NamedTuple):
     belief_mean: Tensor | None = None  # (..., N), in VAMP and EP.
     belief_variance: Tensor | None = None  # (..., 1) in VAMP, (..., N) in EP.
     sharpening: Tensor | None = None  # (..., 1): whether that belief is still narrowing fast.
+
+
+Step = Callable[[State, Problem], State]

@@ -1,6 +1,6 @@
 """Groups that partition the signal."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Groups(Structure):
         super().__init__()
         if (size is None) == (labels is None):
             raise ValueError("Groups takes either a size or labels: Groups(size=5) or Groups(labels=[0, 0, 1]).")
-        if np.ndim(size):
+        if isinstance(size, Sized) and getattr(size, "ndim", 1):
             raise TypeError("size is one number. For a label for each entry, write Groups(labels=...).")
         self.size = None if size is None else check_count(size, "size")
         self.register_buffer("labels", None if labels is None else _number(labels))

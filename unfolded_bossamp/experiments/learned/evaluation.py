@@ -77,7 +77,7 @@ def _by_layer(scores: list[Score]) -> Figure:
     axes = figure.subplots(subplot_kw={"xlabel": "layer", "ylabel": "mean NMSE (dB)"})
     markers, dashes = iter("os^"), iter(["--", "-.", ":"])
     for index, score in enumerate(scores):
-        style = {"color": f"C{index}", "label": score.method.name}
+        style: dict[str, Any] = {"color": f"C{index}", "label": score.method.name}
         if score.by_layer:
             axes.plot(range(1, len(score.by_layer) + 1), score.by_layer, marker=next(markers), linestyle="-", **style)
         else:

@@ -50,7 +50,7 @@ class Model:
         layers: The depth.
         learn: What each layer learns, out of damping, prior, noise and structure.
         prior: The distribution of the nonzeros.
-        density: The Gaussian prior's start. With neither this nor variance, the prior is the named problem's, or fitted.
+        density: The Gaussian prior's start. Without it, the prior is the named problem's, or fitted.
         variance: The Gaussian prior's start, together with density.
         per_entry: Fit, and learn, the prior's parameters for each entry.
         groups: A group size, or a file of labels; by default the named problem's.

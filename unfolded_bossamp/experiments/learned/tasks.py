@@ -137,15 +137,16 @@ def _digits(data: Data, seed: int) -> Signals:
     images = recordings.digits()[torch.randperm(5000, generator=seeded(0))]  # One split, whatever the seed.
     row, column = np.divmod(np.arange(784), 28)
     tiles = Groups(labels=row // 2 * 14 + column // 2)
-    return Signals(*map(Part, images.split([3600, 400, 1000])), 784, 196, shape=(28, 28), groups=tiles)
+    training, validation, test = map(Part, images.split([3600, 400, 1000]))
+    return Signals(training, validation, test, 784, 196, shape=(28, 28), groups=tiles)
 
 
 def _ecg(data: Data, seed: int) -> Signals:
     """The record is cut in time, and only then into windows: ten windows' worth to train, two to validate."""
     window = recordings.ECG_WINDOW
-    training, validation, test = recordings.ecg()[:, : 18 * window].split([10 * window, 2 * window, 6 * window], -1)
-    parts = (recordings.ecg_windows(*cut) for cut in ((training, 2), (validation, 32), (test, window)))
-    return Signals(*map(Part, parts), n=window, rows=192, snr_db=40, joint=True)  # type: ignore[misc]
+    pieces = recordings.ecg()[:, : 18 * window].split([10 * window, 2 * window, 6 * window], -1)
+    training, validation, test = map(Part, map(recordings.ecg_windows, pieces, (2, 32, window)))
+    return Signals(training, validation, test, n=window, rows=192, snr_db=40, joint=True)
 
 
 _NAMED = {"mismatch": _mismatch, "synthetic": _synthetic, "digits": _digits, "ecg": _ecg}
@@ -171,8 +172,9 @@ def _from_files(settings: Settings, options: TextOptions, operator: Operator | N
     order = np.random.default_rng(settings.seed).permutation(len(x))
     tested = min(_MOST_TEST, len(x) - 2, math.ceil(data.test_share * len(x)))
     validated = min(_MOST_VALIDATION, math.ceil(0.1 * (len(x) - tested)))
-    cuts = [[], [], order] if all_for_testing else np.split(order, [tested, tested + validated])[::-1]
-    parts = (Part(*(None if v is None else Subset(v, sorted(cut)) for v in (x, y))) for cut in cuts)  # type: ignore[arg-type]
+    cuts = np.split(order, [len(x), len(x)] if all_for_testing else [tested, tested + validated])
+    arrays: list[Any] = [x] if y is None else [x, y]
+    test, validation, training = (Part(*(Subset(array, sorted(cut)) for array in arrays)) for cut in cuts)
     sides = x.shape[1 + joint :]
-    n = math.prod(sides)
-    return Signals(*parts, n=n, rows=max(1, n // 2), joint=joint, shape=sides if len(sides) > 1 else None)  # type: ignore[misc]
+    n, shape = math.prod(sides), sides if len(sides) > 1 else None
+    return Signals(training, validation, test, n=n, rows=max(1, n // 2), joint=joint, shape=shape)

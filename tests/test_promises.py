@@ -1,0 +1,84 @@
+"""What users' programs and files rely on. A line of public_api.txt may be extended, and a fixture never changes."""
+
+import importlib
+import inspect
+import shutil
+from pathlib import Path
+
+import safetensors.torch
+from torch.testing import assert_close
+
+import unfolded_bossamp as ub
+from unfolded_bossamp.cli import COMMANDS, main
+
+FIXTURES = Path(__file__).parent / "fixtures"
+FORMAT_1 = FIXTURES / "format1"
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in found.parameters.values()]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def public_objects():
+    for module in (ub, ub.operators, ub.baselines, ub.metrics, ub.theory):
+        for name in module.__all__:
+            if not inspect.ismodule(member := getattr(module, name)):
+                yield f"{module.__name__.replace('unfolded_bossamp', 'ub')}.{name}", member
+
+
+def flags():
+    for command in COMMANDS:
+        for action in importlib.import_module(f"unfolded_bossamp.cli.{command}").parser()._actions:
+            if action.dest not in ("help", "print_config", "print_shtab"):
+                yield command, (action.option_strings or [action.dest])[0], action.default
+
+
+def public_api():
+    for name, member in public_objects():
+        if member in (ub.Status, ub.ConvergenceWarning):
+            yield name + "".join(
+                f" {status.name}={status.value}" for status in getattr(member, "__members__", {}).values()
+            )
+            continue
+        yield name + ("" if member in (ub.Layer, ub.State, ub.Problem) else signature(member))
+        owners = [cls for cls in getattr(member, "__mro__", ()) if cls.__module__.startswith("unfolded_bossamp")]
+        for attribute in sorted(
+            {key for cls in owners for key in vars(cls) if not key.startswith("_")} - {"extra_repr"}
+        ):
+            value = getattr(member, attribute)
+            if inspect.isroutine(value) or isinstance(value, property):
+                yield f"{name}.{attribute}{signature(value) if callable(value) else ''}"
+    yield from (f"{command} {flag} = {default!r}" for command, flag, default in flags())
+
+
+def test_public_signatures_flags_and_config_keys_are_as_pinned():
+    assert list(public_api()) == (FIXTURES / "public_api.txt").read_text().splitlines()
+
+
+def test_the_reference_names_everything_public():
+    docs = Path(__file__).parents[1] / "docs"
+    reference, commands = (docs / "reference.md").read_text(), (docs / "commands.md").read_text()
+    assert [name for name, _ in public_objects() if f"`{name.rpartition('.')[2]}" not in reference] == []
+    assert [flag for _, flag, _ in flags() if f"{flag.lstrip('-')}`" not in commands] == []
+
+
+def test_models_of_format_1_give_their_results():
+    stored = safetensors.torch.load_file(FORMAT_1 / "expected.safetensors")
+    for name in ("plain", "rich", "lista"):
+        assert_close(ub.load(FORMAT_1 / f"{name}.safetensors")(stored["y"]), stored[name], atol=1e-9, rtol=0)
+
+
+def test_a_checkpoint_of_format_1_resumes_to_its_model(tmp_path):
+    stored = safetensors.torch.load_file(FORMAT_1 / "expected.safetensors")
+    shutil.copy(FORMAT_1 / "checkpoint.ckpt", tmp_path)
+    net = ub.BOSSAMP(stored["A"], ub.SparseGaussian(0.05), ub.Groups(size=2)).unfold(2)
+    x, y = stored["x"].flatten(0, 1), stored["y"].flatten(0, 1)
+    ub.fit(net, x, measurements=y, steps=8, validate_every=4, batch_size=4, output=tmp_path, resume=True)
+    assert_close(net(stored["y"]), stored["plain"], atol=1e-7, rtol=0)
+
+
+def test_a_run_folder_of_format_1_is_evaluated(tmp_path):
+    assert main(["evaluate", "--model", str(FORMAT_1 / "run"), "--output", str(tmp_path)]) == 0
+    assert "learned" in (tmp_path / "results.csv").read_text()

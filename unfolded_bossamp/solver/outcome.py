@@ -1,0 +1,79 @@
+"""What a run of layers leaves behind, and the record of it while problems stop one by one."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batches import concatenate, take
+from .result import Status
+from .state import State
+
+
+class Estimate(NamedTuple):
+    """What outlives a state."""
+
+    x: Tensor
+    variance: Tensor
+    support_probability: Tensor
+    noise_variance: Tensor | None
+    prior: dict[str, Tensor]
+
+    @staticmethod
+    def of(state: State) -> "Estimate":
+        return Estimate(state.x, state.variance, state.support_probability, state.noise_variance, state.prior)
+
+    def is_finite(self, axes: tuple[int, ...]) -> Tensor:
+        return (torch.linalg.vector_norm(self.x.detach(), dim=axes) + self.variance.detach().sum(axes)).isfinite()
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    iterations: Tensor
+    status: Tensor
+    history: Tensor | None  # (..., iterations, *problem axes)
+
+
+class Ledger:
+    """Which problems of a flat batch still run, and what the others ended with. It lives on the host."""
+
+    def __init__(self, start: State, history: bool) -> None:
+        self.axes, self.device, count = start.x.ndim - 1, start.x.device, len(start.x)
+        self.running = dict(enumerate(range(count)))  # From a row of the current states to its problem.
+        self.iteration, self.iterations, self.status = 0, [0] * count, [Status.MAX_ITER] * count
+        self.ended: list[Estimate] = []
+        self.order: list[int] = []
+        self.iterates = [start.x] if history else None
+
+    def record(self, state: State, going: list[bool]) -> None:
+        """Take note of one iteration."""
+        self.iteration += 1
+        if self.iterates is not None and self.running:
+            problems = torch.tensor(list(self.running.values()), device=self.device)
+            self.iterates.append(self.iterates[-1].index_copy(0, problems, state.x[list(self.running)]))
+        if not all(going):
+            self._end(state, [row for row in self.running if not going[row]], Status.CONVERGED)
+
+    def renumber(self) -> list[int]:
+        """The rows that go on. From now on the states hold only those."""
+        rows, self.running = list(self.running), dict(enumerate(self.running.values()))
+        return rows
+
+    def close(self, state: State) -> Outcome:
+        self._end(state, list(self.running), Status.MAX_ITER)
+        count = len(self.order)
+        return Outcome(
+            take(
+                concatenate(self.ended), count, self.axes, sorted(range(count), key=self.order.__getitem__), self.device
+            ),
+            torch.tensor(self.iterations, device=self.device),
+            torch.tensor(self.status, device=self.device),
+            None if self.iterates is None else torch.stack(self.iterates[1:], 1),
+        )
+
+    def _end(self, state: State, rows: list[int], status: Status) -> None:
+        if rows:
+            self.ended.append(take(Estimate.of(state), len(state.x), self.axes, rows, self.device))
+        for problem in map(self.running.pop, rows):
+            self.order.append(problem)
+            self.iterations[problem], self.status[problem] = self.iteration, status

@@ -1,0 +1,42 @@
+"""Finding the problems that diverged, and giving each its iterate of least misfit."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._tensors import abs2
+from .batches import choose, map_leaves, select
+from .outcome import Estimate, Outcome
+from .result import Status
+from .state import Problem, State, Step
+
+
+def rescue(outcome: Outcome, steps: Sequence[Step], start: State, problem: Problem, all_stopped: bool) -> Outcome:
+    """A problem diverged if it is not finite, or ran out of iterations explaining `y` worse than zero does.
+
+    Those are run a second time to find their best iterate, so problems that behave pay nothing for the search.
+    """
+    estimate, axes = outcome.estimate, tuple(range(1 - start.x.ndim, 0))
+    if all_stopped and math.isfinite((estimate.x.detach().norm() + estimate.variance.detach().sum()).item()):
+        return outcome
+    worse_than_zero = _misfit(estimate.x, problem, axes) > abs2(problem.y).sum(axes)
+    diverged = ~estimate.is_finite(axes) | (worse_than_zero & (outcome.status == Status.MAX_ITER))
+    if not len(rows := diverged.nonzero().flatten()):
+        return outcome
+    state, problem = select(start, diverged.shape, len(axes), rows), select(problem, diverged.shape, len(axes), rows)
+    best, least = Estimate.of(state), _misfit(state.x, problem, axes)
+    for step in steps[: int(outcome.iterations[rows].max())]:
+        state = step(state, problem)
+        current, misfit = Estimate.of(state), _misfit(state.x, problem, axes)
+        better = (misfit < least) & current.is_finite(axes)
+        # The first state may lack parameters that tuning adds.
+        best = choose(better, current, best._replace(prior=current.prior | best.prior))
+        least = torch.where(better, misfit, least)
+    estimate = map_leaves(lambda full, few: full.index_copy(0, rows, few), estimate, best)
+    return outcome._replace(estimate=estimate, status=outcome.status.masked_fill(diverged, Status.DIVERGED))
+
+
+def _misfit(x: Tensor, problem: Problem, axes: tuple[int, ...]) -> Tensor:
+    return abs2(problem.y - problem.operator(x.detach())).sum(axes)
