@@ -12,9 +12,10 @@ from .._limits import require_memory
 from .._tensors import abs2
 from ..operators import Dense, Operator
 from ..solver import Problem, State
-from ..solver.driver import Driver, Step
+from ..solver.driver import Driver
 from ..solver.inputs import Inputs
 from ..solver.linear import present
+from ..solver.state import Step
 from .iterative import Iterative, checked_groups, checked_setting, for_each_vector
 
 

@@ -13,6 +13,7 @@ from ..priors.base import l_value_of, mix_with_zero
 from ..solver import Problem, State
 from ..solver.inputs import Inputs, checked_noise, noise_for
 from ..solver.linear import columns_of, present
+from ..solver.start import own_parameters
 from .iterative import Iterative, checked_groups
 
 
@@ -61,11 +62,7 @@ class HGAMP(Iterative):
         x = mean.to(y.dtype).expand_as(state.x)
         noise = noise_for(self.noise_variance / (1 + inputs.split), y).clamp(min=problem.floor)
         state = state._replace(x=x, variance=variance.expand_as(x), noise_variance=noise, residual=torch.zeros_like(y))
-        own = {}  # Parameters that differ between problems travel in the state, to leave the batch with them.
-        for name in self.prior._names:
-            value = self.prior._value(name)
-            if value.start.ndim > (trailing := 1 + value.components):
-                own[name] = value.fixed(noise.dtype).expand(*y.shape[:-1], *value.start.shape[-trailing:])
+        own = own_parameters(self.prior, 1, y.shape[:-1], noise.dtype)
         return state._replace(belief_mean=x, prior=own), problem._replace(factors=squares)
 
     def _step(self, state: State, problem: Problem) -> State:

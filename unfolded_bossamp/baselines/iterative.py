@@ -12,9 +12,11 @@ from .._tensors import Module, abs2, as_tensor, real_type
 from ..operators import Operator
 from ..solver import ConvergenceWarning, Problem, Result, State, Status
 from ..solver.bossamp import own_operator
-from ..solver.driver import Driver, Step, chunk_size
+from ..solver.driver import Driver, chunk_size
 from ..solver.inputs import Inputs, prepare_inputs
 from ..solver.linear import columns_of
+from ..solver.outputs import result_of
+from ..solver.state import Step
 from ..structures import Groups
 
 
@@ -55,15 +57,7 @@ class Iterative(Module):
         if self.tol > 0 and (diverged := int((outcome.status == Status.DIVERGED).sum())):
             message = f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate."
             warnings.warn(f"{message} {self._remedy}", ConvergenceWarning, stacklevel=2)
-        x, variance, probability, *_ = outcome.estimate
-        return Result(
-            x=x if x.is_complex() else x.to(inputs.result_type),
-            variance=variance,
-            support_probability=probability,
-            iterations=outcome.iterations,
-            status=outcome.status,
-            history=None if outcome.history is None else outcome.history.movedim(len(lead), 0),
-        )
+        return result_of(outcome._replace(estimate=outcome.estimate._replace(prior={})), inputs)
 
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history)
