@@ -30,7 +30,7 @@ def plan_for(operator: Operator, dtype: torch.dtype) -> Plan:
     if min(m, n) >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, dtype):
         return Plan(("amp", "vamp", *last), "the matrix looks i.i.d. with zero mean")
     if last and (isinstance(operator, Dense) or m * n <= 2**22) and (peak := _coherence(operator, dtype)) > _COHERENT:
-        return Plan(("ep", "vamp"), f"many columns correlate with another by {peak:.3f} or more")
+        return Plan(("ep",), f"many columns correlate with another by {peak:.3f} or more")
     reason = (
         "the rows are orthogonal" if operator.orthonormal_rows else "the matrix does not pass for a large i.i.d. one"
     )

@@ -9,7 +9,7 @@ from .._limits import require_memory
 from .._tensors import abs2, with_precision
 from ..operators import Dense, Operator
 from ..priors import Posterior
-from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present
+from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, odds_of, present
 from .state import Problem, State
 
 
@@ -77,11 +77,12 @@ class EPStage(LinearStage):
     ) -> State:
         old_z, old_tau = present(state.belief_mean), present(state.belief_variance)
         slope = posterior.variance / decoupled.effective_noise
-        # An entry whose belief would get a negative variance keeps its old one: clipping the slope diverges.
+        # An entry whose belief would get a negative variance keeps its old one, since clipping the slope diverges.
+        # Its mean still moves, to where belief and u together give the posterior's.
         usable = slope < 1 - 1e-6
-        z, ratio = divide_out(posterior, decoupled, slope * usable, scale)
-        z = damp(torch.where(usable, z, old_z), old_z, damping)
-        tau = damp(torch.where(usable, ratio * decoupled.effective_noise, old_tau), old_tau, damping)
+        odds = torch.where(usable, odds_of(slope * usable, scale), old_tau / decoupled.effective_noise)
+        z = damp(divide_out(posterior, decoupled, odds), old_z, damping)
+        tau = damp(torch.where(usable, odds * decoupled.effective_noise, old_tau), old_tau, damping)
         energy = 1 / (problem.step + problem.blind)
         return next_belief(state, problem, decoupled, posterior.mean, z, tau, energy)
 

@@ -128,12 +128,11 @@ def next_belief(
     )
 
 
-def divide_out(
-    posterior: Posterior, decoupled: Decoupled, slope: Tensor, scale: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The mean of the belief that the denoiser adds to `u`, and its variance over beta, for a slope G / beta in [0, 1).
+def odds_of(slope: Tensor, scale: Tensor | None) -> Tensor:
+    """tau / beta for a slope G / beta in [0, 1). A learned `scale` acts on this, and so keeps the slope below 1."""
+    return scaled(slope / (1 - slope), scale)
 
-    A learned `scale` acts on the odds of the slope, which keeps the slope below 1.
-    """
-    odds = scaled(slope / (1 - slope), scale)
-    return torch.addcmul(posterior.mean, odds, posterior.mean - decoupled.u), odds
+
+def divide_out(posterior: Posterior, decoupled: Decoupled, odds: Tensor) -> Tensor:
+    """The mean of the belief of variance `odds` * beta that, together with `u`, gives the posterior's mean."""
+    return torch.addcmul(posterior.mean, odds, posterior.mean - decoupled.u)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensors import abs2, real_type
 from ..operators import Operator
 from ..priors import Posterior
-from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, present
+from .linear import Columns, Decoupled, LinearStage, columns_of, damp, divide_out, next_belief, odds_of, present
 from .spectrum import Spectrum, conjugate_gradients, spectrum_of
 from .state import Problem, State
 
@@ -90,8 +90,9 @@ class VAMPStage(LinearStage):
         # At a fixed point 1 - slope is beta / (beta + tau). Far below that, dividing by it throws z far off.
         room = decoupled.unit_noise / (decoupled.unit_noise + present(state.belief_variance))
         slope = slope.clamp(max=1 - (room / 5).clamp(min=1e-3)).clamp(min=1e-6)
-        z, ratio = divide_out(posterior, decoupled, slope, scale)
-        tau = (ratio * decoupled.unit_noise).clamp(min=1e-3 * problem.floor)
+        odds = odds_of(slope, scale)
+        z = divide_out(posterior, decoupled, odds)
+        tau = (odds * decoupled.unit_noise).clamp(min=1e-3 * problem.floor)
         if damping is not None:
             tau = damp(tau.sqrt(), present(state.belief_variance).sqrt(), damping).square()
         return next_belief(state, problem, decoupled, posterior.mean, damp(z, state.belief_mean, damping), tau, 1.0)
