@@ -1,6 +1,7 @@
 """Does the posterior know its own error? On the paper's problem, and on the ECG of ecg.py if it is there."""
 
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,7 @@ from scipy.signal import decimate
 import unfolded_bossamp as ub
 
 torch.manual_seed(0)
+warnings.simplefilter("ignore", ub.ConvergenceWarning)  # At 10 dB some answers are rightly doubted.
 figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.6), layout="constrained")
 
 
@@ -34,6 +36,7 @@ def report(name: str, result: ub.Result, x: torch.Tensor, nonzero: torch.Tensor 
     if nonzero is not None:
         probability = result.support_probability
         bins = [(probability * 5).floor().clamp(max=4) == index for index in range(5)]
+        bins = [inside for inside in bins if inside.sum() >= 500]  # Fewer entries would show only chance.
         said, seen = ([float(values[inside].float().mean()) for inside in bins] for values in (probability, nonzero))
         print("  said", *(f"{value:.3f}" for value in said), "\n  seen", *(f"{value:.3f}" for value in seen))
         right.plot(said, seen, marker, label=name)
@@ -41,9 +44,11 @@ def report(name: str, result: ub.Result, x: torch.Tensor, nonzero: torch.Tensor 
 
 support = (torch.rand(1000, 200).argsort() < 32).repeat_interleave(5, -1)
 x = torch.randn(1000, 1000) * support
-A, y = measure(300, x, 25)
-report("paper, told the prior", ub.BOSSAMP(A, ub.SparseGaussian(0.16), ub.Groups(size=5)).solve(y), x, support, "o")
-report("paper, recover", ub.recover(A, y, groups=5), x, support, "x")
+for rows, snr_db, markers in ((300, 25, "ox"), (590, 10, "^+")):
+    A, y = measure(rows, x, snr_db)
+    told = ub.BOSSAMP(A, ub.SparseGaussian(0.16), ub.Groups(size=5)).solve(y)
+    report(f"M = {rows}, {snr_db} dB, told", told, x, support, markers[0])
+    report(f"M = {rows}, {snr_db} dB, recover", ub.recover(A, y, groups=5), x, support, markers[1])
 
 if (path := Path(os.environ.get("BOSSAMP_DATA", "data"), "ecg", "s0010_re.dat")).exists():
     record = decimate(np.fromfile(path, "<i2").reshape(-1, 12) / 2000, 4, axis=0)

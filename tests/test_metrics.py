@@ -11,6 +11,11 @@ def test_errors_are_relative_and_per_vector():
     assert metrics.db(0.01) == -20
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_extreme_values_keep_their_error(scale):
+    assert float(metrics.nmse(torch.ones(4) * scale, torch.ones(4) * 2 * scale)) == pytest.approx(0.25)
+
+
 def test_a_column_is_not_broadcast_against_a_row():
     with pytest.raises(ValueError, match="last axis"):
         metrics.nmse(torch.ones(4, 1), torch.ones(4))

@@ -1,5 +1,6 @@
 """What users' programs and files rely on. A line of public_api.txt may be extended, and a fixture never changes."""
 
+import argparse
 import importlib
 import inspect
 import shutil
@@ -31,7 +32,7 @@ def public_objects():
 def flags():
     for command in COMMANDS:
         for action in importlib.import_module(f"unfolded_bossamp.cli.{command}").parser()._actions:
-            if action.dest not in ("help", "print_config", "print_shtab"):
+            if action.dest not in ("help", "print_config", "print_shtab") and action.default != argparse.SUPPRESS:
                 yield command, (action.option_strings or [action.dest])[0], action.default
 
 

@@ -72,6 +72,20 @@ def test_only_the_problems_that_diverge_fall_back(prior, monkeypatch):
     assert error_db(result.x, x) < -30
 
 
+@pytest.mark.parametrize("shape", [(64, 40), (64, 56), (128, 80)])
+def test_small_noiseless_fourier_problems_are_exact_in_float32(shape):
+    operator, x = ub.operators.SubsampledFourier(*shape), signals(20, shape[0], active=3, dtype=torch.float32)
+    assert error_db(ub.recover(operator, operator(x), groups=4).x, x) < -70
+
+
+def test_an_entry_that_was_never_measured_is_not_called_certain():
+    A, x = matrix(160, 400), signals(400, size=5, active=12)
+    A[:, 1], x[:5] = 0, 1
+    result = ub.recover(A, measure(A, x)[0], groups=5)
+    assert 0.5 < result.variance[1] < 2
+    assert "1 columns are zero" in str(result)
+
+
 def test_too_few_measurements_are_reported():
     A = matrix(50, 400)
     with pytest.warns(ub.ConvergenceWarning, match="Do not trust 4 of 4.*too few"):

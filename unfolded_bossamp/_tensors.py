@@ -80,16 +80,17 @@ def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
 
 
 class Module(nn.Module):
-    """A module whose complex tensors keep their imaginary parts under `.to(torch.float32)` and the like."""
+    """A module on which `.to(dtype)` changes the precision alone: real stays real and complex stays complex."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(tensor: Tensor) -> Tensor:
             if not tensor.is_complex():
-                return fn(tensor)
+                moved = fn(tensor)
+                return moved.real.contiguous() if moved.is_complex() else moved
             pairs = torch.view_as_real(tensor.resolve_conj())
             moved = fn(pairs)
             if moved is pairs:
                 return tensor
-            return fn(tensor) if moved.is_complex() else torch.view_as_complex(with_precision(moved, moved.dtype))
+            return torch.view_as_complex(with_precision(moved.real, moved.dtype).contiguous())
 
         return super()._apply(convert, recurse)

@@ -43,6 +43,8 @@ def _pair(estimate: Any, truth: Any) -> tuple[Tensor, Tensor]:
 
 
 def _relative(error: Tensor, truth: Tensor) -> Tensor:
-    missed, energy = abs2(error).sum(-1), abs2(truth).sum(-1)
+    unit = truth.detach().abs().amax(-1, keepdim=True)  # Squares of extreme values would leave float32's range.
+    unit = torch.where(unit > 0, unit, 1.0)
+    missed, energy = abs2(error / unit).sum(-1), abs2(truth / unit).sum(-1)
     ratio = missed / torch.where(energy == 0, 1.0, energy)
     return torch.where((energy == 0) & (missed > 0), torch.inf, ratio)

@@ -28,6 +28,7 @@ from .structures import Groups, Joint, Structure
 
 _LEAST_BAND = 16
 _MOST_TRUSTED_ERROR = 0.1
+_CROWDED = 0.8
 
 
 @torch.no_grad()
@@ -94,6 +95,8 @@ def recover(
     )
     result, notes = solve_with_fallback(plan, settings, Data(operator, y, noise), axes)
     trusted = _is_trusted(result, frame, y, axes)
+    if unseen := int((operator.column_energy(y.dtype) == 0).sum()):
+        notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
     if frame.rotated:
         notes.append(f"The blocks of {frame.rotated} of {trusted.numel()} problems correlate, and were rotated apart.")
     result = frame.leave(result, basis)
@@ -145,7 +148,11 @@ def _is_trusted(result: Result, frame: Frame, y: Tensor, axes: int) -> Tensor:
     own = tuple(range(-axes, 0))
     weight = 1.0 if isinstance(frame.size, float) else (frame.size / frame.size.amax(own, keepdim=True)).square()
     error, energy = (result.variance * weight).sum(own), (abs2(result.x) * weight).sum(own)
-    sure = (error <= _MOST_TRUSTED_ERROR * (energy + error)) & (result.status != Status.DIVERGED)
+    # With nearly as many nonzeros as measurements almost any support fits, so the posterior must be surer still.
+    m, n = y.shape[-1], result.x.shape[-1]
+    crowded = (result.support_probability.mean(own) * n > _CROWDED * m) & (m < n)
+    allowed = torch.where(crowded, _MOST_TRUSTED_ERROR**2, _MOST_TRUSTED_ERROR)
+    sure = (error <= allowed * (energy + error)) & (result.status != Status.DIVERGED)
     return sure | (y == 0).all(own)
 
 

@@ -39,7 +39,9 @@ def table(path):
         return {row["method"]: row for row in csv.DictReader(file)}
 
 
-@pytest.mark.parametrize("options", ["--groups 4", "--joint", "--groups labels.txt --noise-variance 1e-5 --shape 8x12"])
+@pytest.mark.parametrize(
+    "options", ["--groups 4", "--joint --shape 8 12", "--groups labels.txt --noise-variance 1e-5 --shape 8x12"]
+)
 def test_recover_writes_signals_the_way_y_lies(options, x, capsys):
     Path("labels.txt").write_text("group\n" + "\n".join(f"g{n // 4}" for n in range(96)))
     assert run(f"recover A.mat y.csv {options} --output x.npy --variance v.mat --support p.csv --plot x.png") == 0
@@ -83,8 +85,8 @@ def test_train_evaluate_and_export_follow_each_other(x, capsys):
     "options",
     [
         "--data.operator A.mat --data.measurements ys.npy --model.groups 4 --model.linear vamp",
-        "--data.shape [8,12] --model.basis haar --model.neighborhood 3 --model.learn [structure,prior]",
-        "--data.snr_db [20,30] --data.new_matrices true --model.prior mixture --model.per_entry true",
+        "--data.shape 8x12 --model.basis haar --model.neighborhood 3 --model.learn structure prior",
+        "--data.snr_db [20,30] --data.new_matrices true --model.prior mixture --model.per_entry",
         "--model.kind block_lista --model.groups 4",
     ],
 )
@@ -126,6 +128,7 @@ def test_users_files_train_and_evaluate(options, x, capsys):
         ("train --data.signals digit", "Did you mean 'digits'"),
         ("train --output y.csv/run", "Cannot write"),
         (f"train {SMALL} --trainer.max_epoch=1", "Did you mean 'max_epochs'"),
+        ("train --data.signals digits --data.n 32", "synthetic"),
         ("train --resume", "Train first"),
         ("evaluate", "Train first"),
         ("evaluate --model small.safetensors", "Pass --signals"),
@@ -138,6 +141,7 @@ def test_a_mistake_is_one_line_and_a_nonzero_status(command, message, x, capsys)
     ub.save(ub.BOSSAMP(torch.eye(4), ub.SparseBinary(0.1)), "small.safetensors")
     assert run(command) == 2
     assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+    assert not list(Path().glob("runs/*"))
 
 
 def test_a_missing_extra_names_its_command(x, monkeypatch, capsys):

@@ -93,7 +93,7 @@ def test_recorded_pairs_are_used_as_they_are(A, x):
 
 @pytest.mark.parametrize("linear", ["amp", "vamp", "ep"])
 def test_joint_complex_signals_in_a_basis_train_a_neighborhood(linear):
-    A, basis = matrix(32, 64, dtype=torch.complex64), ub.operators.DCTBasis(64)
+    A, basis = matrix(24, 64, dtype=torch.complex64), ub.operators.DCTBasis(64)
     x = basis(signals(100, 64, size=8, active=2, blocks=2, dtype=torch.complex64))
     options = {"basis": basis, "linear": linear, "noise_variance": 1e-3, "schedule": "immediate"}
     net = ub.BOSSAMP(A, ub.SparseGaussian(0.25), ub.Joint(ub.Neighborhood(64)), **options).unfold(3, "structure")
@@ -112,6 +112,13 @@ def test_with_a_new_matrix_for_each_batch_it_serves_matrices_it_never_saw(A, x):
     ub.fit(net, draw, snr_db=30, matrices=lambda g: torch.randn(48, 96, generator=g) / 7, callbacks=seen, **QUICK)
     assert len({float(batch.matrix.sum()) for batch in seen.training}) == 12
     assert error_db(net(y, A), x) < before - 3
+
+
+@pytest.mark.parametrize("option", [{"max_steps": 3}, {"limit_val_batches": 0}, {"accumulate_grad_batches": 2}])
+def test_trainer_options_pass_through_and_what_was_learned_is_kept(option, A, x):
+    net = ub.fit(mismatched(A), x, snr_db=30, callbacks=[seen := Seen()], **QUICK, **option)
+    assert len(seen.training) == option.get("max_steps", 12)
+    assert net.prior.density > 0.0201
 
 
 def test_a_ruinous_learning_rate_leaves_the_solver_no_worse(A, x):
@@ -147,6 +154,8 @@ def test_an_interrupted_run_resumes_to_the_same_model_and_no_other_run_touches_i
         ub.fit(mismatched(A), x, **options)
     with pytest.raises(ValueError, match="another run.*the signals"):
         ub.fit(mismatched(A), 2 * x, resume=True, **options)
+    with pytest.raises(ValueError, match="another run.*the operator"):
+        ub.fit(mismatched(2 * A), x, resume=True, **options)
     resumed = ub.fit(mismatched(A), x, resume=True, callbacks=[seen := Seen()], **options)
     assert len(seen.training) == 8
     assert_close(resumed.state_dict(), expected, atol=0, rtol=0)
@@ -214,6 +223,7 @@ def test_the_linear_mmse_of_white_signals_is_ridge_regression():
         (lambda A, x: {"signals": 0 * x}, "all zero"),
         (lambda A, x: {"signals": x * torch.nan}, "Row .* of the signals has 96 NaN"),
         (lambda A, x: {"learning_rat": 0.1}, "Did you mean 'learning_rate'"),
+        (lambda A, x: {"signals": torch.utils.data.DataLoader(x)}, "loader.dataset"),
         (lambda A, x: {"resume": True}, "output folder"),
     ],
 )

@@ -118,6 +118,8 @@ def test_a_solver_is_an_ordinary_module(options):
     other = ub.BOSSAMP(matrix(48, 96), ub.SparseGaussian(0.5, 3.0, 1.0), GROUPS, **options)
     other.load_state_dict(solver.state_dict())
     assert error_db(other(y), x) == pytest.approx(error_db(expected, x), abs=0.05)
+    with pytest.raises(AttributeError, match="Make a new solver"):
+        solver.prior = ub.SparseBinary(0.1)
     assert solver.float()(y.float()).dtype == torch.float32
     assert A.dtype == PRIOR.density.dtype == torch.float64
 

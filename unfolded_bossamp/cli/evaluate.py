@@ -11,6 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..experiments.paper import Sweep, run_sweep
+from ..files.models import NAME_IN_A_RUN
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
 _HEADINGS = {
@@ -72,7 +73,7 @@ def run(options: Namespace) -> None:
     else:
         from ..experiments.learned import evaluation, runs
 
-        source = options.model or runs.latest_folder(runs.MODEL)
+        source = options.model or runs.latest_folder(NAME_IN_A_RUN)
         name = (
             "evaluation"
             + "_own_signals" * bool(options.signals)

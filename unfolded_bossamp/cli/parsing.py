@@ -1,9 +1,11 @@
 """What the commands' parsers share."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin
 
 import torch
 import yaml
@@ -15,6 +17,7 @@ from . import COMMANDS
 
 # Under these keys any name may follow.
 _OPEN_KEYS = ("trainer",)
+_NUMBER = re.compile(r"-?[\d.]+[,\]]?")
 
 
 def new_parser(command: str, *, config: bool = False) -> ArgumentParser:
@@ -49,30 +52,46 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
 
     The result's `given` holds the keys that the user set.
     """
-    flags = {flag[2:] for action in parser._actions for flag in action.option_strings if flag.startswith("--")}
-    given: set[str] = set()
+    actions = {flag[2:]: a for a in parser._actions for flag in a.option_strings if flag.startswith("--")}
+    flags, given, words = set(actions), set(), list(arguments)
     configs: list[str] = []
     others: list[str] = []
-    remaining = iter(arguments)
-    for argument in remaining:
-        if not argument.startswith("--") or argument == "--":
-            others.append(argument)
+    while words:
+        if not (word := words.pop(0)).startswith("--") or word == "--":
+            others.append(word)
             continue
-        name, equals, value = argument[2:].partition("=")
+        name, equals, value = word[2:].partition("=")
         name = name.replace("-", "_")
         _check_key(name, flags, f"There is no flag --{name}.")
         if name == "config":
-            path = value if equals else next(remaining, "")
+            path = value if equals or not words else words.pop(0)
             for key in _keys(_read_config(Path(path)), flags):
                 _check_key(key, flags, f"{path} has the unknown key {key!r}.")
                 given.add(key)
             configs += ["--config", path]
         else:
             given.add(name)
-            others.append(f"--{name}{equals}{value}")
+            spelled = _spelled_out(getattr(actions.get(name), "_typehint", None), [value] if equals else [], words)
+            others.append(f"--{name}{equals}{value}" if spelled is None else f"--{name}={spelled}")
     options = parser.parse_args(configs + others)
     options["given"] = given
     return options
+
+
+def _spelled_out(kind: Any, values: list[str], words: list[str]) -> str | None:
+    """The value of a bare switch, or of a list written as `a b`, `a,b` or `28x28`. It takes from `words`."""
+    kinds = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
+    lists = [option for option in kinds if get_origin(option) in (list, tuple)]
+    if bool in kinds and not values and (not words or words[0].lower() not in ("true", "false", "null")):
+        return "true"
+    if not lists:
+        return None
+    numeric = get_args(lists[0])[0] is not str
+    while words and not words[0].startswith("--") and (not (values and numeric) or _NUMBER.fullmatch(words[0])):
+        values.append(words.pop(0))
+    text = re.sub(r"(?<=\d)x(?=\d)", ",", ",".join(value.strip(",") for value in values))
+    alone = text == "null" or (float in kinds and "," not in text)
+    return text if alone or text.startswith("[") else f"[{text}]"
 
 
 def _check_key(key: str, known: set[str], complaint: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from jsonargparse import ArgumentParser, Namespace
 
-from .._checks import check_finite
+from .._checks import check_finite, check_grid
 from .._tensors import as_tensor
 from ..files.atomic import check_writable
 from ..files.inputs import read_basis, read_groups, read_matrix, read_vectors
@@ -46,7 +46,7 @@ def parser() -> ArgumentParser:
         type=str,
         help="Where the signal is sparse: dct, a wavelet's name, or a file with a synthesis matrix.",
     )
-    add("--shape", type=str, nargs="+", help="An image's sides, as 33x33 or 33 33. It is flattened row by row.")
+    add("--shape", type=list[int] | None, help="An image's sides, as 33x33 or 33 33. It is flattened row by row.")
     add("--model", type=Path | None, help="A trained model to solve with, instead of estimating everything.")
     add("--noise_variance", type=float | None, help="The noise's variance; by default it is estimated, or the model's.")
     add(
@@ -66,7 +66,8 @@ def parser() -> ArgumentParser:
 
 
 def run(options: Namespace) -> None:
-    text, device, shape = TextOptions(**text_options(options)), checked_device(options.device), _shape(options.shape)
+    text, device = TextOptions(**text_options(options)), checked_device(options.device)
+    shape = None if options.shape is None else check_grid(options.shape, "--shape")
     _check_arguments(options)
     model = None if options.model is None else load(options.model).to(device)
     operator = _operator(options, model, text).to(device)
@@ -113,15 +114,6 @@ def _check_arguments(options: Namespace) -> None:
     inputs = [*options.files, *(str(options[name]) for name in ("groups", "basis", "model") if options[name])]
     for path in outputs:
         check_writable(path, inputs)
-
-
-def _shape(words: list[str] | None) -> tuple[int, ...] | None:
-    if words is None:
-        return None
-    sides = re.split(r"[x, ]+", " ".join(words).strip("[]() ").lower())
-    if not all(side.isdecimal() for side in sides):
-        raise ValueError(f"--shape takes sides such as 33x33, not {' '.join(words)}.")
-    return tuple(map(int, sides))
 
 
 def _operator(options: Namespace, model: Any, text: TextOptions) -> Operator:

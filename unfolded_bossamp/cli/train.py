@@ -9,6 +9,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from ..experiments.learned.settings import Data, Model, Settings, Training
+from ..files.models import NAME_IN_A_RUN
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
 _OF_THIS_CALL = {"output", "resume", "device", "trainer"}  # These may change when a run is resumed.
@@ -47,7 +48,7 @@ def run(options: Namespace) -> None:
     )
     if is_first_rank():
         print(net)
-        print(f"Wrote {folder / runs.MODEL}")
+        print(f"Wrote {folder / NAME_IN_A_RUN}")
         print(f"Next: unfolded-bossamp evaluate --model {shlex.quote(str(folder))}")
 
 

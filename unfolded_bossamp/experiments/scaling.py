@@ -33,26 +33,33 @@ def _unknowns(n: int, device: str) -> Problem:
     return lambda: recover(operator, y, groups=5).x, x
 
 
-def _fixed_depth(shape: tuple[int, ...], structure: Structure, device: str, depth: int = 20) -> Problem:
+def _fixed_depth(
+    x: Tensor, structure: Structure, device: str, depth: int = 20, prior: SparseGaussian = _PRIOR
+) -> Problem:
     A = gaussian_matrix(590, 1000, seeded(0)).to(device)
-    x = group_sparse_signals(_PRIOR, (*shape, 1000), 5, 32, seeded(1), joint=isinstance(structure, Joint))
     y, _ = with_noise(x.to(device) @ A.T, 25, seeded(2))
-    solver = BOSSAMP(A, _PRIOR, structure, tol=0, max_iter=depth)
+    solver = BOSSAMP(A, prior, structure, tol=0, max_iter=depth)
     return lambda: solver(y), x
 
 
 def _memberships(count: int, device: str) -> Problem:
-    """The true groups, each listed several times."""
-    groups = torch.arange(1000).reshape(-1, 5).repeat(count // 1000, 1)
-    return _fixed_depth((32,), OverlappingGroups(groups), device)
+    """Random groups of 5, of which about 20 are active."""
+    structure = OverlappingGroups(torch.rand(count // 5, 1000, generator=seeded(3)).topk(5).indices)
+    prior = SparseGaussian(100 / count)
+    support = structure.sample_support((32, 1000), prior.density, seeded(1))
+    return _fixed_depth(prior.sample((32, 1000), support=support, generator=seeded(1)), structure, device, prior=prior)
+
+
+def _grouped(*lead: int, size: int = 5) -> Tensor:
+    return group_sparse_signals(_PRIOR, (*lead, 1000), size, 160 // size, seeded(1), joint=len(lead) > 1)
 
 
 _CASES: dict[str, tuple[int, Callable[[int, str], Problem]]] = {
     "unknowns": (100_000, _unknowns),
-    "batch": (512, lambda count, device: _fixed_depth((count,), Groups(size=5), device)),
-    "blocks": (8, lambda count, device: _fixed_depth((32, count), Joint(), device)),
-    "memberships": (2000, _memberships),
-    "iterations": (20, lambda count, device: _fixed_depth((256,), Groups(size=5), device, count)),
+    "batch": (512, lambda count, device: _fixed_depth(_grouped(count), Groups(size=5), device)),
+    "blocks": (8, lambda count, device: _fixed_depth(_grouped(32, count, size=1), Joint(), device)),
+    "memberships": (4000, _memberships),
+    "iterations": (20, lambda count, device: _fixed_depth(_grouped(256), Groups(size=5), device, count)),
 }
 
 

@@ -14,6 +14,7 @@ from .atomic import whole_file
 from .descriptions import build, describe
 
 FORMAT = 1
+NAME_IN_A_RUN = "model.safetensors"
 _HEADER_KEY = "unfolded_bossamp"
 
 
@@ -35,8 +36,8 @@ def save(solver: nn.Module, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote, onto the CPU. No code in the file is run."""
-    header, tensors = _read(Path(path))
+    """Read what `save` wrote, or the model in a run's folder, onto the CPU. No code in the file is run."""
+    header, tensors = _read(Path(path, NAME_IN_A_RUN) if Path(path).is_dir() else Path(path))
     try:
         tensors |= {name: torch.view_as_complex(tensors[name]) for name in header["complex"]}
         model = build(header["model"], tensors)

@@ -135,6 +135,8 @@ def _split(
         raise ValueError(f"validation must be a share between 0 and 1, or signals, not {validation}.")
     if not isinstance(validation, float):
         given, recorded = validation if isinstance(validation, tuple) else (validation, None)
+        if measurements is not None and recorded is None:
+            raise ValueError("With recorded measurements, validation must be a pair (signals, measurements).")
         apart = Stored(given, recorded, shapes, paired, seed)
         held_out = apart.read(np.arange(len(apart.rows)))
     elif isinstance(source, Drawn):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .data import Batch
-from .scoring import Score, errors, log_loss
+from .scoring import Score, errors, log_loss, score
 
 _MOST_SKIPS_IN_A_ROW = 20
 _SETBACK = 0.23  # One decibel of the loss.
@@ -69,20 +69,30 @@ class Training(lightning.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         # Every rank scores the whole validation set, and so keeps the same weights.
-        current, self._scores = Score.of(self._scores), []
-        whole = self.trainer.limit_val_batches == 1.0 and isinstance(self.trainer.limit_val_batches, float)
-        if whole and not self.trainer.sanity_checking:
-            if current.nmse_db < self.best_db:
-                (self.best_db, self.best_loss), self.best = current, self.weights()
-            elif current.loss > self.best_loss + _SETBACK:
-                # Where the layers have become unstable, gradients are noise and do not lead back.
-                self.restore_best()
-                self.pace /= 2
+        current = self._validation_score()
+        if (
+            not (self.trainer.sanity_checking or self._keep_if_best(current))
+            and current.loss > self.best_loss + _SETBACK
+        ):
+            # Where the layers have become unstable, gradients are noise and do not lead back.
+            self.restore_best()
+            self.pace /= 2
         self._log({"validation/nmse_db": current.nmse_db, "validation/fixed_nmse_db": self.fixed_db})
         self._log({"skipped_steps": float(self.skipped)})
 
     def on_train_end(self) -> None:
+        self._keep_if_best(self._validation_score())  # A Trainer's option may have ended the run between validations.
         self.restore_best()  # Here, and not after the fit, so that a spawned process hands back the best.
+
+    def _validation_score(self) -> Score:
+        """Over the whole set, even if the Trainer was told to run only part of it."""
+        batches, scores, self._scores = self.trainer.datamodule.validation, self._scores, []  # type: ignore[attr-defined]
+        return Score.of(scores) if len(scores) == len(batches) else score(self.net, batches)
+
+    def _keep_if_best(self, current: Score) -> bool:
+        if is_best := current.nmse_db < self.best_db:
+            (self.best_db, self.best_loss), self.best = current, self.weights()
+        return is_best
 
     def _trainable(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.net.parameters() if parameter.requires_grad]

@@ -66,9 +66,9 @@ class LearnedValues(Callback):
             for logger in trainer.loggers:
                 logger.log_metrics(values, trainer.global_step)
 
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
         if isinstance(module.net, BOSSAMP) and trainer.is_global_zero and boards:
-            module.restore_best()
             for name, figure in learned_figures(module.net).items():
                 boards[0].experiment.add_figure(f"learned/{name}", figure, trainer.global_step, close=False)
+            boards[0].finalize("success")

@@ -15,10 +15,13 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from .._checks import did_you_mean
 from ..files.atomic import check_folder
+from ..files.models import NAME_IN_A_RUN
 from . import checkpoints
 from .data import SignalData
 from .module import Training
 from .reporting import LearnedValues, StepProgress
+
+_OTHER_NAMES = {"lr": "learning_rate", "epochs": "steps"}
 
 # What Lightning says of choices that are deliberate here.
 _NOISE = (
@@ -26,6 +29,7 @@ _NOISE = (
     ".*smaller than the logging interval",
     ".*sync_dist=True",
     ".*LeafSpec",
+    "Total length of .* across ranks is zero",
     ".*keys that are in the model state dict but not in the checkpoint",
     ".*lr_scheduler.step",
     ".*module\\(s\\) in eval mode",
@@ -39,17 +43,19 @@ def is_first_rank() -> bool:
 def check_trainer_options(options: dict[str, Any], own: Iterable[str]) -> None:
     for name in options:
         if name not in (known := list(inspect.signature(Trainer).parameters)):
-            hint = did_you_mean(name, [*own, *known])
+            hint = did_you_mean(_OTHER_NAMES.get(name, name), [*own, *known])
             raise TypeError(f"{name!r} is an option neither of fit nor of Lightning's Trainer.{hint}")
 
 
 def claim_folder(output: Path, resume: bool) -> None:
     """Make sure, before any work, that this run neither overwrites another nor continues one unasked."""
     if resume and not (output / checkpoints.NAME).is_file():
-        raise FileNotFoundError(f"There is no {output / checkpoints.NAME} to resume. Start the run without resume.")
+        raise FileNotFoundError(
+            f"There is no {output / checkpoints.NAME} to resume. Start anew, in an empty output folder."
+        )
     if not is_first_rank():
         return
-    if not resume and any((output / name).exists() for name in (checkpoints.NAME, "tensorboard", "model.safetensors")):
+    if not resume and any((output / name).exists() for name in (checkpoints.NAME, "tensorboard", NAME_IN_A_RUN)):
         raise FileExistsError(f"{output} already holds a run. Resume it, or choose another output folder.")
     check_folder(output)
 
@@ -108,9 +114,15 @@ def _settings(module: Training, data: SignalData, ranks: int) -> dict[str, Any]:
         "learning_rate": module.learning_rate,
         "the number of processes": ranks,
         "the signals": data.energies(),
+        "the operator": _size_of(getattr(module.net, "operator", None)),
         "the network": [(name, tuple(value.shape)) for name, value in module.net.named_parameters()],
         "the solver or its operator": 10 ** (min(module.fixed_db, 300) / 10) if hasattr(module.net, "prior") else None,
     }
+
+
+def _size_of(operator: Any) -> float | None:
+    fixed = operator is not None and not any(tensor.requires_grad for tensor in operator._tensors())
+    return float(operator.column_energy().double().sum()) if fixed else None
 
 
 @contextmanager

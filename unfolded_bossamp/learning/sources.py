@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from .._checks import check_finite
 from .._tensors import as_tensor
@@ -87,6 +87,8 @@ class Drawn:
 def _indexable(data: Any, name: str, length: int, axes: int) -> Any:
     if isinstance(data, str | os.PathLike):
         data, _ = read_vectors(os.fspath(data), length, TextOptions(), name=name, images=True)
+    if isinstance(data, DataLoader):
+        raise TypeError("fit makes its own batches. Pass loader.dataset instead of the loader.")
     if isinstance(data, IterableDataset) or not isinstance(data, Sized):
         raise TypeError(
             f"{name} must be an array, a file, a dataset with a length, or a function draw(count, generator), "

@@ -93,7 +93,7 @@ class Prior(HasValues):
         self,
         shape: int | Sequence[int],
         *,
-        support: Tensor | None = None,
+        support: Any = None,
         generator: torch.Generator | None = None,
         dtype: torch.dtype | None = None,
     ) -> Tensor:
@@ -104,8 +104,9 @@ class Prior(HasValues):
         density, parameters = self._parameters_at(dtype)
         is_complex = self.field == "complex" or (self.field == "either" and dtype.is_complex)
         like = density.new_empty(shape, dtype=complex_type(dtype) if is_complex else real_type(dtype))
-        if support is None:
-            support = uniform(like, generator) < density
+        support = uniform(like, generator) < density if support is None else as_tensor(support, "support") != 0
+        if not broadcasts_to(support.shape, shape):
+            raise ValueError(f"support has shape {tuple(support.shape)}, which does not broadcast to {shape}.")
         values = self.sample_slab(like, generator, **parameters) * support.to(like.device)
         return values.to(complex_type(dtype) if is_complex else dtype)
 

@@ -30,6 +30,8 @@ from .result import ConvergenceWarning, Result, Status
 from .start import prepared, start
 from .state import Problem, State, Step
 
+_BUILT_IN = ("prior", "structure", "schedule", "linear", "damping", "tune", "bands")
+
 # Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
 _SMALL, _COMPILED_STRIDE = 2**12, 4
 
@@ -182,6 +184,11 @@ class BOSSAMP(Module):
         else:
             parts += [self._first._describe("damping"), f"max_iter={self.max_iter}", f"tol={self.tol:g}"]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _BUILT_IN and "layers" in self.__dict__.get("_modules", ()):
+            raise AttributeError(f"{name} is built into the layers. Make a new solver to change it.")
+        super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_compiled_advance": None}

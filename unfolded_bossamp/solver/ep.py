@@ -44,7 +44,8 @@ class EPStage(LinearStage):
         eps = torch.finfo(tau.dtype).eps
         covariance = (matrix * tau.unsqueeze(-2)) @ matrix.mH
         least = 100 * eps * covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
-        noise = present(state.noise_variance).clamp(min=problem.floor).to(tau.dtype).clamp(min=least)
+        # The state is rounded to the problem's own type, so the noise must stay well above that rounding.
+        noise = present(state.noise_variance).clamp(min=100 * problem.floor).to(tau.dtype).clamp(min=least)
         identity = torch.eye(matrix.shape[-2], dtype=matrix.dtype, device=matrix.device)
         root, _ = torch.linalg.cholesky_ex(covariance + noise.unsqueeze(-1) * identity)
         whiten = torch.linalg.solve_triangular(root, identity, upper=False)
@@ -56,7 +57,7 @@ class EPStage(LinearStage):
         estimate = None
         if self.tunes_noise:
             trace = abs2(whiten).sum((-2, -1)).unsqueeze(-1)
-            factor = (abs2(whiten.mH @ miss).sum(-2) / trace).clamp(min=eps)
+            factor = (abs2(whiten.mH @ miss).sum(-2) / trace).clamp(eps, 10)
             # While the belief is wide the data say little of the noise, and a full step down would drive it to zero.
             share = torch.where(factor < 1, noise * trace / matrix.shape[-2], 1.0)
             estimate = with_precision(noise * factor**share, state.x.dtype)
@@ -81,7 +82,8 @@ class EPStage(LinearStage):
         # Its mean still moves, to where belief and u together give the posterior's.
         usable = slope < 1 - 1e-6
         odds = torch.where(usable, odds_of(slope * usable, scale), old_tau / decoupled.effective_noise)
-        z = damp(divide_out(posterior, decoupled, odds), old_z, damping)
+        # Under a belief far wider than u's noise the mean hardly matters, and large odds would amplify rounding.
+        z = damp(divide_out(posterior, decoupled, odds.clamp(max=1e3)), old_z, damping)
         tau = damp(torch.where(usable, odds * decoupled.effective_noise, old_tau), old_tau, damping)
         energy = 1 / (problem.step + problem.blind)
         return next_belief(state, problem, decoupled, posterior.mean, z, tau, energy)

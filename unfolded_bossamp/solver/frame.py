@@ -29,7 +29,9 @@ class Frame(NamedTuple):
         column_scale, rotation, rotated = None, None, 0
         if not operator.orthonormal_rows:
             energy = operator.column_energy(y.dtype)
-            column_scale = torch.where(energy > 0, energy.rsqrt(), 0.0)
+            # A zero column has no scale of its own, and its entry is as uncertain as a typical one is large.
+            typical = torch.where(energy > 0, energy, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
+            column_scale = torch.where(energy > 0, energy, typical).rsqrt()
         if joint and operator.batch_shape[-1:] in ((), (1,)) and (correlated := _are_correlated(y)).any():
             identity = torch.eye(y.shape[-2], dtype=y.dtype, device=y.device)
             rotation = torch.where(correlated[..., None, None], principal_axes(y), identity)

@@ -17,7 +17,7 @@ from ...solver import BOSSAMP
 from ..signal_plots import signals_figure
 from ..style import save_figure
 from .comparison import Score, measure, methods_for
-from .runs import MODEL, check_same_split, read_settings
+from .runs import check_same_split, read_settings
 from .settings import Settings
 from .tasks import make_task
 
@@ -32,7 +32,7 @@ def evaluate(
     if not (source.is_dir() or own_signals):
         raise ValueError("A model file does not know its test signals. Pass --signals, or the run's folder instead.")
     settings, test_energy = read_settings(source) if source.is_dir() else (Settings(), 0.0)
-    net = load(source / MODEL if source.is_dir() else source)
+    net = load(source)
     if net.operator is None:
         raise ValueError(f"{source} has no operator to measure with. Save the solver with one.")
     check_folder(output)

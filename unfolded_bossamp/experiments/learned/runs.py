@@ -3,12 +3,14 @@
 import dataclasses
 import json
 import math
+import shutil
 from pathlib import Path
 from typing import Any
 
 from ..._tensors import abs2
 from ...files.atomic import whole_file
-from ...files.models import check_version, save
+from ...files.models import NAME_IN_A_RUN, check_version, save
+from ...learning import checkpoints
 from ...learning.fit import fit
 from ...learning.runner import claim_folder, is_first_rank
 from .networks import make_network
@@ -16,7 +18,7 @@ from .settings import Settings
 from .tasks import Task, make_task
 
 FORMAT = 1
-MODEL, _RECORD, _ROOT = "model.safetensors", "run.json", Path("runs")
+_RECORD, _ROOT = "run.json", Path("runs")
 
 
 def new_folder() -> Path:
@@ -33,7 +35,18 @@ def latest_folder(holding: str) -> Path:
 
 def train(settings: Settings, folder: Path, *, resume: bool, device: str, trainer: dict[str, Any]) -> Any:
     """Train as `settings` say, and save the model in `folder`."""
+    is_new = not folder.exists()
     claim_folder(folder, resume)
+    try:
+        return _train(settings, folder, resume, device, trainer)
+    except BaseException:
+        if is_new and is_first_rank() and not (folder / checkpoints.NAME).exists():  # There is nothing to resume.
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+
+
+def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer: dict[str, Any]) -> Any:
+    settings.data.check()
     task = make_task(settings)
     net = make_network(settings, task).to(device)
     if is_first_rank() and not resume:
@@ -55,7 +68,7 @@ def train(settings: Settings, folder: Path, *, resume: bool, device: str, traine
         **trainer,
     )
     if is_first_rank():
-        save(net, folder / MODEL)
+        save(net, folder / NAME_IN_A_RUN)
     return net
 
 

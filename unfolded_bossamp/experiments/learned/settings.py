@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+_SYNTHETIC = ("n", "group_size", "density", "exact_count", "blocks")
+
 
 @dataclass
 class Data:
@@ -39,6 +41,14 @@ class Data:
     density: float = 0.16
     exact_count: bool = True
     blocks: int | None = None
+
+    def check(self) -> None:
+        """Refuse settings that would be passed over."""
+        if self.operator is not None and (self.rows is not None or self.new_matrices):
+            raise ValueError("rows and new_matrices describe a Gaussian matrix. Leave them out, or the operator.")
+        changed = [name for name in _SYNTHETIC if getattr(self, name) != getattr(Data, name)]
+        if changed and self.signals not in ("synthetic", "mismatch"):
+            raise ValueError(f"data.{changed[0]} describes synthetic signals, not {self.signals}. Leave it out.")
 
 
 @dataclass

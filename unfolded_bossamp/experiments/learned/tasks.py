@@ -86,8 +86,6 @@ def make_task(settings: Settings, operator: Operator | None = None, *, all_for_t
     data, seed, options = settings.data, check_count(settings.seed, "seed", least=0), TextOptions(**settings.text)
     if data.operator is None and operator is None and data.measurements is not None:
         raise ValueError("Recorded measurements need the matrix that took them: give data.operator.")
-    if data.new_matrices and data.operator is not None:
-        raise ValueError("new_matrices draws Gaussian matrices. Leave it out, or leave out the operator.")
     if data.measurements is not None and (data.snr_db is not None or data.signals in _NAMED):
         raise ValueError("Recorded measurements go with a file of signals, and without snr_db.")
     if operator is None and data.operator is not None:
