@@ -12,23 +12,21 @@ import torch
 from torch import Tensor
 
 from ._checks import check_choice, check_grid
-from ._tensors import abs2, as_tensor
-from .metrics import db
+from ._tensors import as_tensor
 from .operators import Composed, Operator, as_operator
 from .operators.bases import Basis
 from .priors import Prior, SparseMixture
-from .solver import ConvergenceWarning, Result, Status
+from .solver import ConvergenceWarning, Result
 from .solver.assembly import LINEAR_STAGES
 from .solver.diagnosis import Plan, plan_for
 from .solver.domain import as_basis
 from .solver.fallback import Data, solve_with_fallback
 from .solver.frame import Frame
 from .solver.inputs import check_entries, checked_noise, noise_for, prepare_inputs
+from .solver.verdict import doubts, estimates, is_trusted
 from .structures import Groups, Joint, Structure
 
 _LEAST_BAND = 16
-_MOST_TRUSTED_ERROR = 0.1
-_CROWDED = 0.8
 
 
 @torch.no_grad()
@@ -58,7 +56,7 @@ def recover(
         shape: An image's, for a named basis. The signal is the image flattened row by row.
         prior: Used as it is. By default a Gaussian mixture is tuned to each problem.
         noise_variance: A number, or one for each vector of `y`. By default it is estimated.
-        linear: "amp", "vamp" or "ep", to overrule the choice and the fallbacks.
+        linear: "amp", "vamp" or "ep", to use that stage alone.
         max_iter: The most iterations of one attempt.
         tol: A problem stops when |x_new - x| <= tol |x|.
     """
@@ -71,9 +69,8 @@ def recover(
     if not isinstance(prior, Prior | None):
         raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
     axes = 1 if structure is None else structure._axes
-    given_y, operator, split, result_type, _ = prepare_inputs(
-        y, operator, prior.field if prior else "either", axes, True
-    )
+    field = prior.field if prior else "either"
+    given_y, operator, split, result_type, _ = prepare_inputs(y, operator, field, axes, inspect=True)
     noise = None if noise_variance is None else noise_for(checked_noise(noise_variance) / (1 + split), given_y)
 
     # A given prior is in the user's units, and so keeps the problem in them.
@@ -88,19 +85,19 @@ def recover(
         "max_iter": max_iter,
         "tol": tol,
     }
-    plan = (
-        Plan((check_choice(linear, "linear", LINEAR_STAGES),), "it was asked for")
-        if linear
-        else plan_for(operator, y.dtype)
-    )
+    if linear is None:
+        plan = plan_for(operator, y.dtype)
+    else:
+        plan = Plan((check_choice(linear, "linear", LINEAR_STAGES),), "it was asked for")
     result, notes = solve_with_fallback(plan, settings, Data(operator, y, noise), axes)
-    trusted = _is_trusted(result, frame, y, axes)
+
+    trusted = is_trusted(result, frame, y, axes)
     if unseen := int((operator.column_energy(y.dtype) == 0).sum()):
         notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
     if frame.rotated:
         notes.append(f"The blocks of {frame.rotated} of {trusted.numel()} problems correlate, and were rotated apart.")
     result = frame.leave(result, basis)
-    notes += _estimates(result, given_y, axes, settings) + _doubts(result, trusted)
+    notes += estimates(result, given_y, axes, settings) + doubts(result, trusted)
     noise = None if result.noise_variance is None else result.noise_variance * (1 + split)
     x = result.x if result.x.is_complex() else result.x.to(result_type)
     result = dataclasses.replace(result, x=x, noise_variance=noise, trusted=trusted, notes=tuple(notes))
@@ -141,43 +138,6 @@ def _bands(basis: Basis) -> Tensor:
     """The octaves, with the lowest merged until there are enough coefficients to tune a prior on."""
     octaves = basis.octaves()
     return octaves.clamp(min=int((octaves.bincount().cumsum(0) < _LEAST_BAND).sum()))
-
-
-def _is_trusted(result: Result, frame: Frame, y: Tensor, axes: int) -> Tensor:
-    """Whether the posterior's own error is small beside the estimate."""
-    own = tuple(range(-axes, 0))
-    weight = 1.0 if isinstance(frame.size, float) else (frame.size / frame.size.amax(own, keepdim=True)).square()
-    error, energy = (result.variance * weight).sum(own), (abs2(result.x) * weight).sum(own)
-    # With nearly as many nonzeros as measurements almost any support fits, so the posterior must be surer still.
-    m, n = y.shape[-1], result.x.shape[-1]
-    crowded = (result.support_probability.mean(own) * n > _CROWDED * m) & (m < n)
-    allowed = torch.where(crowded, _MOST_TRUSTED_ERROR**2, _MOST_TRUSTED_ERROR)
-    sure = (error <= allowed * (energy + error)) & (result.status != Status.DIVERGED)
-    return sure | (y == 0).all(own)
-
-
-def _estimates(result: Result, y: Tensor, axes: int, settings: dict[str, Any]) -> list[str]:
-    if not y.any():
-        return []
-    found = [f"{float(result.support_probability.mean()):.1%} of the unknowns nonzero"]
-    if "noise" in settings["tune"] and result.noise_variance is not None:
-        own = tuple(range(-axes, 0))
-        ratio = abs2(y).mean(own) / result.noise_variance.unsqueeze(-1).mean(own) - 1
-        found.append(f"a median SNR of {float(db(ratio.clamp(min=1e-3)).nanmedian()):.0f} dB")
-    tuned = " A prior was tuned for each octave." if settings["bands"] is not None else ""
-    return [f"Estimated {' and '.join(found)}.{tuned}"]
-
-
-def _doubts(result: Result, trusted: Tensor) -> list[str]:
-    if trusted.all():
-        return []
-    diverged = int((result.status == Status.DIVERGED).sum())
-    aside = f" ({diverged} diverged)" if diverged else ""
-    return [
-        f"Do not trust {int((~trusted).sum())} of {trusted.numel()} answers{aside}: "
-        "the measurements are too few or too noisy for how sparse the signal is. "
-        "Measure more, or say more of it: groups, joint, a basis."
-    ]
 
 
 def _to_numpy(result: Result) -> Result:

@@ -1,6 +1,7 @@
 """What the commands' parsers share."""
 
 import dataclasses
+import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from .._checks import did_you_mean
 from ..files.reading import TextOptions
+from ..files.text.decoding import read_lines
 from . import COMMANDS
 
 # Under these keys any name may follow.
@@ -65,10 +67,10 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
         _check_key(name, flags, f"There is no flag --{name}.")
         if name == "config":
             path = value if equals or not words else words.pop(0)
-            for key in _keys(_read_config(Path(path)), flags):
+            for key in _keys(content := _read_config(Path(path)), flags):
                 _check_key(key, flags, f"{path} has the unknown key {key!r}.")
                 given.add(key)
-            configs += ["--config", path]
+            configs += ["--config", json.dumps(content, default=str)]
         else:
             given.add(name)
             spelled = _spelled_out(getattr(actions.get(name), "_typehint", None), [value] if equals else [], words)
@@ -105,7 +107,7 @@ def _read_config(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no config file {path}.")
     try:
-        content = yaml.safe_load(path.read_bytes())
+        content = yaml.safe_load("\n".join(read_lines(path, None)))
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(content, dict):

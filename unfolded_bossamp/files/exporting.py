@@ -52,7 +52,10 @@ def export(net: nn.Module, path: str | os.PathLike[str], *, blocks: int | None =
         except (OSError, ModuleNotFoundError):
             raise
         except Exception as error:  # The exporters and runtimes have many kinds of their own.
-            reason = " ".join(str(error.__cause__ or error).split())[:200]
+            reason = (
+                " ".join(str(error.__cause__ or error).split())[:200]
+                or f"torch {torch.__version__} failed; try a newer one."
+            )
             raise ValueError(f"{net!r} could not be exported to {path.suffix}: {reason}") from error
         difference = float(
             torch.stack([(got - want).norm() / want.norm().clamp(min=1e-30) for got, want in pairs]).max()

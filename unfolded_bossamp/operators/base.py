@@ -1,7 +1,6 @@
 """What every operator offers, worked out from its two products alone."""
 
 from collections.abc import Callable, Hashable, Iterator
-from itertools import chain
 from typing import Any, TypeVar
 
 import torch
@@ -52,11 +51,13 @@ class Operator(Module):
     @property
     def dtype(self) -> torch.dtype | None:
         """The type of its entries, or None if it works at the precision of its input."""
-        return next((t.dtype for t in self._tensors() if t.is_floating_point() or t.is_complex()), None)
+        types = [tensor.dtype for tensor in self._tensors() if tensor.is_floating_point() or tensor.is_complex()]
+        return types[0] if types else None
 
     @property
     def device(self) -> torch.device | None:
-        return next((tensor.device for tensor in self._tensors()), None)
+        tensors = self._tensors()
+        return tensors[0].device if tensors else None
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
         """The matrix, (..., M, N)."""
@@ -113,12 +114,12 @@ class Operator(Module):
         """The same map, ready for many products with vectors of `dtype`."""
         return self
 
-    def _tensors(self) -> Iterator[Tensor]:
-        return chain(self.parameters(), self.buffers())
+    def _tensors(self) -> list[Tensor]:
+        return [*self.parameters(), *self.buffers()]
 
     def _remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept until one of the operator's tensors is replaced, moved or written to."""
-        tensors = list(self._tensors())
+        tensors = self._tensors()
         if any(tensor.requires_grad for tensor in tensors):
             return compute()
         if torch.compiler.is_compiling():

@@ -68,7 +68,7 @@ class SubsampledFourier(_Subsampled):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._vector(x, self.shape[1])
-        return torch.fft.fft(with_precision(x, x.dtype), norm="ortho")[..., self.rows]
+        return torch.fft.fft(with_precision(x, x.dtype).contiguous(), norm="ortho")[..., self.rows]
 
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.fft.ifft(self._fill(y), norm="ortho")

@@ -12,6 +12,8 @@ from .._tensors import is_plain
 from ..operators import Dense
 from ..priors import SparseGaussian
 from ..priors.base import l_value_of
+from ..structures import Groups, Joint, OverlappingGroups
+from ..structures.base import Unstructured
 from .amp import AMPStage
 from .layer import Layer
 from .linear import present
@@ -29,6 +31,8 @@ def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
         and is_plain(operator.matrix)
         and not (y.is_complex() or state.prior or layer.tuning or layer.linear.tunes_noise)
         and prior._value("mean").idle
+        # Another structure might return a view of the evidence, which is overwritten here.
+        and all(type(part) in (Unstructured, Groups, OverlappingGroups, Joint) for part in layer.structure.modules())
         and all(layer._value(name).idle for name in layer._names if name != "damping")
         and not any(part._forward_hooks or part._forward_pre_hooks for part in (layer, operator))
         and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
