@@ -36,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted. Files that were already written are whole.", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # The reader of the output, such as head, has seen enough.
+        return 141
     except Exception as error:
         if os.environ.get("BOSSAMP_DEBUG") or not _is_mistake(error):
             raise
