@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test
 
 demo: .venv/demo-ready
-	$(BIN)/python train.py --config configs/demo.yaml
+	$(BIN)/python train.py --config configs/digits.yaml --training.steps 400
 	$(BIN)/python evaluate.py
 
 test: .venv/test-ready

@@ -1,4 +1,4 @@
-# The demo's model with VAMP, a nonlinear group update and longer training.
+# The model of digits.yaml with VAMP, a nonlinear group update and longer training.
 data: {signals: digits}
 model:
   layers: 10
