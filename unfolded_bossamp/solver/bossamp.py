@@ -171,7 +171,10 @@ class BOSSAMP(Module):
         if self.tol == 0:
             super().compile(*args, **kwargs)
         else:
-            self._compiled_advance = torch.compile(advance, *args, **kwargs)
+            # On a CPU, Python between the kernels is much of a small problem's time; a C++ wrapper removes it.
+            on_cpu = all(tensor.device.type == "cpu" for tensor in self.buffers())
+            defaults: dict[str, Any] = {"options": {"cpp_wrapper": True}} if on_cpu and not (args or kwargs) else {}
+            self._compiled_advance = torch.compile(advance, *args, **kwargs, **defaults)
 
     def __repr__(self) -> str:
         operator = "operator=None" if self.operator is None else f"operator={self.operator.extra_repr()}"

@@ -55,8 +55,10 @@ class FusedLayer:
         y, step, old = problem.y, problem.step, present(state.residual)
         per_row = 1 / y.shape[-1]
 
-        u = old @ self.matrix
-        torch.addcmul(state.x, u, step, out=u)
+        if step.shape[-1] == 1 and old.ndim == 2:
+            u = torch.addmm(state.x, old * step, self.matrix)
+        else:
+            u = torch.addcmul(state.x, old @ self.matrix, step)
         size = torch.linalg.vector_norm(old, dim=-1, keepdim=True)
         noise = torch.addcmul(problem.blind, torch.addcmul(problem.floor, size, size, value=per_row), step)
 
