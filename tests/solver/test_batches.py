@@ -141,6 +141,7 @@ def test_the_fused_layer_equals_the_plain_one(uniform, structure, options, monke
     with monkeypatch.context() as patch:
         patch.delattr(ub.Layer, "forward")
         fused = solver.solve(y)
+    assert not fused.x.is_inference()
     monkeypatch.setattr(bossamp, "can_fuse", lambda *_: False)
     plain = solver.solve(y)
     for name in ("x", "variance", "support_probability", "iterations"):

@@ -19,6 +19,7 @@ from ..priors import Prior
 from ..structures import Joint, Structure
 from ..structures.base import Unstructured
 from . import assembly
+from .batches import map_leaves
 from .domain import as_basis
 from .driver import Driver, advance, chunk_size
 from .fused import FusedLayer, can_fuse
@@ -251,18 +252,21 @@ class BOSSAMP(Module):
     def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Inputs]:
         state, problem, inputs = self._start(y, operator, noise_variance)
         steps: list[Step] = list(self._sequence(self.max_iter))
-        if len(self.layers) == 1 and can_fuse(self._first, state, problem):
+        if fused := len(self.layers) == 1 and can_fuse(self._first, state, problem):
             steps = [FusedLayer(self._first, problem)] * self.max_iter
         elif self.activation_checkpointing and torch.is_grad_enabled():
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
         axes = self._first.structure._axes
         workspace = state.x.shape[-1] * (self.prior._width - 1) + self._first.linear.workspace(inputs.operator) // 8
         stride = self.check_every
-        if self._compiled_advance and state.x.numel() <= _SMALL:
+        small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
+        if self._compiled_advance and small:
             stride = max(stride, _COMPILED_STRIDE)
         driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance)
+        run = partial(driver.run, state, problem, chunk_size(state.x, inputs.operator, axes, workspace))
         with without_autocast(inputs.y):
-            outcome = driver.run(state, problem, chunk_size(state.x, inputs.operator, axes, workspace))
+            # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
+            outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if fused and small else run()
         if self.tol > 0 and (diverged := outcome.status.flatten().tolist().count(Status.DIVERGED)):
             message = (
                 f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. "
