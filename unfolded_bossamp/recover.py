@@ -16,6 +16,7 @@ from ._tensors import as_tensor
 from .operators import Composed, Operator, as_operator
 from .operators.bases import Basis
 from .priors import Prior, SparseMixture
+from .priors.base import check_prior
 from .solver import ConvergenceWarning, Result
 from .solver.assembly import LINEAR_STAGES
 from .solver.diagnosis import Plan, plan_for
@@ -66,8 +67,8 @@ def recover(
     basis = _basis_for(basis, shape, operator)
     operator = operator if basis is None else Composed(operator, basis)
     structure = _structure_for(groups, joint, shape)
-    if not isinstance(prior, Prior | None):
-        raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
+    if prior is not None:
+        check_prior(prior)
     axes = 1 if structure is None else structure._axes
     field = prior.field if prior else "either"
     given_y, operator, split, result_type, _ = prepare_inputs(y, operator, field, axes, inspect=True)

@@ -9,7 +9,7 @@ from .._checks import check_number
 from .._tensors import abs2, real_type
 from ..operators import Dense
 from ..priors import Prior
-from ..priors.base import l_value_of, mix_with_zero
+from ..priors.base import check_prior, l_value_of, mix_with_zero
 from ..solver import Problem, State
 from ..solver.inputs import Inputs, checked_noise, noise_for
 from ..solver.linear import columns_of, present
@@ -44,8 +44,7 @@ class HGAMP(Iterative):
         tol: float = 1e-4,
     ) -> None:
         super().__init__(A, max_iter, tol)
-        if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
+        check_prior(prior)
         if check_number(damping, "damping", least=0) >= 1:
             raise ValueError(f"damping must be below 1, not {damping}.")
         prior._check(self.operator.shape[1:], last_axis_only=True)

@@ -154,6 +154,11 @@ class Prior(HasValues):
         return {}
 
 
+def check_prior(prior: Any) -> None:
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
+
+
 def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
     device = generator.device if generator else like.device
     return torch.rand(like.shape, dtype=real_type(like.dtype), device=device, generator=generator).to(like.device)

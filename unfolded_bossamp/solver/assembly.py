@@ -5,6 +5,7 @@ from typing import Any
 
 from ..operators import Operator
 from ..priors import Prior, SparseBinary
+from ..priors.base import check_prior
 from ..structures import Groups, Joint, Structure
 from ..structures.base import Unstructured
 from .amp import AMPStage
@@ -31,8 +32,7 @@ def build_layer(
     tune: tuple[str, ...],
     bands: Any,
 ) -> Layer:
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
+    check_prior(prior)
     if not isinstance(structure, Structure | None):
         raise TypeError(f"structure must be None or a structure such as Groups(size=5), not {structure!r}.")
     if bands is not None and "prior" not in tune:

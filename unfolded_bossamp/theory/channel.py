@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import check_count, seeded
 from .._tensors import abs2
 from ..priors import Prior
-from ..priors.base import l_value_of, mix_with_zero
+from ..priors.base import check_prior, l_value_of, mix_with_zero
 from ..structures import Groups, Joint, Structure
 from ..structures.base import Unstructured
 
@@ -38,9 +38,8 @@ class Channel:
     """A Monte Carlo average over one fixed sample, so that the error is a smooth function of the noise."""
 
     def __init__(self, prior: Prior, size: int, is_complex: bool) -> None:
-        if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
-        if any(prior._value(name).start.ndim > prior._value(name).components for name in prior._names):
+        check_prior(prior)
+        if prior._per_problem(axes=0):
             raise ValueError("State evolution needs the same prior for every entry.")
         if is_complex and prior.field == "real":
             raise ValueError("A real prior under a complex matrix is a real problem with twice the measurements.")
