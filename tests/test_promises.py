@@ -15,6 +15,13 @@ from unfolded_bossamp.cli import COMMANDS, main
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMAT_1 = FIXTURES / "format1"
 
+# What the folders offer each other. The reference does not name these, so they are not promised.
+INTERNAL = {
+    *("extra_repr", "add_value", "raw_value", "active_value", "describe_value", "parameters_at", "check_broadcast"),
+    *("per_problem_names", "entry_moments", "tuning_step", "first_messages", "pass_messages", "reset_kernel"),
+    *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "in_basis"),
+}
+
 
 def signature(function):
     found = inspect.signature(function)
@@ -45,9 +52,7 @@ def public_api():
             continue
         yield name + ("" if member in (ub.Layer, ub.State, ub.Problem) else signature(member))
         owners = [cls for cls in getattr(member, "__mro__", ()) if cls.__module__.startswith("unfolded_bossamp")]
-        for attribute in sorted(
-            {key for cls in owners for key in vars(cls) if not key.startswith("_")} - {"extra_repr"}
-        ):
+        for attribute in sorted({key for cls in owners for key in vars(cls) if not key.startswith("_")} - INTERNAL):
             value = getattr(member, attribute)
             if inspect.isroutine(value) or isinstance(value, property):
                 yield f"{name}.{attribute}{signature(value) if callable(value) else ''}"

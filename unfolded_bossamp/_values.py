@@ -140,32 +140,32 @@ class HasValues(Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._names: tuple[str, ...] = ()
+        self.value_names: tuple[str, ...] = ()
 
-    def _add_value(self, name: str, value: Any, domain: str, **options: Any) -> None:
+    def add_value(self, name: str, value: Any, domain: str, **options: Any) -> None:
         self.add_module(f"raw_{name}", Value(name, value, domain, **options))
-        self._names += (name,)
+        self.value_names += (name,)
 
-    def _value(self, name: str) -> Value:
+    def raw_value(self, name: str) -> Value:
         return self._modules[f"raw_{name}"]  # type: ignore[return-value]
 
-    def _active(self, name: str, dtype: torch.dtype, start: Tensor | None = None) -> Tensor | None:
+    def active_value(self, name: str, dtype: torch.dtype, start: Tensor | None = None) -> Tensor | None:
         """The named value, or None where it is fixed at a number that changes nothing."""
-        value = self._value(name)
+        value = self.raw_value(name)
         return None if value.idle and start is None else value.current(dtype, start)
 
     def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("_names", ()):
-            value = self._value(name)
+        if name in self.__dict__.get("value_names", ()):
+            value = self.raw_value(name)
             return value.current(value.start.dtype)
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_names", ()):
+        if name in self.__dict__.get("value_names", ()):
             raise AttributeError(f"{name} is read-only. Pass it to the constructor instead.")
         super().__setattr__(name, value)
 
-    def _describe(self, name: str) -> str:
+    def describe_value(self, name: str) -> str:
         value = getattr(self, name).detach()
         if value.is_meta or value.numel() > 4 or value.ndim > 1:
             return f"{name}=<{'x'.join(map(str, value.shape))}>"

@@ -69,7 +69,7 @@ def recover(
     structure = _structure_for(groups, joint, shape)
     if prior is not None:
         check_prior(prior)
-    axes = 1 if structure is None else structure._axes
+    axes = 1 if structure is None else structure.problem_axes
     field = prior.field if prior else "either"
     given_y, operator, split, result_type, _ = prepare_inputs(y, operator, field, axes, inspect=True)
     noise = None if noise_variance is None else noise_for(checked_noise(noise_variance) / (1 + split), given_y)

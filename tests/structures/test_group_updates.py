@@ -34,7 +34,7 @@ def test_on_a_tree_overlap_gives_the_enumerated_posterior(blocks):
     structure, messages = ub.OverlappingGroups(groups), None
     structure = ub.Joint(structure) if blocks else structure
     for _ in range(6):
-        extrinsic, messages = structure._exchange(evidence, L0, messages)
+        extrinsic, messages = structure.pass_messages(evidence, L0, messages)
     assert_close(torch.sigmoid(-(L0 + extrinsic + evidence)), (nonzero / total).expand_as(evidence))
 
 

@@ -75,7 +75,7 @@ class GroupLasso(Iterative):
         y, operator = problem.y, problem.operator
         correlation = operator.adjoint(y)
         penalty = 0.1 * self._largest_norm(correlation) if self.penalty is None else self.penalty
-        whitened = operator._remember(("admm", self.rho, y.dtype), lambda: _whiten(operator, self.rho, y.dtype))
+        whitened = operator.remembered(("admm", self.rho, y.dtype), lambda: _whiten(operator, self.rho, y.dtype))
         threshold = for_each_vector(penalty, "penalty", y) / self.rho
         # The state's residual is ADMM's scaled dual variable.
         return state._replace(residual=state.x), problem._replace(

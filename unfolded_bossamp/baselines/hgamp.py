@@ -47,7 +47,7 @@ class HGAMP(Iterative):
         check_prior(prior)
         if check_number(damping, "damping", least=0) >= 1:
             raise ValueError(f"damping must be below 1, not {damping}.")
-        prior._check(self.operator.shape[1:], last_axis_only=True)
+        prior.check_broadcast(self.operator.shape[1:], last_axis_only=True)
         device, dtype = self.operator.device, real_type(self.operator.dtype or torch.float64)
         self.prior, self.groups = copy.deepcopy(prior).to(device, dtype), checked_groups(groups, self.operator)
         self.register_buffer("noise_variance", checked_noise(noise_variance).to(device, dtype))
@@ -55,9 +55,9 @@ class HGAMP(Iterative):
 
     def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
         y, operator = problem.y, problem.operator
-        self.prior._check(state.x.shape)
-        mean, variance = self.prior._moments(*self.prior._parameters_at(y.dtype))
-        squares = operator._remember(("squares of", y.dtype), lambda: Dense(abs2(operator.to_dense(y.dtype))))
+        self.prior.check_broadcast(state.x.shape)
+        mean, variance = self.prior.entry_moments(*self.prior.parameters_at(y.dtype))
+        squares = operator.remembered(("squares of", y.dtype), lambda: Dense(abs2(operator.to_dense(y.dtype))))
         x = mean.to(y.dtype).expand_as(state.x)
         noise = noise_for(self.noise_variance / (1 + inputs.split), y).clamp(min=problem.floor)
         state = state._replace(x=x, variance=variance.expand_as(x), noise_variance=noise, residual=torch.zeros_like(y))
@@ -72,7 +72,7 @@ class HGAMP(Iterative):
         residual = torch.lerp((problem.y - operator(state.x) + spread * old) * precision, old, self.damping)
         anchor = torch.lerp(state.x, anchor, self.damping)
         step, blind = columns_of(squares.adjoint(precision))
-        density, parameters = self.prior._parameters_at(noise.dtype, state.prior)
+        density, parameters = self.prior.parameters_at(noise.dtype, state.prior)
         slab = self.prior.slab(torch.addcmul(anchor, operator.adjoint(residual), step), step + blind, **parameters)
         l_value = l_value_of(density)
         x, variance, nonzero, _ = mix_with_zero(slab, l_value + self.groups.group_update(slab.evidence, l_value))

@@ -43,7 +43,7 @@ class Iterative(Module):
         inputs = prepare_inputs(y, self.operator, self._field, 1, inspect=self.tol > 0)
         y, operator, dtype = inputs.y, inputs.operator, real_type(inputs.y.dtype)
         lead, n = y.shape[:-1], operator.shape[1]
-        step, blind = operator._remember(("columns", dtype), lambda: columns_of(operator.column_energy(dtype)))
+        step, blind = operator.remembered(("columns", dtype), lambda: columns_of(operator.column_energy(dtype)))
         floor = (abs2(y.detach()).mean(-1, keepdim=True) * torch.finfo(dtype).eps ** 2).clamp(min=1e-30)
         zeros = floor.new_zeros(()).expand(*lead, n)
         state, problem = self._start(

@@ -25,7 +25,7 @@ class _Kind(NamedTuple):
 
 
 def _starts(prior: priors.Prior) -> dict[str, Tensor | None]:
-    return {name: prior._value(name).start for name in prior._names}
+    return {name: prior.raw_value(name).start for name in prior.value_names}
 
 
 def _attributes(*names: str) -> Callable[[Any], dict[str, Tensor | None]]:
@@ -53,9 +53,9 @@ def _solver(layers: int, learned: list[str], activation_checkpointing: bool, **a
 
 
 def _solver_tensors(solver: BOSSAMP) -> dict[str, Tensor | None]:
-    tuning = solver._first.tuning
+    tuning = solver.first_layer.tuning
     return {
-        "damping": solver._first._value("damping").start,
+        "damping": solver.first_layer.raw_value("damping").start,
         "noise_variance": solver.noise_variance,
         "bands": tuning.bands.labels if tuning and tuning.bands else None,
     }

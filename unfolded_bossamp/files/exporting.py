@@ -82,7 +82,7 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
                 "A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=())."
             )
         obstacles = {
-            "a complex problem": net._in_basis(operator).is_complex or net.prior.field == "complex",
+            "a complex problem": net.in_basis(operator).is_complex or net.prior.field == "complex",
             'linear="ep", which factorizes in every layer': net.linear == "ep",
             "decorrelate, which needs an eigendecomposition": net.decorrelate,
             "SparseCustom, which searches a table": isinstance(net.prior, SparseCustom),
@@ -93,11 +93,11 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
 
 def _measurements(net: Any, count: int, blocks: int | None) -> Tensor:
     """Noisy measurements of signals such as the network expects, so that the check sees it at work."""
-    joint = isinstance(net, BOSSAMP) and net._first.structure._axes == 2
+    joint = isinstance(net, BOSSAMP) and net.first_layer.structure.problem_axes == 2
     if joint != (blocks is not None):
         raise ValueError("Give blocks, their number, for a Joint structure, and only for that.")
     operator: Any = net.operator
-    operator = net._in_basis(operator) if isinstance(net, BOSSAMP) else operator
+    operator = net.in_basis(operator) if isinstance(net, BOSSAMP) else operator
     shape = (count, *([check_count(blocks, "blocks")] if joint else []), operator.shape[1])
     generator, dtype = seeded(count), real_type(operator.dtype or torch.float32)
     if isinstance(net, BOSSAMP):

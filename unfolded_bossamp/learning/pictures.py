@@ -17,13 +17,13 @@ _MOST_LAYERS_SHOWN = 10
 def learned_values(net: BOSSAMP) -> dict[str, Tensor]:
     """Each learned value by name, with the layers on the first axis. Complex ones as their magnitude."""
     rows: dict[str, list[Tensor]] = {}
-    for layer in net._sequence(len(net.layers)):
+    for layer in net.layer_sequence(len(net.layers)):
         for owner in (layer, layer.prior):
-            for name in owner._names:
-                if owner._value(name).shift is not None:
+            for name in owner.value_names:
+                if owner.raw_value(name).shift is not None:
                     value = getattr(owner, name).detach().cpu()
                     value = value.abs() if value.is_complex() else value
-                    if owner._value(name).components:
+                    if owner.raw_value(name).components:
                         for index, component in enumerate(value.unbind(-1), 1):
                             rows.setdefault(f"{name} {index}", []).append(component)
                     else:
@@ -34,7 +34,7 @@ def learned_values(net: BOSSAMP) -> dict[str, Tensor]:
 def learned_figures(net: BOSSAMP, shape: tuple[int, ...] | None = None) -> dict[str, Figure]:
     """Values by layer, and where there are any, per-entry maps and kernels. `shape` is an image's."""
     values, figures = learned_values(net), {}
-    structures = [layer.structure for layer in net._sequence(len(net.layers))]
+    structures = [layer.structure for layer in net.layer_sequence(len(net.layers))]
     inner = [structure.groups if isinstance(structure, Joint) else structure for structure in structures]
     grids = [structure for structure in inner if isinstance(structure, Neighborhood)]
     if values:

@@ -121,7 +121,7 @@ def _settings(module: Training, data: SignalData, ranks: int) -> dict[str, Any]:
 
 
 def _size_of(operator: Any) -> float | None:
-    fixed = operator is not None and not any(tensor.requires_grad for tensor in operator._tensors())
+    fixed = operator is not None and not any(tensor.requires_grad for tensor in operator.held_tensors())
     return float(operator.column_energy().double().sum()) if fixed else None
 
 

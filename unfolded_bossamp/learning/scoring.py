@@ -58,7 +58,7 @@ def untrained(net: BOSSAMP) -> BOSSAMP:
         if isinstance(module, Value):
             module.forget()
         elif isinstance(module, Neighborhood):
-            module._forget()
+            module.reset_kernel()
     fixed.learned, fixed.max_iter, fixed.activation_checkpointing = (), net.max_iter, False
     fixed.layers.requires_grad_(False)
     return fixed
@@ -72,7 +72,7 @@ def match_scale(net: BOSSAMP, batch: Batch) -> None:
     """
     if "prior" not in net.learned or "prior" in net.tune:
         return
-    mean, variance = net.prior._moments(*net.prior._parameters_at(batch.signals.dtype))
+    mean, variance = net.prior.entry_moments(*net.prior.parameters_at(batch.signals.dtype))
     factor = float((abs2(batch.signals).double().mean() / (abs2(mean) + variance).mean().item()).sqrt())
     if factor == 0 or 0.5 < factor < 2:
         return

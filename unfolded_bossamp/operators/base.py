@@ -51,12 +51,12 @@ class Operator(Module):
     @property
     def dtype(self) -> torch.dtype | None:
         """The type of its entries, or None if it works at the precision of its input."""
-        types = [tensor.dtype for tensor in self._tensors() if tensor.is_floating_point() or tensor.is_complex()]
+        types = [tensor.dtype for tensor in self.held_tensors() if tensor.is_floating_point() or tensor.is_complex()]
         return types[0] if types else None
 
     @property
     def device(self) -> torch.device | None:
-        tensors = self._tensors()
+        tensors = self.held_tensors()
         return tensors[0].device if tensors else None
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
@@ -74,7 +74,7 @@ class Operator(Module):
         dtype = self._entry_type(dtype)
         if self.shape[0] * self.shape[1] <= _MOST_ENTRIES_VISITED:
             return torch.stack([abs2(rows).sum(0) for rows in self._rows(dtype)]).sum(0)
-        probes = self._probes(_PROBES, dtype, self.shape[0]).split(4)
+        probes = self.sign_probes(_PROBES, dtype, self.shape[0]).split(4)
         estimate = torch.stack([abs2(self.adjoint(probe)).sum(0) for probe in probes]).sum(0) / _PROBES
         # Columns that differ by no more than the probes' own scatter are taken as equal.
         mean = estimate.mean()
@@ -92,7 +92,7 @@ class Operator(Module):
         for some in index.split(max(1, _ENTRIES_AT_ONCE // max(self.shape))):
             yield self.adjoint((some[:, None] == index).to(dtype)).conj().resolve_conj()
 
-    def _probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
+    def sign_probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
         """Vectors of random signs, the same ones at every call."""
         signs = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8) * 2 - 1
         return signs.to(self.device, dtype)
@@ -110,16 +110,16 @@ class Operator(Module):
             )
         return value
 
-    def _cast(self, dtype: torch.dtype) -> "Operator":
+    def at_precision(self, dtype: torch.dtype) -> "Operator":
         """The same map, ready for many products with vectors of `dtype`."""
         return self
 
-    def _tensors(self) -> list[Tensor]:
+    def held_tensors(self) -> list[Tensor]:
         return [*self.parameters(), *self.buffers()]
 
-    def _remember(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept until one of the operator's tensors is replaced, moved or written to."""
-        tensors = self._tensors()
+        tensors = self.held_tensors()
         if any(tensor.requires_grad for tensor in tensors):
             return compute()
         if torch.compiler.is_compiling():

@@ -67,7 +67,7 @@ class DCTBasis(Basis):
 
     def _twiddles(self, like: Tensor) -> Tensor:
         key = (like.shape[-1], like.dtype, like.device)
-        return self._remember(key, lambda: twiddles(*key))
+        return self.remembered(key, lambda: twiddles(*key))
 
 
 class WaveletBasis(Basis):
@@ -120,7 +120,7 @@ class WaveletBasis(Basis):
         half, taps = like.shape[-1] // 2, len(self._taps[0])
         starts = 2 * torch.arange(half, device=like.device) + 1 - taps // 2
         windows = (starts[:, None] + torch.arange(taps, device=like.device)) % (2 * half)
-        return self._remember((like.dtype, like.device), lambda: like.new_tensor(self._taps)), windows
+        return self.remembered((like.dtype, like.device), lambda: like.new_tensor(self._taps)), windows
 
     def _split(self, x: Tensor) -> Tensor:
         filters, windows = self._filters(x)

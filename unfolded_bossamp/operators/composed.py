@@ -53,10 +53,10 @@ class Composed(Operator):
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return abs2(self.to_dense(dtype)).sum(-2) if isinstance(self.operator, Dense) else super().column_energy(dtype)
 
-    def _cast(self, dtype: torch.dtype) -> Operator:
+    def at_precision(self, dtype: torch.dtype) -> Operator:
         # A matrix is no larger for having a square basis multiplied in, and then costs nothing more to apply.
         if isinstance(self.operator, Dense) and (self.batch_shape or isinstance(self.basis, Basis | Dense)):
-            return self._remember(dtype, lambda: Dense(self.to_dense(dtype).to(dtype)))
+            return self.remembered(dtype, lambda: Dense(self.to_dense(dtype).to(dtype)))
         return self
 
 

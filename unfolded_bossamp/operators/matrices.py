@@ -49,8 +49,8 @@ class Dense(Operator):
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return abs2(self.to_dense(dtype)).sum(-2)
 
-    def _cast(self, dtype: torch.dtype) -> Operator:
-        return self if dtype == self.matrix.dtype else self._remember(dtype, lambda: Dense(self.matrix.to(dtype)))
+    def at_precision(self, dtype: torch.dtype) -> Operator:
+        return self if dtype == self.matrix.dtype else self.remembered(dtype, lambda: Dense(self.matrix.to(dtype)))
 
 
 def _times(vectors: Tensor, matrix: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ class Sparse(Operator):
     def _product(self, vectors: Tensor, *, adjoint: bool) -> Tensor:
         vectors = vectors.to(torch.promote_types(vectors.dtype, self.values.dtype))
         if is_plain(vectors) and not self.values.requires_grad and vectors.device.type != "mps":
-            matrix = self._remember((vectors.dtype, adjoint), lambda: self._compress(vectors.dtype, adjoint))
+            matrix = self.remembered((vectors.dtype, adjoint), lambda: self._compress(vectors.dtype, adjoint))
             product = matrix @ vectors.reshape(-1, vectors.shape[-1]).T
             return product.T.reshape(*vectors.shape[:-1], matrix.shape[0])
         # Compressed layouts cannot be traced, transformed or moved to every device; a scatter can.

@@ -57,7 +57,7 @@ class SubsampledDCT(_Subsampled):
         return (m + torch.fft.fft(torch.polar(kept, -math.pi / n * k)).real).clamp(min=0) / n
 
     def _twiddles(self, like: Tensor) -> Tensor:
-        return self._remember(like.dtype, lambda: twiddles(self.shape[1], like.dtype, like.device))
+        return self.remembered(like.dtype, lambda: twiddles(self.shape[1], like.dtype, like.device))
 
 
 class SubsampledFourier(_Subsampled):

@@ -56,11 +56,11 @@ class Prior(HasValues):
     field = "real"
 
     # About how many numbers `slab` holds for each entry, which sizes the chunks of a large batch.
-    _width = 1
+    numbers_per_entry = 1
 
     def __init__(self, density: Any) -> None:
         super().__init__()
-        self._add_value("density", density, "probability")
+        self.add_value("density", density, "probability")
 
     def add_parameter(self, name: str, value: Any, domain: str) -> None:
         """Declare a parameter, a number or a tensor that broadcasts against `x`. `unfold` can learn it.
@@ -68,7 +68,7 @@ class Prior(HasValues):
         Its `domain` is "location" (any number, in the signal's unit), "scale" or "variance" (positive, in that
         unit or its square), "positive" or "probability" (without a unit).
         """
-        self._add_value(name, value, domain)
+        self.add_value(name, value, domain)
 
     def slab(self, u: Tensor, noise: Tensor, *args: Any, **parameters: Any) -> Slab:
         """The evidence, mean and variance of a nonzero `x`, given `u = x + N(0, noise)`."""
@@ -85,7 +85,7 @@ class Prior(HasValues):
         if u.is_complex() and self.field == "real":
             raise TypeError(f"{type(self).__name__} is real, so u must be: pass u.real and half the noise.")
         noise = as_tensor(noise, "noise").to(u.device, real_type(u.dtype))
-        density, parameters = self._parameters_at(u.dtype)
+        density, parameters = self.parameters_at(u.dtype)
         return mix_with_zero(self.slab(u, noise, **parameters), l_value_of(density) + extrinsic)
 
     @torch.no_grad()
@@ -100,8 +100,8 @@ class Prior(HasValues):
         """Signals of this shape. Their nonzeros lie on `support`, or else each entry is drawn on its own."""
         dtype = dtype or torch.get_default_dtype()
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        self._check(shape)
-        density, parameters = self._parameters_at(dtype)
+        self.check_broadcast(shape)
+        density, parameters = self.parameters_at(dtype)
         is_complex = self.field == "complex" or (self.field == "either" and dtype.is_complex)
         like = density.new_empty(shape, dtype=complex_type(dtype) if is_complex else real_type(dtype))
         support = uniform(like, generator) < density if support is None else as_tensor(support, "support") != 0
@@ -111,20 +111,20 @@ class Prior(HasValues):
         return values.to(complex_type(dtype) if is_complex else dtype)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(self._describe, self._names))})"
+        return f"{type(self).__name__}({', '.join(map(self.describe_value, self.value_names))})"
 
-    def _parameters_at(
+    def parameters_at(
         self, dtype: torch.dtype, own: Mapping[str, Tensor] | None = None
     ) -> tuple[Tensor, dict[str, Any]]:
         """The density and the slab's parameters. A problem's `own` values replace the stored ones."""
         values: dict[str, Any] = {
-            name: self._active(name, dtype, own.get(name) if own else None) for name in self._names
+            name: self.active_value(name, dtype, own.get(name) if own else None) for name in self.value_names
         }
         return values.pop("density"), values
 
-    def _check(self, shape: Sequence[int], last_axis_only: bool = False) -> None:
-        for name in self._names:
-            value = self._value(name)
+    def check_broadcast(self, shape: Sequence[int], last_axis_only: bool = False) -> None:
+        for name in self.value_names:
+            value = self.raw_value(name)
             own = value.start.shape[:-1] if value.components else value.start.shape
             if not broadcasts_to(own[-1:] if last_axis_only else own, shape):
                 raise ValueError(
@@ -132,11 +132,15 @@ class Prior(HasValues):
                     f"signals of shape {tuple(shape)}. Give a number, or one value for each of the {shape[-1]} entries."
                 )
 
-    def _per_problem(self, axes: int) -> list[str]:
+    def per_problem_names(self, axes: int) -> list[str]:
         """The parameters that differ between problems, if a problem has `axes` axes."""
-        return [name for name in self._names if self._value(name).start.ndim > axes + self._value(name).components]
+        return [
+            name
+            for name in self.value_names
+            if self.raw_value(name).start.ndim > axes + self.raw_value(name).components
+        ]
 
-    def _moments(self, density: Tensor, parameters: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    def entry_moments(self, density: Tensor, parameters: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """The mean and variance of an entry, zeros included."""
         mean, variance = self._slab_moments(density, **parameters)
         return density * mean, density * (variance + (1 - density) * abs2(mean))
@@ -149,7 +153,9 @@ class Prior(HasValues):
             _, mean, variance, _ = self.slab(mean, 100 * variance + 1e-6 * abs2(mean), **parameters)
         return mean, variance
 
-    def _tune(self, slab: Slab, nonzero: Tensor, average: Average, *args: Any, **parameters: Any) -> dict[str, Tensor]:
+    def tuning_step(
+        self, slab: Slab, nonzero: Tensor, average: Average, *args: Any, **parameters: Any
+    ) -> dict[str, Tensor]:
         """One expectation-maximization step for those of the slab's parameters that have one."""
         return {}
 

@@ -28,11 +28,11 @@ class SparseCustom(Prior):
 
     def __init__(self, density: Any, distribution: Distribution, scale: Any = 1.0) -> None:
         super().__init__(density)
-        self._add_value("scale", scale, "scale")
+        self.add_value("scale", scale, "scale")
         table = distribution if isinstance(distribution, Table) else tabulate(distribution)
         for name, values in table._asdict().items():
             self.register_buffer(name, values)
-        self._width = (len(self.edges) + len(_WINDOW)) * len(_NODES) if len(self.edges) else len(self.knots)
+        self.numbers_per_entry = (len(self.edges) + len(_WINDOW)) * len(_NODES) if len(self.edges) else len(self.knots)
 
     def slab(self, u: Tensor, noise: Tensor, scale: Tensor) -> Slab:
         u, noise = torch.broadcast_tensors(u / scale, noise / scale.square())

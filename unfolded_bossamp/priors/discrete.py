@@ -43,12 +43,12 @@ class SparseDiscrete(Prior):
 
     def __init__(self, density: Any, values: Any, weights: Any = None) -> None:
         super().__init__(density)
-        self._add_value("values", values, "location", components=True)
+        self.add_value("values", values, "location", components=True)
         if (self.values == 0).any():
             raise ValueError("values are the nonzeros: leave 0 out, since density already accounts for it.")
         equal = torch.ones(self.values.shape[-1])
-        self._add_value("weights", equal if weights is None else weights, "weights", components=True)
-        self._width = components.check_counts(values=self.values, weights=self.weights)
+        self.add_value("weights", equal if weights is None else weights, "weights", components=True)
+        self.numbers_per_entry = components.check_counts(values=self.values, weights=self.weights)
         self.field = "complex" if self.values.is_complex() else "real"
 
     @classmethod
@@ -74,7 +74,7 @@ class SparseDiscrete(Prior):
     def _slab_moments(self, like: Tensor, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return components.mixture_moments(weights, values, 0.0)
 
-    def _tune(
+    def tuning_step(
         self, slab: Slab, nonzero: Tensor, average: Average, values: Tensor, weights: Tensor
     ) -> dict[str, Tensor]:
         return {"weights": components.tuned_weights(slab, nonzero, average, weights)}

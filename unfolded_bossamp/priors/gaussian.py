@@ -40,8 +40,8 @@ class SparseGaussian(Prior):
 
     def __init__(self, density: Any, variance: Any = 1.0, mean: Any = 0.0) -> None:
         super().__init__(density)
-        self._add_value("variance", variance, "variance")
-        self._add_value("mean", mean, "location", neutral=0.0, unit=self.variance.sqrt())
+        self.add_value("variance", variance, "variance")
+        self.add_value("mean", mean, "location", neutral=0.0, unit=self.variance.sqrt())
         self.field = "complex" if self.mean.is_complex() else "either"
 
     @classmethod
@@ -62,7 +62,7 @@ class SparseGaussian(Prior):
     def _slab_moments(self, like: Tensor, variance: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(variance) if mean is None else mean, variance
 
-    def _tune(
+    def tuning_step(
         self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor, mean: Tensor | None
     ) -> dict[str, Tensor]:
         old = torch.zeros_like(variance) if mean is None else mean
@@ -78,11 +78,11 @@ class SparseMixture(Prior):
 
     def __init__(self, density: Any, weights: Any, variances: Any, means: Any = None) -> None:
         super().__init__(density)
-        self._add_value("weights", weights, "weights", components=True)
-        self._add_value("variances", variances, "variance", components=True)
+        self.add_value("weights", weights, "weights", components=True)
+        self.add_value("variances", variances, "variance", components=True)
         if means is not None:
-            self._add_value("means", means, "location", components=True, unit=self.variances.sqrt())
-        self._width = components.check_counts(**{name: getattr(self, name) for name in self._names[1:]})
+            self.add_value("means", means, "location", components=True, unit=self.variances.sqrt())
+        self.numbers_per_entry = components.check_counts(**{name: getattr(self, name) for name in self.value_names[1:]})
         self.field = "complex" if means is not None and self.means.is_complex() else "either"
 
     @classmethod
@@ -129,7 +129,7 @@ class SparseMixture(Prior):
     ) -> tuple[Tensor, Tensor]:
         return components.mixture_moments(weights, torch.zeros_like(variances) if means is None else means, variances)
 
-    def _tune(
+    def tuning_step(
         self,
         slab: Slab,
         nonzero: Tensor,

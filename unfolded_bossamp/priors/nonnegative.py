@@ -18,7 +18,7 @@ class SparseNonnegative(Prior):
 
     def __init__(self, density: Any, variance: Any = 1.0) -> None:
         super().__init__(density)
-        self._add_value("variance", variance, "variance")
+        self.add_value("variance", variance, "variance")
 
     @classmethod
     def fit(cls, signals: Any, per_entry: bool = False, *, threshold: float = 0.0) -> Self:
@@ -42,7 +42,7 @@ class SparseNonnegative(Prior):
     def _slab_moments(self, like: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return (2 / math.pi * variance).sqrt(), (1 - 2 / math.pi) * variance
 
-    def _tune(self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor) -> dict[str, Tensor]:
+    def tuning_step(self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor) -> dict[str, Tensor]:
         power = average(slab.variance + slab.mean.square(), nonzero, variance)
         return {"variance": power.clamp(min=torch.finfo(power.dtype).tiny)}
 

@@ -63,7 +63,7 @@ def check_fit(layer: Layer, operator: Operator) -> None:
     for structure in (layer.structure, layer.linear.ties, layer.tuning.bands if layer.tuning else None):
         if structure is not None:
             structure.check(n)
-    layer.prior._check((n,), last_axis_only=True)
+    layer.prior.check_broadcast((n,), last_axis_only=True)
 
 
 def require_noise(linear: str, tune: tuple[str, ...]) -> None:

@@ -110,18 +110,18 @@ class BOSSAMP(Module):
         self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
             self._follow_operator(self.operator)
-            assembly.check_fit(layer, self._in_basis(self.operator))
+            assembly.check_fit(layer, self.in_basis(self.operator))
             self._prepare()
 
     @property
     def prior(self) -> Prior:
         """The first layer's prior."""
-        return self._first.prior
+        return self.first_layer.prior
 
     @property
     def structure(self) -> Structure | None:
         """The first layer's structure."""
-        structure = assembly.given_structure(self._first)
+        structure = assembly.given_structure(self.first_layer)
         return None if isinstance(structure, Unstructured) else structure
 
     def forward(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> Tensor:
@@ -156,11 +156,11 @@ class BOSSAMP(Module):
         check_count(layers, "layers")
         learn = check_choices(learn, "learn", LEARNABLE)
         # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
-        tensors = () if self.operator is None else self.operator._tensors()
+        tensors = () if self.operator is None else self.operator.held_tensors()
         net = copy.deepcopy(self, {id(tensor): tensor for tensor in tensors if tensor.requires_grad})
         net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
-        net.layers = nn.ModuleList(copy.deepcopy(layer) for layer in self._sequence(layers))
-        for layer in net._sequence(layers):
+        net.layers = nn.ModuleList(copy.deepcopy(layer) for layer in self.layer_sequence(layers))
+        for layer in net.layer_sequence(layers):
             layer._learn(net.learned)
         net.max_iter, net.tol, net.activation_checkpointing = layers, 0.0, activation_checkpointing
         net._prepare()
@@ -186,7 +186,7 @@ class BOSSAMP(Module):
             count = sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
             parts += [f"layers={len(self.layers)}", f"learn={self.learned}", f"parameters={count:,}"]
         else:
-            parts += [self._first._describe("damping"), f"max_iter={self.max_iter}", f"tol={self.tol:g}"]
+            parts += [self.first_layer.describe_value("damping"), f"max_iter={self.max_iter}", f"tol={self.tol:g}"]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -203,10 +203,10 @@ class BOSSAMP(Module):
         return self
 
     @property
-    def _first(self) -> Layer:
+    def first_layer(self) -> Layer:
         return next(iter(self.layers))  # type: ignore[return-value]
 
-    def _sequence(self, depth: int) -> list[Layer]:
+    def layer_sequence(self, depth: int) -> list[Layer]:
         """The layer of each iteration: the last one repeats."""
         layers: list[Any] = list(self.layers)
         return layers[:depth] + layers[-1:] * (depth - len(layers))
@@ -221,12 +221,12 @@ class BOSSAMP(Module):
 
     def _prepare(self) -> None:
         """Work on the operator now, so that a call need not, and a trace finds the factors as constants."""
-        if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator._tensors()):
-            operator = self._in_basis(self.operator)
+        if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator.held_tensors()):
+            operator = self.in_basis(self.operator)
             dtype = unknowns_type(operator.dtype or torch.get_default_dtype(), operator.is_complex, self.prior.field)
-            prepared(self._first.linear, working_operator(operator, dtype), dtype, inspect=True)
+            prepared(self.first_layer.linear, working_operator(operator, dtype), dtype, inspect=True)
 
-    def _in_basis(self, operator: Operator) -> Operator:
+    def in_basis(self, operator: Operator) -> Operator:
         if self.basis is None:
             return operator
         if operator is not self.operator:
@@ -236,28 +236,31 @@ class BOSSAMP(Module):
         return self._composed[0]
 
     def _start(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Inputs]:
-        layer, inspect, is_own = self._first, self.tol > 0, operator is None
+        layer, inspect, is_own = self.first_layer, self.tol > 0, operator is None
         if is_own and self.operator is None:
             raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
-        y = as_tensor(y, "y", device=layer.prior._value("density").start.device)
-        operator = self._in_basis(as_operator(self.operator if is_own else operator, y))
+        y = as_tensor(y, "y", device=layer.prior.raw_value("density").start.device)
+        operator = self.in_basis(as_operator(self.operator if is_own else operator, y))
         if inspect:
             check_entries(operator)
         noise = self.noise_variance if noise_variance is None else checked_noise(noise_variance, inspect)
         with without_autocast(y):
-            inputs = prepare_inputs(y, operator, layer.prior.field, layer.structure._axes, inspect)
+            inputs = prepare_inputs(y, operator, layer.prior.field, layer.structure.problem_axes, inspect)
             inputs = decorrelated(inputs) if self.decorrelate else inputs
             return *start(layer, inputs, noise, inspect or is_own), inputs
 
     def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Inputs]:
         state, problem, inputs = self._start(y, operator, noise_variance)
-        steps: list[Step] = list(self._sequence(self.max_iter))
-        if fused := len(self.layers) == 1 and can_fuse(self._first, state, problem):
-            steps = [FusedLayer(self._first, problem)] * self.max_iter
+        steps: list[Step] = list(self.layer_sequence(self.max_iter))
+        if fused := len(self.layers) == 1 and can_fuse(self.first_layer, state, problem):
+            steps = [FusedLayer(self.first_layer, problem)] * self.max_iter
         elif self.activation_checkpointing and torch.is_grad_enabled():
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
-        axes = self._first.structure._axes
-        workspace = state.x.shape[-1] * (self.prior._width - 1) + self._first.linear.workspace(inputs.operator) // 8
+        axes = self.first_layer.structure.problem_axes
+        workspace = (
+            state.x.shape[-1] * (self.prior.numbers_per_entry - 1)
+            + self.first_layer.linear.workspace(inputs.operator) // 8
+        )
         stride = self.check_every
         small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
         if self._compiled_advance and small:

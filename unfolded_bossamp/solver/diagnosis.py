@@ -41,7 +41,7 @@ def _looks_iid(operator: Operator, dtype: torch.dtype) -> bool:
     """Whether A A^H, with unit columns, has the second moment and the largest eigenvalue of Marchenko-Pastur."""
     (m, n), energy = operator.shape, operator.column_energy(dtype)
     step = torch.where(energy > 0, 1 / energy, 0.0)
-    vectors = operator._probes(8, dtype, m).reshape(8, *(1,) * len(operator.batch_shape), m) / math.sqrt(m)
+    vectors = operator.sign_probes(8, dtype, m).reshape(8, *(1,) * len(operator.batch_shape), m) / math.sqrt(m)
     growth = []
     for _ in range(_POWER_STEPS):
         vectors = operator(step * operator.adjoint(vectors))

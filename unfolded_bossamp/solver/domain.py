@@ -42,7 +42,7 @@ def to_signal_variance(variance: Tensor, rotation: Tensor | None, basis: Operato
     if basis is None:
         return variance
     if isinstance(basis, Dense) or basis.shape[0] * basis.shape[1] <= _MOST_ENTRIES_SQUARED:
-        squares = basis._remember(("squares", variance.dtype), lambda: abs2(basis.to_dense(variance.dtype)))
+        squares = basis.remembered(("squares", variance.dtype), lambda: abs2(basis.to_dense(variance.dtype)))
         return variance @ squares.to(variance.device).mT
-    signs = basis._probes(_PROBES, variance.dtype, basis.shape[1]).to(variance.device)
+    signs = basis.sign_probes(_PROBES, variance.dtype, basis.shape[1]).to(variance.device)
     return sum((abs2(to_signal(variance.sqrt() * probe, None, basis)) for probe in signs), torch.tensor(0.0)) / _PROBES

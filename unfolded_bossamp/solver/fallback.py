@@ -40,7 +40,7 @@ def solve_with_fallback(plan: Plan, settings: dict[str, Any], data: Data, axes: 
     for linear, damping in stages[1:]:
         if not len(rows := best.failed.flatten().nonzero().flatten()):
             break
-        if settings["prior"]._per_problem(axes):  # Such a prior fits only the whole batch.
+        if settings["prior"].per_problem_names(axes):  # Such a prior fits only the whole batch.
             again = select(_attempt(linear, damping, settings, data, axes), batch, axes, rows)
         else:
             again = _attempt(linear, damping, settings, select(data, batch, axes, rows), axes)

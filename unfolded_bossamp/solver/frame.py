@@ -40,7 +40,7 @@ class Frame(NamedTuple):
 
     def enter(self, operator: Operator, y: Tensor, noise: Tensor | None) -> tuple[Operator, Tensor, Tensor | None]:
         if (scale := self.column_scale) is not None:
-            operator = operator._remember(("unit columns", y.dtype), lambda: scaled_columns(operator, scale))
+            operator = operator.remembered(("unit columns", y.dtype), lambda: scaled_columns(operator, scale))
         if self.rotation is not None:
             y, noise = self.rotation.mH @ y, None if noise is None else abs2(self.rotation.mH) @ noise
         size = self.size if isinstance(self.size, float) else torch.where(self.size > 0, self.size, 1.0)

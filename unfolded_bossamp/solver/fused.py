@@ -30,10 +30,10 @@ def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
         and operator.matrix.ndim == 2
         and is_plain(operator.matrix)
         and not (y.is_complex() or state.prior or layer.tuning or layer.linear.tunes_noise)
-        and prior._value("mean").idle
+        and prior.raw_value("mean").idle
         # Another structure might return a view of the evidence, which is overwritten here.
         and all(type(part) in (Unstructured, Groups, OverlappingGroups, Joint) for part in layer.structure.modules())
-        and all(layer._value(name).idle for name in layer._names if name != "damping")
+        and all(layer.raw_value(name).idle for name in layer.value_names if name != "damping")
         and not any(part._forward_hooks or part._forward_pre_hooks for part in (layer, operator))
         and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
         and torch.autograd.forward_ad._current_level < 0
@@ -43,13 +43,13 @@ def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
 
 class FusedLayer:
     def __init__(self, layer: Layer, problem: Problem) -> None:
-        density, parameters = layer.prior._parameters_at(problem.y.dtype)
+        density, parameters = layer.prior.parameters_at(problem.y.dtype)
         self.matrix = problem.operator.to_dense()
         self.transposed = self.matrix.T
         self.variance, self.prior_l_value = parameters["variance"], l_value_of(density)
         self.log_odds, self.minus_half = -self.prior_l_value, density.new_full((), -0.5)
-        self.damping = layer._active("damping", problem.y.dtype)
-        self.exchange, self.immediate = layer.structure._exchange, layer.immediate
+        self.damping = layer.active_value("damping", problem.y.dtype)
+        self.exchange, self.immediate = layer.structure.pass_messages, layer.immediate
 
     def __call__(self, state: State, problem: Problem) -> State:
         y, step, old = problem.y, problem.step, present(state.residual)

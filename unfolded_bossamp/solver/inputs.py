@@ -23,8 +23,8 @@ class Inputs(NamedTuple):
 def working_operator(operator: Operator, dtype: torch.dtype) -> Operator:
     """`operator` for unknowns of `dtype`. Real unknowns see a complex operator as two stacked real ones."""
     if operator.is_complex and not dtype.is_complex:
-        return operator._remember(("stacked", dtype), lambda: stacked(operator._cast(complex_type(dtype))))
-    return operator._cast(dtype)
+        return operator.remembered(("stacked", dtype), lambda: stacked(operator.at_precision(complex_type(dtype))))
+    return operator.at_precision(dtype)
 
 
 def unknowns_type(dtype: torch.dtype, is_complex: bool, field: str) -> torch.dtype:
@@ -83,7 +83,7 @@ def check_shapes(y: Tensor, operator: Operator, axes: int) -> None:
 
 def check_entries(operator: Operator) -> None:
     if isinstance(operator, Dense):
-        operator._remember("finite", lambda: check_finite(operator.matrix, "The matrix"))
+        operator.remembered("finite", lambda: check_finite(operator.matrix, "The matrix"))
     for part in operator.children():
         if isinstance(part, Operator):
             check_entries(part)

@@ -39,14 +39,14 @@ class Layer(HasValues):
         super().__init__()
         self.linear, self.prior, self.structure, self.tuning = linear, prior, structure, tuning
         self.immediate = immediate
-        self._add_value("damping", damping, "share", neutral=0.0)
+        self.add_value("damping", damping, "share", neutral=0.0)
         for name in ("noise_scale", "onsager_scale", "extrinsic_weight"):
-            self._add_value(name, 1.0, "positive", neutral=1.0)
+            self.add_value(name, 1.0, "positive", neutral=1.0)
 
     def forward(self, state: State, problem: Problem) -> State:
         linear, prior, dtype = self.linear, self.prior, problem.floor.dtype
-        damping, noise_scale, onsager_scale, weight = [self._active(name, dtype) for name in self._names]
-        density, parameters = prior._parameters_at(dtype, state.prior)
+        damping, noise_scale, onsager_scale, weight = [self.active_value(name, dtype) for name in self.value_names]
+        density, parameters = prior.parameters_at(dtype, state.prior)
         prior_l_value = l_value_of(density)
 
         # 1. Decouple: u = x + Gaussian noise, entry by entry.
@@ -56,7 +56,7 @@ class Layer(HasValues):
         slab = prior.slab(decoupled.u, decoupled.effective_noise, **parameters)
         extrinsic, messages = state.extrinsic, state.messages
         if self.immediate:
-            extrinsic, messages = self.structure._exchange(slab.evidence, prior_l_value, messages)
+            extrinsic, messages = self.structure.pass_messages(slab.evidence, prior_l_value, messages)
         posterior = mix_with_zero(slab, prior_l_value + scaled(extrinsic, weight))
 
         # 3. Onsager residual.
@@ -64,7 +64,7 @@ class Layer(HasValues):
 
         # 4. Group update: what the others in its group say of each entry.
         if not self.immediate:
-            extrinsic, messages = self.structure._exchange(slab.evidence, prior_l_value, messages)
+            extrinsic, messages = self.structure.pass_messages(slab.evidence, prior_l_value, messages)
 
         # 5. Prior update: the next layer adds `extrinsic` to the L-value of its own, or the tuned, prior.
         return state._replace(
@@ -83,13 +83,13 @@ class Layer(HasValues):
     def _learn(self, names: tuple[str, ...]) -> None:
         for name in names:
             for value in LEARNABLE[name]:
-                self._value(value).learn()
+                self.raw_value(value).learn()
         if "prior" in names:
-            for value in self.prior._names:
-                self.prior._value(value).learn()
+            for value in self.prior.value_names:
+                self.prior.raw_value(value).learn()
         self.prior.requires_grad_("prior" in names)
         self.structure.requires_grad_("structure" in names)
 
     def __repr__(self) -> str:
-        values = [self._describe(name) for name in self._names if not self._value(name).idle]
+        values = [self.describe_value(name) for name in self.value_names if not self.raw_value(name).idle]
         return f"Layer({', '.join([repr(self.prior), *values])})"

@@ -62,7 +62,7 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: bool) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
     m = operator.shape[0]
-    vector = operator._probes(_LANCZOS_PROBES, dtype, m) / math.sqrt(m)
+    vector = operator.sign_probes(_LANCZOS_PROBES, dtype, m) / math.sqrt(m)
     previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(_LANCZOS_PROBES, 1)]
     for _ in range(_LANCZOS_STEPS):
         image = operator(step * operator.adjoint(vector)) - beside[-1] * previous

@@ -20,7 +20,7 @@ def prepared(linear: LinearStage, operator: Operator, dtype: torch.dtype, inspec
     """The linear stage's work on the operator, done once for each operator and type."""
     if linear.ties is not None:  # This depends on more than the operator, and is cheap.
         return linear.prepare(operator, dtype, inspect)
-    return operator._remember((linear.name, dtype), lambda: linear.prepare(operator, dtype, inspect))
+    return operator.remembered((linear.name, dtype), lambda: linear.prepare(operator, dtype, inspect))
 
 
 def start(layer: Layer, inputs: Inputs, noise: Tensor | None, inspect: bool) -> tuple[State, Problem]:
@@ -28,9 +28,9 @@ def start(layer: Layer, inputs: Inputs, noise: Tensor | None, inspect: bool) -> 
     (m, n), lead = operator.shape, y.shape[:-1]
     shape, dtype = (*lead, n), real_type(y.dtype)
     check_fit(layer, operator)
-    prior._check(shape)
-    density, parameters = prior._parameters_at(dtype)
-    mean, variance = prior._moments(density, parameters)
+    prior.check_broadcast(shape)
+    density, parameters = prior.parameters_at(dtype)
+    mean, variance = prior.entry_moments(density, parameters)
 
     (step, blind), factors = prepared(layer.linear, operator, y.dtype, inspect)
     power = abs2(y.detach()).mean(-1, keepdim=True)
@@ -45,14 +45,14 @@ def start(layer: Layer, inputs: Inputs, noise: Tensor | None, inspect: bool) -> 
         noise = noise if inputs.rotation is None else abs2(inputs.rotation.mH) @ noise
     elif layer.linear.tunes_noise:
         noise = power / _ASSUMED_SNR
-    extrinsic, messages = layer.structure._start(floor.new_zeros(()).expand(shape), l_value_of(density))
+    extrinsic, messages = layer.structure.first_messages(floor.new_zeros(()).expand(shape), l_value_of(density))
     x = y.new_zeros(()).expand(shape)
-    own = own_parameters(prior, layer.structure._axes, lead, dtype)
+    own = own_parameters(prior, layer.structure.problem_axes, lead, dtype)
     state = State(x, variance.expand(shape), density.expand(shape), extrinsic, messages, noise, own)
     return layer.linear.start(state, problem, mean.to(y.dtype).expand(shape))
 
 
 def own_parameters(prior: Prior, axes: int, lead: torch.Size, dtype: torch.dtype) -> dict[str, Tensor]:
     """The prior's parameters that differ between problems. They travel in the state, to leave the batch with them."""
-    values = {name: prior._value(name) for name in prior._per_problem(axes)}
+    values = {name: prior.raw_value(name) for name in prior.per_problem_names(axes)}
     return {name: v.fixed(dtype).expand(*lead, *v.start.shape[-1 - v.components :]) for name, v in values.items()}

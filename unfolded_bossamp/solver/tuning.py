@@ -24,12 +24,12 @@ class Tuning(Module):
         self, prior: Prior, parameters: dict[str, Any], structure: Structure, slab: Slab, nonzero: Tensor
     ) -> dict[str, Tensor]:
         share = self._spread(self._pool(nonzero) / self._pool(nonzero.new_ones(nonzero.shape[-1])))
-        if structure._axes == 2:
+        if structure.problem_axes == 2:
             share = share.mean(-2, keepdim=True).expand_as(share)
         share = share.clamp(0.1 / nonzero.shape[-1], 1 - 1e-3)
         # Where groups overlap, the density is a group's, and an entry is zero only if all its groups are.
-        density = share if structure._memberships == 1 else 1 - (1 - share) ** (1 / structure._memberships)
-        return {"density": density, **prior._tune(slab, nonzero, self._average, **parameters)}
+        density = share if structure.groups_per_entry == 1 else 1 - (1 - share) ** (1 / structure.groups_per_entry)
+        return {"density": density, **prior.tuning_step(slab, nonzero, self._average, **parameters)}
 
     def _average(self, values: Tensor, weights: Tensor, old: Tensor) -> Tensor:
         total, mass = self._spread(self._pool(values * weights)), self._spread(self._pool(weights))

@@ -16,10 +16,10 @@ class Structure(Module):
     """
 
     # The trailing axes of `x` that make up one problem.
-    _axes = 1
+    problem_axes = 1
 
     # In how many groups an entry is, on average.
-    _memberships = 1.0
+    groups_per_entry = 1.0
 
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
         """The extrinsic L-values (..., N): what the other entries' `evidence` (..., N) says of each entry.
@@ -35,11 +35,11 @@ class Structure(Module):
         """Random supports of this shape, as booleans, with each group active with probability `density`."""
         raise TypeError(f"{type(self).__name__} is no model of the support, so it cannot draw one.")
 
-    def _start(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
+    def first_messages(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
         """The extrinsic L-values and the messages before there is any evidence."""
         return zeros, None
 
-    def _exchange(
+    def pass_messages(
         self, evidence: Tensor, prior_l_value: Tensor, messages: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         """The group update, for a structure that keeps messages from one iteration to the next."""

@@ -13,17 +13,17 @@ from .sums import others_on_axis
 class Joint(Structure):
     """The blocks on the axis before the last, (..., B, N), have one support, which may have `groups` of its own."""
 
-    _axes = 2
+    problem_axes = 2
 
     def __init__(self, groups: Structure | None = None) -> None:
         super().__init__()
         if isinstance(groups, Joint) or not isinstance(groups, Structure | None):
             raise TypeError(f"Joint takes the structure of one block, such as Groups(size=5), not {groups!r}.")
         self.groups = Unstructured() if groups is None else groups
-        self._memberships = self.groups._memberships
+        self.groups_per_entry = self.groups.groups_per_entry
 
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
-        return self._exchange(evidence, prior_l_value, None)[0]
+        return self.pass_messages(evidence, prior_l_value, None)[0]
 
     def check(self, n: int) -> None:
         self.groups.check(n)
@@ -35,15 +35,15 @@ class Joint(Structure):
     def __repr__(self) -> str:
         return "Joint()" if isinstance(self.groups, Unstructured) else f"Joint({self.groups})"
 
-    def _start(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
-        extrinsic, messages = self.groups._start(zeros[..., :1, :], _over_blocks(prior_l_value))
+    def first_messages(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
+        extrinsic, messages = self.groups.first_messages(zeros[..., :1, :], _over_blocks(prior_l_value))
         return extrinsic.expand_as(zeros), messages
 
-    def _exchange(
+    def pass_messages(
         self, evidence: Tensor, prior_l_value: Tensor, messages: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         pooled = evidence.sum(-2, keepdim=True)
-        from_other_entries, messages = self.groups._exchange(pooled, _over_blocks(prior_l_value), messages)
+        from_other_entries, messages = self.groups.pass_messages(pooled, _over_blocks(prior_l_value), messages)
         return from_other_entries + others_on_axis(evidence, -2), messages
 
 

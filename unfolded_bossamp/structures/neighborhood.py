@@ -45,7 +45,7 @@ class Neighborhood(Structure):
         """The weight of each neighbor's belief."""
         return self.taps * self.off_center
 
-    def _forget(self) -> None:
+    def reset_kernel(self) -> None:
         for name in ("taps", "readout")[: 1 + bool(self.channels)]:
             nn.init.zeros_(self.get_parameter(name))
 

@@ -33,7 +33,7 @@ class OverlappingGroups(Structure):
 
     def _recount(self) -> None:
         self._count, self._reach = int(self.group.max()) + 1, int(self.entry.max()) + 1
-        self._memberships = len(self.entry) / len(self.entry.unique())
+        self.groups_per_entry = len(self.entry) / len(self.entry.unique())
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -41,7 +41,7 @@ class OverlappingGroups(Structure):
 
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
         """The first round of messages. The solver carries them on from one iteration to the next."""
-        return self._exchange(evidence, prior_l_value, None)[0]
+        return self.pass_messages(evidence, prior_l_value, None)[0]
 
     def check(self, n: int) -> None:
         if self._reach > n:
@@ -57,11 +57,11 @@ class OverlappingGroups(Structure):
     def extra_repr(self) -> str:
         return f"{self._count} groups, {len(self.entry)} memberships"
 
-    def _start(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
+    def first_messages(self, zeros: Tensor, prior_l_value: Tensor) -> tuple[Tensor, Tensor | None]:
         messages = zeros.new_zeros(()).expand(*zeros.shape[:-1], len(self.entry))
         return self._extrinsic(messages + self._group_prior(prior_l_value, zeros), prior_l_value, zeros), messages
 
-    def _exchange(
+    def pass_messages(
         self, evidence: Tensor, prior_l_value: Tensor, messages: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         # Messages travel without the group's prior, so that each layer can add its own.

@@ -39,17 +39,20 @@ class Channel:
 
     def __init__(self, prior: Prior, size: int, is_complex: bool) -> None:
         check_prior(prior)
-        if prior._per_problem(axes=0):
+        if prior.per_problem_names(axes=0):
             raise ValueError("State evolution needs the same prior for every entry.")
         if is_complex and prior.field == "real":
             raise ValueError("A real prior under a complex matrix is a real problem with twice the measurements.")
         self.prior = copy.deepcopy(prior).cpu().requires_grad_(False)
         dtype = torch.complex128 if is_complex or prior.field == "complex" else torch.float64
-        self.density, self.parameters = self.prior._parameters_at(dtype)
-        shape, generator = (max(_LEAST_GROUPS, _ENTRIES // size // math.isqrt(prior._width)), size), seeded(0)
+        self.density, self.parameters = self.prior.parameters_at(dtype)
+        shape, generator = (
+            (max(_LEAST_GROUPS, _ENTRIES // size // math.isqrt(prior.numbers_per_entry)), size),
+            seeded(0),
+        )
         self.active = self.prior.sample(shape, support=torch.tensor(True), generator=generator, dtype=dtype)
         self.noise = torch.randn(shape, generator=generator, dtype=dtype)
-        mean, variance = self.prior._moments(self.density, self.parameters)
+        mean, variance = self.prior.entry_moments(self.density, self.parameters)
         self.power = float(abs2(mean) + variance)
 
     def mse(self, effective_noise: float) -> float:

@@ -65,7 +65,8 @@ def methods_for(
     methods.append(_of_solver("fixed, same depth", fixed))
     known = Joint(groups) if signals.joint else groups
     converged = _best_fixed(fixed, known, task) if trained_here else _variant(fixed)
-    detail = f"{converged.linear}, {converged.schedule}, {converged._first._describe('damping')}, {converged.structure}"
+    damping = converged.first_layer.describe_value("damping")
+    detail = f"{converged.linear}, {converged.schedule}, {damping}, {converged.structure}"
     methods.append(Method("fixed, converged", converged.solve, detail=detail))
     if signals.true_prior is not None and signals.true_prior is not signals.told_prior and fixed.basis is None:
         told = _variant(fixed, prior=signals.true_prior).unfold(fixed.max_iter, ())
@@ -88,7 +89,7 @@ def _of_solver(name: str, solver: BOSSAMP, parameters: int = 0) -> Method:
 def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
     """`fixed` as a classical solver, with some arguments changed."""
     names = ("prior", "structure", "schedule", "linear", "noise_variance", "tune", "basis", "decorrelate")
-    arguments = {name: getattr(fixed, name) for name in names} | {"damping": float(fixed._first.damping)}
+    arguments = {name: getattr(fixed, name) for name in names} | {"damping": float(fixed.first_layer.damping)}
     return BOSSAMP(fixed.operator, **(arguments | changes))
 
 

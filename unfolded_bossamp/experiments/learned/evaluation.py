@@ -42,7 +42,7 @@ def evaluate(
         )
     elif "snr_db" in changes:
         changes = {**changes, "measurements": None}
-    joint = isinstance(net, BOSSAMP) and net._first.structure._axes == 2
+    joint = isinstance(net, BOSSAMP) and net.first_layer.structure.problem_axes == 2
     settings = replace(
         settings,
         data=replace(settings.data, **changes),
