@@ -2,6 +2,8 @@ import ast
 from importlib.util import resolve_name
 from pathlib import Path
 
+import torch
+
 import unfolded_bossamp
 
 PACKAGE = Path(unfolded_bossamp.__file__).parent
@@ -12,6 +14,8 @@ ORDER = [
     "files",
     "recover baselines theory",
     "solver",
+    "stages denoisers likelihoods",
+    "messages",
     "operators priors structures metrics",
 ]
 RANK = {name: rank for rank, names in enumerate(ORDER) for name in names.split()}
@@ -33,3 +37,28 @@ def test_imports_point_one_way():
     assert [
         (source, target) for source, target in between if target in RANK and RANK[target] <= RANK.get(source, 99)
     ] == []
+
+
+def underscore_names(folder):
+    """Those that the folder's files define, and those that they use on something other than `self`."""
+    defined, used = set(), set()
+    for path in [folder] if folder.is_file() else folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                used |= {alias.name for alias in node.names}
+    return ({name for name in names if name[0] == "_" and name[1:2] != "_"} for names in (defined, used))
+
+
+def test_no_folder_uses_an_underscore_name_of_another():
+    names = {
+        path.name: tuple(underscore_names(path)) for path in PACKAGE.iterdir() if path.is_dir() or path.suffix == ".py"
+    }
+    ours = set().union(*(defined for defined, _ in names.values())) - set(dir(torch.nn.Module()))
+    assert "_vector" in ours & names["operators"][1]
+    assert [(folder, name) for folder, (defined, used) in names.items() for name in used & ours - defined] == []

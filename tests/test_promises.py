@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import safetensors.torch
+import torch
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
@@ -17,9 +18,10 @@ FORMAT_1 = FIXTURES / "format1"
 
 # What the folders offer each other. The reference does not name these, so they are not promised.
 INTERNAL = {
-    *("extra_repr", "add_value", "raw_value", "active_value", "describe_value", "parameters_at", "check_broadcast"),
+    *("extra_repr", "add_value", "stored_value", "active_value", "describe_value", "parameters_at", "check_broadcast"),
     *("per_problem_names", "entry_moments", "tuning_step", "first_messages", "pass_messages", "reset_kernel"),
-    *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "in_basis"),
+    *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence"),
+    *("learn_values", "arguments", "run_layers", "preparation_key", "workspace", "answer", "after", "scaled", "learn"),
 }
 
 
@@ -30,7 +32,7 @@ def signature(function):
 
 
 def public_objects():
-    for module in (ub, ub.operators, ub.baselines, ub.metrics, ub.theory):
+    for module in (ub, ub.stages, ub.operators, ub.baselines, ub.metrics, ub.theory):
         for name in module.__all__:
             if not inspect.ismodule(member := getattr(module, name)):
                 yield f"{module.__name__.replace('unfolded_bossamp', 'ub')}.{name}", member
@@ -50,9 +52,13 @@ def public_api():
                 f" {status.name}={status.value}" for status in getattr(member, "__members__", {}).values()
             )
             continue
-        yield name + ("" if member in (ub.Layer, ub.State, ub.Problem) else signature(member))
+        yield name + ("" if member in (ub.Layer, ub.State, ub.Problem, ub.Prepared) else signature(member))
         owners = [cls for cls in getattr(member, "__mro__", ()) if cls.__module__.startswith("unfolded_bossamp")]
-        for attribute in sorted({key for cls in owners for key in vars(cls) if not key.startswith("_")} - INTERNAL):
+        for attribute in sorted(
+            {key for cls in owners for key in vars(cls) if not key.startswith("_")}
+            - INTERNAL
+            - ({"prepare"} if "baselines" in name else set())
+        ):
             value = getattr(member, attribute)
             if inspect.isroutine(value) or isinstance(value, property):
                 yield f"{name}.{attribute}{signature(value) if callable(value) else ''}"
@@ -88,3 +94,12 @@ def test_a_checkpoint_of_format_1_resumes_to_its_model(tmp_path):
 def test_a_run_folder_of_format_1_is_evaluated(tmp_path):
     assert main(["evaluate", "--model", str(FORMAT_1 / "run"), "--output", str(tmp_path)]) == 0
     assert "learned" in (tmp_path / "results.csv").read_text()
+
+
+def test_a_state_dict_of_format_1_loads_into_a_model_that_holds_the_solver():
+    stored = safetensors.torch.load_file(FORMAT_1 / "expected.safetensors")
+    old = safetensors.torch.load_file(FORMAT_1 / "plain.safetensors")
+    assert "layers.0.prior.raw_density.shift" in old
+    net = ub.BOSSAMP(0 * stored["A"], ub.SparseGaussian(0.5), ub.Groups(size=2)).unfold(2)
+    torch.nn.Sequential(net).load_state_dict({f"0.{name}": tensor for name, tensor in old.items()})
+    assert_close(net(stored["y"]), stored["plain"], atol=1e-9, rtol=0)

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, told_the_support
-from unfolded_bossamp.solver.diagnosis import Plan
+from unfolded_bossamp.recover.diagnosis import Plan
 
 MATRICES = {
     "gaussian": (lambda: matrix(160, 400), "amp"),

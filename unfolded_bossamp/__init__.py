@@ -1,83 +1,68 @@
 """Recover structured sparse signals from few linear measurements: BOSSAMP in PyTorch, classical and learned."""
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from . import baselines, metrics, operators, theory
-from .priors import (
-    Posterior,
-    Prior,
-    Slab,
-    SparseBinary,
-    SparseCustom,
-    SparseDiscrete,
-    SparseGaussian,
-    SparseMixture,
-    SparseNonnegative,
-)
-from .recover import recover
-from .solver import BOSSAMP, ConvergenceWarning, Layer, Problem, Result, State, Status
-from .structures import Groups, Joint, Neighborhood, OverlappingGroups, Structure
-
 if TYPE_CHECKING:
+    from . import baselines, metrics, operators, stages, theory
+    from .denoisers import Denoiser
     from .experiments.paper import Sweep, Trial, run_sweep
+    from .files.descriptions import register
     from .files.exporting import export
     from .files.models import load, save
     from .learning.fit import fit
+    from .likelihoods import Likelihood
+    from .messages import Denoised, Look, Problem, State
+    from .priors import *
+    from .recover import recover
+    from .solver import *
+    from .stages import Stage
+    from .structures import *
 
 __version__ = "0.1.0"
-__all__ = [
-    "BOSSAMP",
-    "ConvergenceWarning",
-    "Groups",
-    "Joint",
-    "Layer",
-    "Neighborhood",
-    "OverlappingGroups",
-    "Posterior",
-    "Prior",
-    "Problem",
-    "Result",
-    "Slab",
-    "SparseBinary",
-    "SparseCustom",
-    "SparseDiscrete",
-    "SparseGaussian",
-    "SparseMixture",
-    "SparseNonnegative",
-    "State",
-    "Status",
-    "Structure",
-    "Sweep",
-    "Trial",
-    "baselines",
-    "export",
-    "fit",
-    "load",
-    "metrics",
-    "operators",
-    "recover",
-    "run_sweep",
-    "save",
-    "theory",
-]
 
-# These bring Lightning and other large libraries with them, so they load on first use.
-_LAZY = {
-    "Sweep": "experiments.paper",
-    "Trial": "experiments.paper",
-    "run_sweep": "experiments.paper",
-    "export": "files.exporting",
-    "load": "files.models",
-    "save": "files.models",
-    "fit": "learning.fit",
+# Each name loads on first use, so that the commands' help needs no torch and a solver no Lightning.
+_HOMES = {
+    "": "baselines metrics operators stages theory",
+    "denoisers": "Denoiser",
+    "experiments.paper": "Sweep Trial run_sweep",
+    "files.descriptions": "register",
+    "files.exporting": "export",
+    "files.models": "load save",
+    "learning.fit": "fit",
+    "likelihoods": "Likelihood",
+    "messages": "Denoised Look Problem State",
+    "priors": "Posterior Prior Slab SparseBinary SparseCustom SparseDiscrete SparseGaussian "
+    "SparseMixture SparseNonnegative",
+    "recover": "recover",
+    "solver": "BOSSAMP ConvergenceWarning Layer Prepared Result Status",
+    "stages": "Stage",
+    "structures": "Groups Joint Neighborhood OverlappingGroups Structure",
 }
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_HOME_OF)
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the folder recover/ would put it in the place of the function.
+        super().__setattr__(name, value.recover if name == "recover" and isinstance(value, ModuleType) else value)
+
+
+sys.modules[__name__].__class__ = _Package
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    # The light ones come together, so that code which is being compiled never has to import.
+    for home in {_HOME_OF[name], *(home for home in _HOMES if "." not in home)}:
+        for member in _HOMES[home].split():
+            module = importlib.import_module(f"{__name__}.{home or member}")
+            globals()[member] = getattr(module, member) if home else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -66,6 +66,12 @@ def by_parts(real_map: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
     return real_map(value)
 
 
+def fixed_signs(count: int, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    """Signs without a pattern, from a hash. Unlike random ones they can be made under any transform or trace."""
+    index = torch.arange(count, device=device) % 65_521
+    return (1 - 2 * ((index * index * 48_271 + index * 16_807) % 65_521 % 2)).to(dtype)
+
+
 def is_plain(value: Tensor) -> bool:
     """Whether `value` has values to look at: it is not being traced, transformed or on the meta device."""
     return not (
@@ -73,9 +79,9 @@ def is_plain(value: Tensor) -> bool:
     )
 
 
-def without_autocast(like: Tensor) -> AbstractContextManager[Any]:
+def without_autocast(device: torch.device | None) -> AbstractContextManager[Any]:
     """Half-precision products would keep the iterates from settling, and their sums of L-values overflow."""
-    kind = like.device.type
+    kind = "cpu" if device is None else device.type
     return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else nullcontext()
 
 

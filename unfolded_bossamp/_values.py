@@ -1,6 +1,6 @@
 """Parameters that can be fixed or learned, and that stay valid whatever an optimizer does."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -146,17 +146,21 @@ class HasValues(Module):
         self.add_module(f"raw_{name}", Value(name, value, domain, **options))
         self.value_names += (name,)
 
-    def raw_value(self, name: str) -> Value:
+    def learn_values(self, names: Iterable[str] | None = None) -> None:
+        for name in self.value_names if names is None else names:
+            self.stored_value(name).learn()
+
+    def stored_value(self, name: str) -> Value:
         return self._modules[f"raw_{name}"]  # type: ignore[return-value]
 
     def active_value(self, name: str, dtype: torch.dtype, start: Tensor | None = None) -> Tensor | None:
         """The named value, or None where it is fixed at a number that changes nothing."""
-        value = self.raw_value(name)
+        value = self.stored_value(name)
         return None if value.idle and start is None else value.current(dtype, start)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("value_names", ()):
-            value = self.raw_value(name)
+            value = self.stored_value(name)
             return value.current(value.start.dtype)
         return super().__getattr__(name)
 

@@ -55,7 +55,7 @@ def rewritten(path, change):
         (lambda path: path.write_bytes(path.read_bytes()[:-40]), "truncated"),
         (lambda path: torch.save({"a": torch.ones(1)}, path), "no model that ub.save wrote"),
         (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not one that ub.save wrote"),
-        (lambda path: rewritten(path, lambda header, _: header.update(format=2)), "format 2.*Upgrade"),
+        (lambda path: rewritten(path, lambda header, _: header.update(format=3)), "format 3.*Upgrade"),
         (lambda path: rewritten(path, lambda header, _: header["model"].update(type="os.system")), "unknown part"),
         (lambda path: rewritten(path, lambda _, tensors: tensors.pop("layers.1.raw_damping.shift")), "damaged"),
     ],

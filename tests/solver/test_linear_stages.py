@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, small, told_the_support
-from unfolded_bossamp.solver import spectrum
+from unfolded_bossamp.stages import spectrum
 
 PRIOR, GROUPS = ub.SparseGaussian(1 / 6), ub.Groups(size=4)
 MATRICES = {

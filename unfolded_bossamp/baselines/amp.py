@@ -5,9 +5,8 @@ from typing import Any
 import torch
 
 from .._tensors import abs2
-from ..solver import Problem, State
-from ..solver.inputs import Inputs
-from ..solver.linear import present
+from ..messages import Problem, State
+from ..stages.base import present
 from .iterative import Iterative, checked_setting, for_each_vector
 
 
@@ -28,14 +27,15 @@ class AMP(Iterative):
         super().__init__(A, max_iter, tol)
         self.register_buffer("threshold", checked_setting(threshold, "threshold", self.operator))
 
-    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
-        return state, problem._replace(factors=for_each_vector(self.threshold, "threshold", problem.y))
+    def _start(self, state: State, problem: Problem) -> tuple[State, Problem]:
+        threshold = for_each_vector(self.threshold, "threshold", problem.y)
+        return state._replace(residual=problem.y), problem._replace(constants=threshold)
 
     def _step(self, state: State, problem: Problem) -> State:
         old = present(state.residual)
         u = torch.addcmul(state.x, problem.operator.adjoint(old), problem.step)
         power = abs2(old).mean(-1, keepdim=True).clamp(min=problem.floor)
-        cut, size = problem.factors * (power * problem.step + problem.blind).sqrt(), u.abs()
+        cut, size = problem.constants * (power * problem.step + problem.blind).sqrt(), u.abs()
         x, kept = u.sgn() * (size - cut).relu(), (size > cut).to(size.dtype)
         # A complex threshold shrinks across the phase too, which lowers its slope.
         slopes = kept * (1 - cut / (2 * size.clamp(min=cut + problem.floor))) if u.is_complex() else kept

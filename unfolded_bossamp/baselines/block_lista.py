@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._checks import check_count
 from .._tensors import Module, abs2, real_type
 from ..operators import Dense, as_operator
-from ..solver.inputs import check_entries, prepare_inputs
+from ..solver.inputs import check_entries, checked_y, working_type
 from ..structures import Groups
 from .iterative import checked_groups
 
@@ -58,7 +58,8 @@ class BlockLISTA(Module):
 
     def iterates(self, y: Any) -> list[Tensor]:
         """The estimate after each layer."""
-        y = prepare_inputs(y, self.operator, "either", 1, inspect=False).y
+        y = checked_y(y, self.operator, 1)
+        y = y.to(working_type(y.dtype, self.operator, "either")[0])
         (m, n), tiny = self.operator.shape, torch.finfo(real_type(y.dtype)).tiny ** 0.5
         pace = _MATRIX_PACE * abs2(self.start).mean().sqrt()
         estimates = [y.new_zeros(*y.shape[:-1], n)]

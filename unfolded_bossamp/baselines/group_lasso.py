@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,19 +10,10 @@ from torch import Tensor
 from .._checks import check_number
 from .._limits import require_memory
 from .._tensors import abs2
+from ..messages import Problem, State, Step
 from ..operators import Dense, Operator
-from ..solver import Problem, State
 from ..solver.driver import Driver
-from ..solver.inputs import Inputs
-from ..solver.linear import present
-from ..solver.state import Step
 from .iterative import Iterative, checked_groups, checked_setting, for_each_vector
-
-
-class _Factors(NamedTuple):
-    whitened: Operator  # W, with (A^H A + rho I)^-1 = (I - W^H W) / rho.
-    correlation: Tensor  # A^H y / rho
-    threshold: Tensor
 
 
 class GroupLasso(Iterative):
@@ -68,30 +59,32 @@ class GroupLasso(Iterative):
         """The least penalty at which the solution is zero, for each vector of `y`."""
         return self._largest_norm(self.operator.adjoint(y))
 
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Operator:
+        """W, with (A^H A + rho I)^-1 = (I - W^H W) / rho."""
+        return _whiten(operator, self.rho, dtype)
+
+    def preparation_key(self) -> Any:
+        return self.rho
+
     def _largest_norm(self, vectors: Tensor) -> Tensor:
         return self.groups.pool(abs2(vectors)).amax(-1).sqrt()
 
-    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
-        y, operator = problem.y, problem.operator
-        correlation = operator.adjoint(y)
+    def _start(self, state: State, problem: Problem) -> tuple[State, Problem]:
+        correlation = problem.operator.adjoint(problem.y)
         penalty = 0.1 * self._largest_norm(correlation) if self.penalty is None else self.penalty
-        whitened = operator.remembered(("admm", self.rho, y.dtype), lambda: _whiten(operator, self.rho, y.dtype))
-        threshold = for_each_vector(penalty, "penalty", y) / self.rho
-        # The state's residual is ADMM's scaled dual variable.
-        return state._replace(residual=state.x), problem._replace(
-            factors=_Factors(whitened, correlation / self.rho, threshold)
-        )
+        constants = correlation / self.rho, for_each_vector(penalty, "penalty", problem.y) / self.rho
+        # The stage's share is ADMM's unshrunk estimate and its scaled dual variable.
+        return state._replace(stage=(state.x, state.x)), problem._replace(constants=constants)
 
     def _step(self, state: State, problem: Problem) -> State:
-        whitened, correlation, threshold = problem.factors
-        z, dual = state.x, present(state.residual)
+        whitened, (correlation, threshold), z, dual = problem.prepared, problem.constants, state.x, state.stage[1]
         target = correlation + z - dual
         x = target - whitened.adjoint(whitened(target))
         relaxed = torch.lerp(z, x, self.alpha) + dual
         norms = self.groups.pool(abs2(relaxed)).clamp(min=torch.finfo(threshold.dtype).tiny).sqrt()
         shrink = self.groups.spread((norms - threshold).relu() / norms)
         z = relaxed * shrink
-        return state._replace(x=z, support_probability=shrink.sign(), residual=relaxed - z, belief_mean=x)
+        return state._replace(x=z, support_probability=shrink.sign(), stage=(x, relaxed - z))
 
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history, advance=self._advance)
@@ -100,8 +93,8 @@ class GroupLasso(Iterative):
         self, steps: Sequence[Step], old: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]
     ) -> tuple[list[State], list[Tensor]]:
         """One step under ADMM's own stopping rule: both the primal and the dual residual are small."""
-        new: Any = steps[0](old, problem)
-        vectors = (new.belief_mean - new.x, new.x - old.x, new.belief_mean, new.x, new.residual)
+        new = steps[0](old, problem)
+        vectors = (new.stage[0] - new.x, new.x - old.x, new.stage[0], new.x, new.stage[1])
         primal, change, x, z, dual = (torch.linalg.vector_norm(vector, dim=-1) for vector in vectors)
         slack = (
             math.sqrt(new.x.shape[-1]) * self.absolute_tol * torch.linalg.vector_norm(problem.y, dim=-1).clamp(max=1)

@@ -7,13 +7,13 @@ import torch
 
 from .._checks import check_number
 from .._tensors import abs2, real_type
-from ..operators import Dense
+from ..denoisers import SparseDenoiser
+from ..messages import Problem, State
+from ..operators import Dense, Operator
 from ..priors import Prior
-from ..priors.base import check_prior, l_value_of, mix_with_zero
-from ..solver import Problem, State
-from ..solver.inputs import Inputs, checked_noise, noise_for
-from ..solver.linear import columns_of, present
-from ..solver.start import own_parameters
+from ..priors.base import check_prior
+from ..solver.inputs import checked_noise
+from ..stages.base import columns_of, present
 from .iterative import Iterative, checked_groups
 
 
@@ -53,29 +53,26 @@ class HGAMP(Iterative):
         self.register_buffer("noise_variance", checked_noise(noise_variance).to(device, dtype))
         self.damping, self._field = damping, prior.field
 
-    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
-        y, operator = problem.y, problem.operator
-        self.prior.check_broadcast(state.x.shape)
-        mean, variance = self.prior.entry_moments(*self.prior.parameters_at(y.dtype))
-        squares = operator.remembered(("squares of", y.dtype), lambda: Dense(abs2(operator.to_dense(y.dtype))))
-        x = mean.to(y.dtype).expand_as(state.x)
-        noise = noise_for(self.noise_variance / (1 + inputs.split), y).clamp(min=problem.floor)
-        state = state._replace(x=x, variance=variance.expand_as(x), noise_variance=noise, residual=torch.zeros_like(y))
-        own = own_parameters(self.prior, 1, y.shape[:-1], noise.dtype)
-        return state._replace(belief_mean=x, prior=own), problem._replace(factors=squares)
+    def prepare(self, operator: Operator, energy: torch.Tensor, dtype: torch.dtype) -> Operator:
+        """The squared entries."""
+        return Dense(abs2(operator.to_dense(dtype)))
+
+    def _denoiser(self) -> SparseDenoiser:
+        return SparseDenoiser(self.prior, self.groups, None, immediate=True)
+
+    def _start(self, state: State, problem: Problem) -> tuple[State, Problem]:
+        state, x = self._denoiser().start(state, problem)
+        noise = present(state.noise_variance).clamp(min=problem.floor)
+        return state._replace(x=x, noise_variance=noise, residual=torch.zeros_like(problem.y), stage=x), problem
 
     def _step(self, state: State, problem: Problem) -> State:
-        old, anchor, noise = present(state.residual), present(state.belief_mean), present(state.noise_variance)
-        operator, squares = problem.operator, problem.factors
+        old, operator, squares = present(state.residual), problem.operator, problem.prepared
         spread = squares(state.variance)
-        precision = 1 / (spread + noise)
+        precision = 1 / (spread + state.noise_variance)
         residual = torch.lerp((problem.y - operator(state.x) + spread * old) * precision, old, self.damping)
-        anchor = torch.lerp(state.x, anchor, self.damping)
+        anchor = torch.lerp(state.x, state.stage, self.damping)
         step, blind = columns_of(squares.adjoint(precision))
-        density, parameters = self.prior.parameters_at(noise.dtype, state.prior)
-        slab = self.prior.slab(torch.addcmul(anchor, operator.adjoint(residual), step), step + blind, **parameters)
-        l_value = l_value_of(density)
-        x, variance, nonzero, _ = mix_with_zero(slab, l_value + self.groups.group_update(slab.evidence, l_value))
-        return state._replace(
-            x=x, variance=variance, support_probability=nonzero, residual=residual, belief_mean=anchor
+        posterior = self._denoiser().denoise(
+            torch.addcmul(anchor, operator.adjoint(residual), step), step + blind, state
         )
+        return state.after(posterior)._replace(x=posterior.mean, residual=residual, stage=anchor)

@@ -1,22 +1,20 @@
 """What the iterative baselines share: the solver's checks, driver and result."""
 
 import copy
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, check_count, check_number
-from .._tensors import Module, abs2, as_tensor, real_type
+from .._checks import broadcasts_to, check_count, check_finite, check_number
+from .._tensors import Module, as_tensor, real_type, without_autocast
+from ..messages import Problem, State, Step
 from ..operators import Operator
-from ..solver import ConvergenceWarning, Problem, Result, State, Status
-from ..solver.bossamp import own_operator
+from ..solver import Result
 from ..solver.driver import Driver, chunk_size
-from ..solver.inputs import Inputs, prepare_inputs
-from ..solver.linear import columns_of
-from ..solver.outputs import result_of
-from ..solver.state import Step
+from ..solver.inputs import checked_y, own_operator, working_type
+from ..solver.prepared import Recipe, prepared
+from ..solver.running import Frame, blank, warn_of_divergence
 from ..structures import Groups
 
 
@@ -40,29 +38,31 @@ class Iterative(Module):
 
         A method without a posterior has variance 0, and support probability 1 where its estimate is nonzero.
         """
-        inputs = prepare_inputs(y, self.operator, self._field, 1, inspect=self.tol > 0)
-        y, operator, dtype = inputs.y, inputs.operator, real_type(inputs.y.dtype)
-        lead, n = y.shape[:-1], operator.shape[1]
-        step, blind = operator.remembered(("columns", dtype), lambda: columns_of(operator.column_energy(dtype)))
-        floor = (abs2(y.detach()).mean(-1, keepdim=True) * torch.finfo(dtype).eps ** 2).clamp(min=1e-30)
-        zeros = floor.new_zeros(()).expand(*lead, n)
-        state, problem = self._start(
-            State(y.new_zeros(()).expand(*lead, n), zeros, zeros, zeros, None, None, {}, residual=y),
-            Problem(y, operator, step.expand(*lead, n), blind.expand(*lead, n), floor),
-            inputs,
-        )
-        outcome = self._driver([self._step] * self.max_iter, history).run(
-            state, problem, chunk_size(state.x, operator, 1)
-        )
-        if self.tol > 0 and (diverged := int((outcome.status == Status.DIVERGED).sum())):
-            message = f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate."
-            warnings.warn(f"{message} {self._remedy}", ConvergenceWarning, stacklevel=2)
-        return result_of(outcome._replace(estimate=outcome.estimate._replace(prior={})), inputs)
+        y = checked_y(y, self.operator, 1)
+        if self.tol:
+            check_finite(y, "y")
+        with without_autocast(y.device):
+            ready = prepared(self.operator, Recipe(self, *working_type(y.dtype, self.operator, self._field)))
+            frame = Frame.entering(y, getattr(self, "noise_variance", None), ready)
+            state, problem = blank(frame.measured, ready)
+            zeros = state.extrinsic
+            state, problem = self._start(state._replace(variance=zeros, support_probability=zeros), problem)
+            driver = self._driver([self._step] * self.max_iter, history)
+            outcome = driver.run(state, problem, chunk_size(state.x, problem.operator, 1))
+        if self.tol:
+            warn_of_divergence(outcome, self._remedy, stacklevel=2)
+        return frame.result(outcome)
+
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Any:
+        """As a stage's."""
+
+    def preparation_key(self) -> Any:
+        return type(self)
 
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history)
 
-    def _start(self, state: State, problem: Problem, inputs: Inputs) -> tuple[State, Problem]:
+    def _start(self, state: State, problem: Problem) -> tuple[State, Problem]:
         raise NotImplementedError
 
     def _step(self, state: State, problem: Problem) -> State:

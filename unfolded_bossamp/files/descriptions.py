@@ -1,47 +1,46 @@
-"""Models as JSON and tensors, and back. Only the classes named here can be built, so a file can run no code."""
+"""Models as JSON and tensors, and back. Only registered classes can be built, so a file can run no code."""
 
+import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from .. import operators, priors, structures
+from .. import operators, priors, stages, structures
+from .._values import HasValues
 from ..baselines import BlockLISTA
 from ..priors.tables import Table
 from ..solver import BOSSAMP
 
 Description = dict[str, Any]
+Class = TypeVar("Class", bound=type[nn.Module])
+
+
+def _attributes(part: Any, *names: str) -> dict[str, Any]:
+    """By default, the attributes that are named like the constructor's arguments. A value counts as its start."""
+    named = [
+        p.name
+        for p in inspect.signature(type(part)).parameters.values()
+        if p.kind.name.endswith(("OR_KEYWORD", "ONLY"))
+    ]
+    values = part.value_names if isinstance(part, HasValues) else ()
+    return {name: part.stored_value(name).start if name in values else getattr(part, name) for name in names or named}
 
 
 class _Kind(NamedTuple):
-    """How a class is stored: the constructor's arguments, by where each is kept."""
-
     cls: type
-    plain: tuple[str, ...] = ()  # In JSON.
-    tensors: Callable[[Any], dict[str, Tensor | None]] = lambda part: {}
-    parts: tuple[str, ...] = ()  # Described in their turn.
+    arguments: Callable[[Any], dict[str, Any]] = _attributes
     build: Callable[..., Any] | None = None
 
 
-def _starts(prior: priors.Prior) -> dict[str, Tensor | None]:
-    return {name: prior.raw_value(name).start for name in prior.value_names}
+def _of(*names: str) -> Callable[[Any], dict[str, Any]]:
+    return lambda part: _attributes(part, *names)
 
 
-def _attributes(*names: str) -> Callable[[Any], dict[str, Tensor | None]]:
-    return lambda part: {name: getattr(part, name) for name in names}
-
-
-def _dense(matrix: Tensor, _learned: bool = False) -> operators.Dense:
-    return operators.Dense(nn.Parameter(matrix) if _learned else matrix)
-
-
-def _sparse(shape: list[int], indices: Tensor, values: Tensor) -> operators.Sparse:
-    return operators.Sparse(torch.sparse_coo_tensor(indices, values, shape, check_invariants=True))
-
-
-def _custom(density: Tensor, scale: Tensor, **table: Tensor) -> priors.SparseCustom:
-    return priors.SparseCustom(density, Table(**table), scale)  # type: ignore[arg-type]
+def _solver_arguments(solver: BOSSAMP) -> dict[str, Any]:
+    unfolding = _attributes(solver, "learned", "activation_checkpointing")
+    return solver.arguments() | unfolding | {"layers": len(solver.layers)}
 
 
 def _solver(layers: int, learned: list[str], activation_checkpointing: bool, **arguments: Any) -> BOSSAMP:
@@ -52,90 +51,103 @@ def _solver(layers: int, learned: list[str], activation_checkpointing: bool, **a
     return solver
 
 
-def _solver_tensors(solver: BOSSAMP) -> dict[str, Tensor | None]:
-    tuning = solver.first_layer.tuning
-    return {
-        "damping": solver.first_layer.raw_value("damping").start,
-        "noise_variance": solver.noise_variance,
-        "bands": tuning.bands.labels if tuning and tuning.bands else None,
-    }
+def _sparse(shape: list[int], indices: Tensor, values: Tensor) -> operators.Sparse:
+    return operators.Sparse(torch.sparse_coo_tensor(indices, values, shape, check_invariants=True))
 
 
-_SOLVER_SETTINGS = ("max_iter", "tol", "schedule", "linear", "tune", "decorrelate", "check_every")
+def _custom(density: Tensor, scale: Tensor, **table: Tensor) -> priors.SparseCustom:
+    return priors.SparseCustom(density, Table(**table), scale)  # type: ignore[arg-type]
+
+
 _KINDS = {
     kind.cls.__name__: kind
     for kind in (
-        _Kind(
-            BOSSAMP,
-            (*_SOLVER_SETTINGS, "layers", "learned", "activation_checkpointing"),
-            _solver_tensors,
-            ("operator", "basis", "prior", "structure"),
-            _solver,
-        ),
+        _Kind(BOSSAMP, _solver_arguments, _solver),
         _Kind(
             BlockLISTA,
-            ("layers",),
-            parts=("operator", "groups"),
-            build=lambda operator, **rest: BlockLISTA(operator, **rest),
+            lambda net: _attributes(net, "operator", "groups") | {"layers": len(net.layers)},
+            lambda operator, **rest: BlockLISTA(operator, **rest),
         ),
-        _Kind(operators.Dense, ("_learned",), _attributes("matrix"), build=_dense),
-        _Kind(operators.Sparse, ("shape",), _attributes("indices", "values"), build=_sparse),
+        _Kind(
+            operators.Dense,
+            lambda dense: {"matrix": dense.matrix, "_learned": isinstance(dense.matrix, nn.Parameter)},
+            lambda matrix, _learned: operators.Dense(nn.Parameter(matrix) if _learned else matrix),
+        ),
+        _Kind(operators.Sparse, _of("shape", "indices", "values"), _sparse),
         *(
-            _Kind(cls, ("shape",), _attributes("rows"), build=lambda shape, rows, cls=cls: cls(shape[1], rows=rows))
+            _Kind(cls, _of("shape", "rows"), lambda shape, rows, cls=cls: cls(shape[1], rows=rows))
             for cls in (operators.SubsampledDCT, operators.SubsampledFourier)
         ),
-        _Kind(operators.DCTBasis, ("grid",), build=lambda grid: operators.DCTBasis(grid)),
+        _Kind(operators.DCTBasis, _of("grid"), lambda grid: operators.DCTBasis(grid)),
         _Kind(
             operators.WaveletBasis,
-            ("name", "grid", "levels"),
-            build=lambda name, grid, levels: operators.WaveletBasis(name, grid, levels),
+            _of("name", "grid", "levels"),
+            lambda name, grid, levels: operators.WaveletBasis(name, grid, levels),
         ),
-        _Kind(operators.Composed, parts=("operator", "basis")),
-        _Kind(priors.SparseBinary, tensors=_starts),
-        _Kind(priors.SparseGaussian, tensors=_starts),
-        _Kind(priors.SparseMixture, tensors=_starts),
-        _Kind(priors.SparseDiscrete, tensors=_starts),
-        _Kind(priors.SparseNonnegative, tensors=_starts),
-        _Kind(priors.SparseCustom, tensors=lambda p: _starts(p) | _attributes(*Table._fields)(p), build=_custom),
-        _Kind(structures.Groups, ("size",), _attributes("labels")),
+        _Kind(priors.SparseMixture, lambda prior: _attributes(prior, *prior.value_names)),
+        _Kind(priors.SparseCustom, _of("density", "scale", *Table._fields), _custom),
         _Kind(
             structures.OverlappingGroups,
-            tensors=_attributes("entry", "group"),
-            build=lambda entry, group: structures.OverlappingGroups(entry.split(group.bincount().tolist())),
+            _of("entry", "group"),
+            lambda entry, group: structures.OverlappingGroups(entry.split(group.bincount().tolist())),
         ),
-        _Kind(structures.Joint, parts=("groups",)),
-        _Kind(structures.Neighborhood, ("shape", "size", "channels")),
-        _Kind(structures.base.Unstructured),
+        *map(_Kind, (priors.SparseBinary, priors.SparseGaussian, priors.SparseDiscrete, priors.SparseNonnegative)),
+        *map(_Kind, (structures.Groups, structures.Joint, structures.Neighborhood, structures.base.Unstructured)),
+        _Kind(operators.Composed),
+        *map(_Kind, stages.BY_NAME.values()),
     )
 }
+_BUILT_IN = frozenset(_KINDS)
 
 
-def describe(part: nn.Module, names: Mapping[int, str]) -> Description:
-    """`part` as JSON, in which a tensor stands as its name in the state dict. `names` is keyed by `id`."""
-    kind = _KINDS.get(type(part).__name__)
-    if kind is None or kind.cls is not type(part):
+def register(cls: Class) -> Class:
+    """Let `save` and `load` take a class of your own. Use it as a decorator, also in the program that loads.
+
+    A file holds the class's name and its constructor's arguments, which must be kept as attributes of the same
+    names: numbers, strings, lists of them, tensors or registered modules.
+    """
+    if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
+        raise TypeError(f"register takes a class derived from torch.nn.Module, not {cls!r}.")
+    _KINDS[f"own:{cls.__name__}"] = _Kind(cls)
+    return cls
+
+
+def describe(part: nn.Module, store: Callable[[Tensor], str]) -> Description:
+    """`part` as JSON, in which a tensor stands as the name that `store` gives it."""
+    name = next((name for name, kind in _KINDS.items() if kind.cls is type(part)), None)
+    if name is None:
         raise TypeError(
-            f"A {type(part).__name__} is code, and a model file holds none. Save model.state_dict() and build the "
-            "model again to load it; if it is the operator, build the solver with operator=None or with its matrix."
+            f"A {type(part).__name__} is code, and a model file holds none. Register your class with ub.register, or "
+            "save model.state_dict(); if it is the operator, build the solver with operator=None or with its matrix."
         )
-    plain = {name: getattr(part, name) for name in kind.plain}
+    try:
+        arguments = _KINDS[name].arguments(part)
+    except AttributeError as error:
+        raise TypeError(
+            f"To be saved, a {type(part).__name__} must keep each argument as an attribute: {error}"
+        ) from None
     return {
-        "type": kind.cls.__name__,
-        "plain": {name: len(value) if isinstance(value, nn.ModuleList) else value for name, value in plain.items()},
-        "tensors": {name: names[id(tensor)] for name, tensor in kind.tensors(part).items() if tensor is not None},
-        "parts": {name: (inner := getattr(part, name)) and describe(inner, names) for name in kind.parts},
+        "type": name,
+        "plain": {key: value for key, value in arguments.items() if not isinstance(value, Tensor | nn.Module)},
+        "tensors": {key: store(value) for key, value in arguments.items() if isinstance(value, Tensor)},
+        "parts": {key: describe(value, store) for key, value in arguments.items() if isinstance(value, nn.Module)},
     }
+
+
+class Unregistered(ValueError):
+    """The file is sound, but the program has not registered one of its parts."""
 
 
 def build(description: Description, tensors: Mapping[str, Tensor]) -> Any:
     """The model that `describe` described, before training."""
-    if description["type"] not in _KINDS:
-        raise ValueError(f"it holds an unknown part, {description['type']!r}")
-    if description["plain"].get("layers", 0) > len(tensors):
+    if (name := description["type"]) not in _KINDS:
+        if name.startswith("own:"):
+            raise Unregistered(f"The model holds a {name[4:]!r}. Define that class and pass it to ub.register first.")
+        raise ValueError(f"it holds an unknown part, {name!r}")
+    if name in _BUILT_IN and description["plain"].get("layers", 0) > len(tensors):
         raise ValueError("it claims more layers than it holds")
-    kind = _KINDS[description["type"]]
-    return (kind.build or kind.cls)(
+    return (_KINDS[name].build or _KINDS[name].cls)(
         **description["plain"],
-        **{name: tensors[key] for name, key in description["tensors"].items()},
-        **{name: inner and build(inner, tensors) for name, inner in description["parts"].items()},
+        **{key: tensors[stored] for key, stored in description["tensors"].items()},
+        **{key: inner and build(inner, tensors) for key, inner in description["parts"].items()},
     )

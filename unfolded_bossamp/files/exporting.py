@@ -17,8 +17,8 @@ from .._checks import check_count, seeded
 from .._limits import import_extra
 from .._tensors import real_type
 from ..baselines import BlockLISTA
-from ..operators import FromFunctions, FromPhysics
-from ..priors import SparseCustom
+from ..operators import Composed, FromFunctions, FromPhysics
+from ..priors import Prior, SparseCustom
 from ..solver import BOSSAMP
 from .atomic import check_writable, whole_file
 
@@ -82,9 +82,10 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
                 "A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=())."
             )
         obstacles = {
-            "a complex problem": net.in_basis(operator).is_complex or net.prior.field == "complex",
+            "a complex problem": any(part.is_complex for part in (operator, net.basis) if part)
+            or net.prior.field == "complex",
             'linear="ep", which factorizes in every layer': net.linear == "ep",
-            "decorrelate, which needs an eigendecomposition": net.decorrelate,
+            "decorrelate, which needs an eigendecomposition": bool(net.decorrelate),
             "SparseCustom, which searches a table": isinstance(net.prior, SparseCustom),
         }
     if onnx and (found := [name for name, present in obstacles.items() if present]):
@@ -93,14 +94,14 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
 
 def _measurements(net: Any, count: int, blocks: int | None) -> Tensor:
     """Noisy measurements of signals such as the network expects, so that the check sees it at work."""
-    joint = isinstance(net, BOSSAMP) and net.first_layer.structure.problem_axes == 2
+    joint = isinstance(net, BOSSAMP) and net.first_layer.denoiser.problem_axes == 2
     if joint != (blocks is not None):
         raise ValueError("Give blocks, their number, for a Joint structure, and only for that.")
     operator: Any = net.operator
-    operator = net.in_basis(operator) if isinstance(net, BOSSAMP) else operator
+    operator = Composed(operator, net.basis) if getattr(net, "basis", None) else operator
     shape = (count, *([check_count(blocks, "blocks")] if joint else []), operator.shape[1])
     generator, dtype = seeded(count), real_type(operator.dtype or torch.float32)
-    if isinstance(net, BOSSAMP):
+    if isinstance(getattr(net, "prior", None), Prior):
         x = net.prior.sample(shape, generator=generator, dtype=dtype) * (torch.rand(shape, generator=generator) < 0.3)
     else:
         x = torch.randn(shape, generator=generator, dtype=dtype) * (torch.rand(shape, generator=generator) < 0.05)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from .atomic import whole_file
-from .descriptions import build, describe
+from .descriptions import Unregistered, build, describe
 
-FORMAT = 1
+FORMAT = 2
 NAME_IN_A_RUN = "model.safetensors"
 _HEADER_KEY = "unfolded_bossamp"
 
@@ -23,13 +23,23 @@ def save(solver: nn.Module, path: str | os.PathLike[str]) -> None:
     if not isinstance(solver, nn.Module):
         raise TypeError(f"save takes the model first and the path second, but the first is a {type(solver).__name__}.")
     state = solver.state_dict(keep_vars=True)
+    names: dict[int, str] = {}
+    tensors: dict[str, Tensor] = {}
+
+    def store(tensor: Tensor, name: str | None = None) -> str:
+        """Layers may have a tensor in common, and an argument may be in no state dict."""
+        name = names.setdefault(id(tensor), name or f"arguments.{len(names)}")
+        tensors.setdefault(name, tensor)
+        return name
+
     header = {
         "format": FORMAT,
-        "model": describe(solver, {id(tensor): name for name, tensor in state.items()}),
-        "complex": [name for name, tensor in state.items() if tensor.is_complex()],
+        "state": {name: store(tensor, name) for name, tensor in state.items()},
+        "model": describe(solver, store),
+        "complex": [name for name, tensor in tensors.items() if tensor.is_complex()],
     }
     content = safetensors.torch.save(
-        {name: _storable(tensor) for name, tensor in state.items()}, {_HEADER_KEY: json.dumps(header)}
+        {name: _storable(tensor) for name, tensor in tensors.items()}, {_HEADER_KEY: json.dumps(header)}
     )
     with whole_file(path) as temporary:
         temporary.write_bytes(content)
@@ -41,7 +51,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         tensors |= {name: torch.view_as_complex(tensors[name]) for name in header["complex"]}
         model = build(header["model"], tensors)
-        model.load_state_dict(tensors, assign=True)
+        state = header["state"] if header["format"] > 1 else dict(zip(tensors, tensors, strict=True))
+        model.load_state_dict({name: tensors[stored] for name, stored in state.items()}, assign=True)
+    except Unregistered:
+        raise
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is damaged: {' '.join(str(error).split())[:200]}") from error
     return model

@@ -11,8 +11,9 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from ..files.atomic import whole_file
 from ..files.models import check_version
+from ..solver.layer import current_name
 
-FORMAT = 1
+FORMAT = 2
 NAME = "checkpoint.ckpt"
 _KEY = "unfolded_bossamp"
 _PROGRESS = ("best", "best_db", "best_loss", "pace", "skipped", "skipped_in_a_row")
@@ -39,6 +40,7 @@ class RunCheckpoint(Checkpoint):
     def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         for name in _PROGRESS:
             setattr(module, name, checkpoint[_KEY][name])
+        module.best = {current_name(name): tensor for name, tensor in module.best.items()}
 
     def check(self) -> None:
         """Refuse a checkpoint that is damaged, newer, or of another run."""
@@ -47,6 +49,8 @@ class RunCheckpoint(Checkpoint):
         except (RuntimeError, KeyError, TypeError, IndexError, EOFError, OSError, pickle.UnpicklingError) as error:
             raise ValueError(f"{self.path} is damaged, or is no checkpoint that ub.fit wrote.") from error
         check_version(stored.get("format"), FORMAT, self.path)
+        if network := stored["settings"].get("the network"):
+            stored["settings"]["the network"] = [(current_name(name), shape) for name, shape in network]
         changed = [name for name, value in stored["settings"].items() if not _same(value, self.settings.get(name))]
         if changed:
             raise ValueError(

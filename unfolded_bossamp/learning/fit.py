@@ -118,7 +118,7 @@ def _shapes_of(net: nn.Module, matrices: Callable[[torch.Generator], Any] | None
     operator = net.operator if matrices is None else as_operator(matrices(stream(0)))
     if operator is None:
         raise ValueError("This solver has no operator. Build it with one, or pass matrices to draw one each batch.")
-    axes = net.first_layer.structure.problem_axes if isinstance(net, BOSSAMP) else 1
+    axes = net.first_layer.denoiser.problem_axes if isinstance(net, BOSSAMP) else 1
     if len(operator.batch_shape) >= axes:
         raise ValueError("fit needs one operator for all signals, or one for each block of a Joint structure.")
     return Shapes(*operator.shape, axes), real_type(operator.dtype or torch.get_default_dtype())

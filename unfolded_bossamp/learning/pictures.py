@@ -20,10 +20,10 @@ def learned_values(net: BOSSAMP) -> dict[str, Tensor]:
     for layer in net.layer_sequence(len(net.layers)):
         for owner in (layer, layer.prior):
             for name in owner.value_names:
-                if owner.raw_value(name).shift is not None:
+                if owner.stored_value(name).shift is not None:
                     value = getattr(owner, name).detach().cpu()
                     value = value.abs() if value.is_complex() else value
-                    if owner.raw_value(name).components:
+                    if owner.stored_value(name).components:
                         for index, component in enumerate(value.unbind(-1), 1):
                             rows.setdefault(f"{name} {index}", []).append(component)
                     else:

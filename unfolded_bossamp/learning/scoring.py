@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._tensors import abs2
 from .._values import Value
 from ..metrics import db
+from ..priors import Prior
 from ..solver import BOSSAMP
 from ..structures import Neighborhood
 from .data import Batch
@@ -70,7 +71,7 @@ def match_scale(net: BOSSAMP, batch: Batch) -> None:
 
     Gradient steps would take hundreds of iterations to cross the same orders of magnitude.
     """
-    if "prior" not in net.learned or "prior" in net.tune:
+    if "prior" not in net.learned or "prior" in net.tune or net.normalize or not isinstance(net.prior, Prior):
         return
     mean, variance = net.prior.entry_moments(*net.prior.parameters_at(batch.signals.dtype))
     factor = float((abs2(batch.signals).double().mean() / (abs2(mean) + variance).mean().item()).sqrt())

@@ -121,6 +121,8 @@ class Operator(Module):
         """`compute()`, kept until one of the operator's tensors is replaced, moved or written to."""
         tensors = self.held_tensors()
         if any(tensor.requires_grad for tensor in tensors):
+            if not torch.compiler.is_compiling():
+                self._stamp = []  # A fused optimizer's writes are not counted.
             return compute()
         if torch.compiler.is_compiling():
             return self._memory[key] if key in self._memory else compute()

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._checks import check_count, check_grid
 from .._tensors import by_parts, real_type, with_precision
 from .base import Operator
+from .convert import as_operator
 from .dct import dct, inverse_dct, twiddles
 
 _DEFAULT_LEVELS = 5
@@ -133,3 +134,10 @@ class WaveletBasis(Basis):
         terms = (torch.stack([bands[..., :half], bands[..., -half:]], -1) @ filters).flatten(-2)
         x = terms.new_zeros(*terms.shape[:-1], 2 * half).scatter_add(-1, windows.flatten().expand_as(terms), terms)
         return torch.cat([x, bands[..., half:-half]], -1)
+
+
+def as_basis(basis: Any, shape: int | Sequence[int]) -> Operator:
+    """A basis from "dct", a wavelet's name, a synthesis matrix or an operator."""
+    if isinstance(basis, str):
+        return DCTBasis(shape) if basis.lower() == "dct" else WaveletBasis(basis.lower(), shape)
+    return as_operator(basis)

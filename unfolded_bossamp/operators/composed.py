@@ -56,7 +56,7 @@ class Composed(Operator):
     def at_precision(self, dtype: torch.dtype) -> Operator:
         # A matrix is no larger for having a square basis multiplied in, and then costs nothing more to apply.
         if isinstance(self.operator, Dense) and (self.batch_shape or isinstance(self.basis, Basis | Dense)):
-            return self.remembered(dtype, lambda: Dense(self.to_dense(dtype).to(dtype)))
+            return Dense(self.to_dense(dtype).to(dtype))
         return self
 
 

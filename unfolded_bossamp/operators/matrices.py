@@ -50,7 +50,7 @@ class Dense(Operator):
         return abs2(self.to_dense(dtype)).sum(-2)
 
     def at_precision(self, dtype: torch.dtype) -> Operator:
-        return self if dtype == self.matrix.dtype else self.remembered(dtype, lambda: Dense(self.matrix.to(dtype)))
+        return self if dtype == self.matrix.dtype else Dense(self.matrix.to(dtype))
 
 
 def _times(vectors: Tensor, matrix: Tensor) -> Tensor:

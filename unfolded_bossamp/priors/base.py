@@ -124,7 +124,7 @@ class Prior(HasValues):
 
     def check_broadcast(self, shape: Sequence[int], last_axis_only: bool = False) -> None:
         for name in self.value_names:
-            value = self.raw_value(name)
+            value = self.stored_value(name)
             own = value.start.shape[:-1] if value.components else value.start.shape
             if not broadcasts_to(own[-1:] if last_axis_only else own, shape):
                 raise ValueError(
@@ -137,7 +137,7 @@ class Prior(HasValues):
         return [
             name
             for name in self.value_names
-            if self.raw_value(name).start.ndim > axes + self.raw_value(name).components
+            if self.stored_value(name).start.ndim > axes + self.stored_value(name).components
         ]
 
     def entry_moments(self, density: Tensor, parameters: dict[str, Any]) -> tuple[Tensor, Tensor]:

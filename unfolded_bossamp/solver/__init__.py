@@ -1,8 +1,8 @@
-"""The solver: a state, the layer that advances it, and the driver that runs the layers."""
+"""The solver: the layer that advances a state, and the driver that runs the layers."""
 
 from .bossamp import BOSSAMP
 from .layer import Layer
+from .prepared import Prepared
 from .result import ConvergenceWarning, Result, Status
-from .state import Problem, State
 
-__all__ = ["BOSSAMP", "ConvergenceWarning", "Layer", "Problem", "Result", "State", "Status"]
+__all__ = ["BOSSAMP", "ConvergenceWarning", "Layer", "Prepared", "Result", "Status"]

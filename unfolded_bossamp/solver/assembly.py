@@ -3,69 +3,74 @@
 import copy
 from typing import Any
 
-from ..operators import Operator
-from ..priors import Prior, SparseBinary
+from .. import stages
+from .._checks import check_choice
+from ..denoisers import Denoiser, SparseDenoiser
+from ..denoisers.tuning import Tuning
+from ..likelihoods import Gaussian, Likelihood
+from ..priors import SparseBinary
 from ..priors.base import check_prior
+from ..stages import Stage
 from ..structures import Groups, Joint, Structure
 from ..structures.base import Unstructured
-from .amp import AMPStage
-from .ep import EPStage
 from .layer import Layer
-from .linear import LinearStage
-from .tuning import Tuning
-from .vamp import VAMPStage
-
-LINEAR_STAGES: dict[str, type[LinearStage]] = {"amp": AMPStage, "vamp": VAMPStage, "ep": EPStage}
-REMEDIES = {
-    "amp": 'damping=0.3, or linear="vamp" unless the matrix is i.i.d. with zero mean',
-    "vamp": 'more damping, or linear="ep" if the columns are coherent',
-    "ep": "more damping, or a larger noise_variance",
-}
 
 
-def build_layer(
-    prior: Prior,
-    structure: Structure | None,
-    schedule: str,
-    linear: str,
-    damping: Any,
-    tune: tuple[str, ...],
-    bands: Any,
-) -> Layer:
+def build_stage(linear: Any, tune: tuple[str, ...], noise_is_told: bool) -> Stage:
+    if isinstance(linear, Stage):
+        stage = copy.deepcopy(linear)
+    else:
+        stage = stages.BY_NAME[check_choice(linear, "linear", stages.BY_NAME)]()
+    if isinstance(stage, stages.EP):
+        stage.ties = None
+    stage.tunes_noise = "noise" in tune
+    if stage.needs_noise and not (noise_is_told or stage.tunes_noise):
+        raise ValueError(
+            f'linear="{stage.name}" needs the noise: pass noise_variance, or tune=("noise",) to estimate it.'
+        )
+    return stage
+
+
+def build_denoiser(
+    prior: Any, structure: Any, stage: Stage, schedule: str, tune: tuple[str, ...], bands: Any
+) -> Denoiser:
+    if bands is not None and "prior" not in tune:
+        raise ValueError('bands say which entries share a tuned prior. Add "prior" to tune, or leave them out.')
+    if isinstance(prior, Denoiser):
+        if structure is not None or "prior" in tune:
+            raise ValueError(
+                f'A {type(prior).__name__} is the whole prior. Leave out the structure, and "prior" in tune.'
+            )
+        return copy.deepcopy(prior)
     check_prior(prior)
     if not isinstance(structure, Structure | None):
         raise TypeError(f"structure must be None or a structure such as Groups(size=5), not {structure!r}.")
-    if bands is not None and "prior" not in tune:
-        raise ValueError('bands say which entries share a tuned prior. Add "prior" to tune, or leave them out.')
     structure = Unstructured() if structure is None else copy.deepcopy(structure)
-    stage = LINEAR_STAGES[linear](tunes_noise="noise" in tune)
     groups = structure.groups if isinstance(structure, Joint) else structure
-    if isinstance(stage, EPStage) and isinstance(prior, SparseBinary) and isinstance(groups, Groups):
+    if isinstance(stage, stages.EP) and isinstance(prior, SparseBinary) and isinstance(groups, Groups):
         # Each group becomes one unknown, which leaves the group update nothing to add within a block.
         stage.ties, structure = groups, Joint() if isinstance(structure, Joint) else Unstructured()
     tuning = Tuning(None if bands is None else Groups(labels=bands)) if "prior" in tune else None
-    layer = Layer(stage, copy.deepcopy(prior), structure, tuning, schedule == "immediate", damping)
+    return SparseDenoiser(copy.deepcopy(prior), structure, tuning, schedule == "immediate")
+
+
+def build_layer(stage: Stage, denoiser: Denoiser, likelihood: Any, damping: Any) -> Layer:
+    if not isinstance(likelihood, Likelihood | None):
+        raise TypeError(f"likelihood must be None or a Likelihood, not {likelihood!r}.")
+    layer = Layer(stage, denoiser, Gaussian() if likelihood is None else copy.deepcopy(likelihood), damping)
     if layer.damping.ndim:
         raise ValueError("damping is one number. To give each layer its own, unfold the solver and learn it.")
     return layer.requires_grad_(False)
 
 
-def given_structure(layer: Layer) -> Structure:
-    """The structure that `build_layer` was given."""
-    ties = layer.linear.ties
-    if ties is None:
-        return layer.structure
-    return Joint(ties) if isinstance(layer.structure, Joint) else ties
+def given_structure(layer: Layer) -> Structure | None:
+    """The structure that `build_denoiser` was given."""
+    if (ties := getattr(layer.linear, "ties", None)) is not None:
+        return Joint(ties) if isinstance(layer.structure, Joint) else ties
+    return None if isinstance(layer.structure, Unstructured) else layer.structure
 
 
-def check_fit(layer: Layer, operator: Operator) -> None:
-    n = operator.shape[1]
-    for structure in (layer.structure, layer.linear.ties, layer.tuning.bands if layer.tuning else None):
-        if structure is not None:
-            structure.check(n)
-    layer.prior.check_broadcast((n,), last_axis_only=True)
-
-
-def require_noise(linear: str, tune: tuple[str, ...]) -> None:
-    if linear != "amp" and "noise" not in tune:
-        raise ValueError(f'linear="{linear}" needs the noise: pass noise_variance, or tune=("noise",) to estimate it.')
+def check_fit(layer: Layer, n: int) -> None:
+    layer.denoiser.check(n)
+    if (ties := getattr(layer.linear, "ties", None)) is not None:
+        ties.check(n)

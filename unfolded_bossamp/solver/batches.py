@@ -6,19 +6,24 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..messages import Problem
 from ..operators import Dense, Operator
 
 T = TypeVar("T")
 
 
 def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
-    """Apply `function` to the tensors and operators of nested named tuples and dicts."""
+    """Apply `function` to the tensors and operators of nested tuples and dicts."""
     if isinstance(tree, Tensor | Operator):
         return function(tree, *others)
     if isinstance(tree, dict):
         return type(tree)({key: map_leaves(function, tree[key], *(o[key] for o in others)) for key in tree})
+    if isinstance(tree, Problem) and tree.prepared is not None:  # All problems share a prepared tensor.
+        prepared = map_leaves(lambda leaf: leaf if isinstance(leaf, Tensor) else function(leaf), tree.prepared)
+        return map_leaves(function, tree._replace(prepared=None))._replace(prepared=prepared)
     if isinstance(tree, tuple):
-        return type(tree)(*(map_leaves(function, *leaves) for leaves in zip(tree, *others, strict=True)))
+        leaves = [map_leaves(function, *leaves) for leaves in zip(tree, *others, strict=True)]
+        return type(tree)(*leaves) if hasattr(tree, "_fields") else tuple(leaves)  # type: ignore[return-value]
     return tree
 
 

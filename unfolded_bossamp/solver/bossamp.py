@@ -1,8 +1,7 @@
 """The solver as a module."""
 
 import copy
-import dataclasses
-import warnings
+import inspect
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Self
@@ -11,27 +10,31 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._checks import check_choice, check_choices, check_count, check_number
-from .._tensors import Module, as_tensor, real_type, without_autocast
-from ..operators import Composed, Dense, Operator, as_operator
+from .._checks import check_choice, check_choices, check_count, check_finite, check_number
+from .._tensors import Module, abs2, as_tensor, real_type, without_autocast
+from ..denoisers import Denoiser, SparseDenoiser
+from ..likelihoods import Gaussian, Likelihood
+from ..messages import Problem, State, Step
+from ..operators import Operator, as_operator
+from ..operators.bases import as_basis
 from ..operators.physics import as_physics
 from ..priors import Prior
-from ..structures import Joint, Structure
-from ..structures.base import Unstructured
+from ..stages import Stage
+from ..structures import Structure
 from . import assembly
 from .batches import map_leaves
-from .domain import as_basis
 from .driver import Driver, advance, chunk_size
+from .frame import Rotated, UnitSize
 from .fused import FusedLayer, can_fuse
-from .inputs import Inputs, check_entries, checked_noise, decorrelated, prepare_inputs, unknowns_type, working_operator
-from .layer import LEARNABLE, Layer
-from .outcome import Outcome
-from .outputs import result_of, signal_of
-from .result import ConvergenceWarning, Result, Status
-from .start import prepared, start
-from .state import Problem, State, Step
+from .inputs import check_entries, checked_noise, checked_y, own_operator, working_type
+from .layer import LEARNABLE, Layer, current_name
+from .ledger import Outcome
+from .prepared import Prepared, Recipe, prepared
+from .result import Result
+from .running import Frame, blank, warn_of_divergence
 
-_BUILT_IN = ("prior", "structure", "schedule", "linear", "damping", "tune", "bands")
+_BUILT_IN = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
+_ASSUMED_SNR = 100.0
 
 # Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
 _SMALL, _COMPILED_STRIDE = 2**12, 4
@@ -43,22 +46,26 @@ class BOSSAMP(Module):
     Args:
         operator: A matrix (..., M, N), an operator, or None to pass one with each call. The solver keeps its
             own copy of a matrix, unless that requires a gradient.
-        prior: What is known of each entry.
+        prior: What is known of each entry, or a `Denoiser` in place of prior and structure.
         structure: Which entries are zero together; None for no structure.
         max_iter: The most iterations.
         tol: A problem stops when |x_new - x| <= tol |x|. 0 runs exactly `max_iter` iterations, with no branch
             on data and no host sync.
         schedule: "paper": a group update serves the next iteration. "immediate": it serves this one.
         linear: "amp" for i.i.d.-like matrices; "vamp" for ill-conditioned, orthogonal or nonzero-mean ones;
-            "ep" for coherent ones. The last two need `noise_variance`, or "noise" in `tune`.
+            "ep" for coherent ones; or a `Stage`. VAMP and EP need `noise_variance`, or "noise" in `tune`.
         damping: The share of the old value that is kept, in [0, 1).
         noise_variance: A number, or one for each vector of `y`. If the noise is tuned, its start.
         tune: Any of "prior" and "noise", estimated from each problem's own measurements.
         basis: Where the signal is sparse: a synthesis matrix or operator (`signal = basis @ coefficients`), or
             for a 1-D signal "dct" or a wavelet's name. The prior and structure then describe the coefficients.
         decorrelate: With `Joint` and one matrix, solve on the principal axes of each problem's blocks.
+            "auto" does so only where they correlate.
         bands: A label for each entry. Each band gets a tuned prior of its own.
         check_every: Iterations between two host syncs when `tol` is positive. It changes no result.
+        likelihood: How `y` arises from `A x`; by default through white Gaussian noise.
+        normalize: The prior describes the problem with unit columns and measurements of unit power, so that no unit
+            matters. Rows that an operator declares orthonormal are left so.
     """
 
     noise_variance: Tensor | None
@@ -66,26 +73,27 @@ class BOSSAMP(Module):
     def __init__(
         self,
         operator: Any,
-        prior: Prior,
+        prior: Prior | Denoiser,
         structure: Structure | None = None,
         *,
         max_iter: int = 100,
         tol: float = 1e-4,
         schedule: str = "paper",
-        linear: str = "amp",
+        linear: str | Stage = "amp",
         damping: float = 0.0,
         noise_variance: Any = None,
         tune: Iterable[str] = (),
         basis: Any = None,
-        decorrelate: bool = False,
+        decorrelate: bool | str = False,
         bands: Any = None,
         check_every: int = 1,
+        likelihood: Likelihood | None = None,
+        normalize: bool = False,
     ) -> None:
         super().__init__()
         self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
         self.check_every = check_count(check_every, "check_every")
         self.schedule = check_choice(schedule, "schedule", ("paper", "immediate"))
-        self.linear = check_choice(linear, "linear", assembly.LINEAR_STAGES)
         self.tune = check_choices(tune, "tune", ("prior", "noise"))
         self.learned: tuple[str, ...] = ()
         self.activation_checkpointing = False
@@ -97,32 +105,35 @@ class BOSSAMP(Module):
                 raise ValueError("Without an operator, a basis needs its shape: use DCTBasis or WaveletBasis.")
             basis = as_basis(basis, self.operator.shape[1])
         self.basis = None if basis is None else own_operator(basis)
-        self.decorrelate = bool(decorrelate)
-        if decorrelate and not isinstance(structure, Joint):
-            raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
-        self._composed: list[Composed] = []  # A list keeps it out of the state dict, which has both its parts.
+        self.decorrelate, self.normalize = "auto" if decorrelate == "auto" else bool(decorrelate), bool(normalize)
         noise = None if noise_variance is None else checked_noise(noise_variance).detach().double().clone()
         self.register_buffer("noise_variance", noise)
-        if noise is None:
-            assembly.require_noise(self.linear, self.tune)
-        layer = assembly.build_layer(prior, structure, self.schedule, self.linear, damping, self.tune, bands)
-        self.layers = nn.ModuleList([layer])
+        stage = assembly.build_stage(linear, self.tune, noise is not None)
+        denoiser = assembly.build_denoiser(prior, structure, stage, self.schedule, self.tune, bands)
+        if decorrelate and denoiser.problem_axes == 1:
+            raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
+        self.linear = stage.name
+        self.layers = nn.ModuleList([assembly.build_layer(stage, denoiser, likelihood, damping)])
         self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
             self._follow_operator(self.operator)
-            assembly.check_fit(layer, self.in_basis(self.operator))
-            self._prepare()
+            assembly.check_fit(self.first_layer, (self.basis or self.operator).shape[1])
+            self._prepare_own()
 
     @property
-    def prior(self) -> Prior:
-        """The first layer's prior."""
+    def prior(self) -> Any:
+        """The first layer's prior, or the denoiser in its place."""
         return self.first_layer.prior
 
     @property
     def structure(self) -> Structure | None:
         """The first layer's structure."""
-        structure = assembly.given_structure(self.first_layer)
-        return None if isinstance(structure, Unstructured) else structure
+        return assembly.given_structure(self.first_layer)
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The first layer's likelihood, unless it is the Gaussian one."""
+        return None if type(self.first_layer.likelihood) is Gaussian else self.first_layer.likelihood
 
     def forward(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> Tensor:
         """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call.
@@ -130,18 +141,25 @@ class BOSSAMP(Module):
         With a deepinv physics as the operator, `y` and the estimate have its shapes.
         """
         physics = as_physics(operator, y)
-        outcome, inputs = self._run(y.flatten(1) if physics else y, physics or operator, noise_variance, history=False)
-        x = signal_of(outcome.estimate.x, inputs, self.basis)
+        outcome, _, frame = self.run_layers(
+            y.flatten(1) if physics else y, physics or operator, noise_variance, history=False
+        )
+        x = frame.leave(outcome.estimate.x).x
         return x.unflatten(-1, physics.image_shape) if physics else x
 
     def solve(self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None) -> Result:
         """The estimate, how sure it is, and why each problem stopped."""
-        result = result_of(*self._run(y, operator, noise_variance, history), self.basis)
-        return dataclasses.replace(result, linear=self.linear, prior=result.prior if "prior" in self.tune else {})
+        outcome, _, frame = self.run_layers(y, operator, noise_variance, history)
+        return frame.result(outcome, self.linear, "prior" in self.tune)
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
-        return self._start(y, operator, noise_variance)[:2]
+        return self._entering(y, operator, noise_variance)[:2]
+
+    def prepare(self, operator: Any) -> Prepared:
+        """The work on an operator, done once, to pass with each call in its place."""
+        operator = as_operator(operator)
+        return prepared(operator, self._recipe(operator, operator.dtype or torch.get_default_dtype()))
 
     def unfold(
         self, layers: int, learn: Iterable[str] = ("damping", "prior"), *, activation_checkpointing: bool = False
@@ -159,16 +177,18 @@ class BOSSAMP(Module):
         tensors = () if self.operator is None else self.operator.held_tensors()
         net = copy.deepcopy(self, {id(tensor): tensor for tensor in tensors if tensor.requires_grad})
         net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
-        net.layers = nn.ModuleList(copy.deepcopy(layer) for layer in self.layer_sequence(layers))
+        denoiser = net.first_layer.denoiser  # Any but the paper's may be large, so the layers have it in common.
+        shared = {} if isinstance(denoiser, SparseDenoiser) else {id(denoiser): denoiser}
+        net.layers = nn.ModuleList(copy.deepcopy(layer, dict(shared)) for layer in net.layer_sequence(layers))
         for layer in net.layer_sequence(layers):
             layer._learn(net.learned)
         net.max_iter, net.tol, net.activation_checkpointing = layers, 0.0, activation_checkpointing
-        net._prepare()
+        net._prepare_own()
         return net
 
     def compile(self, *args: Any, **kwargs: Any) -> None:
         """Compile in place with `torch.compile`: the whole network at fixed depth, else one iteration."""
-        self._prepare()
+        self._prepare_own()
         if self.tol == 0:
             super().compile(*args, **kwargs)
         else:
@@ -176,6 +196,17 @@ class BOSSAMP(Module):
             on_cpu = all(tensor.device.type == "cpu" for tensor in self.buffers())
             defaults: dict[str, Any] = {"options": {"cpp_wrapper": True}} if on_cpu and not (args or kwargs) else {}
             self._compiled_advance = torch.compile(advance, *args, **kwargs, **defaults)
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of the constructor that make this solver, before any unfolding."""
+        layer, parameters = self.first_layer, inspect.signature(BOSSAMP).parameters
+        tuning = getattr(layer.denoiser, "tuning", None)
+        built_in = {
+            "linear": layer.linear,
+            "damping": layer.stored_value("damping").start,
+            "bands": tuning.bands.labels if tuning and tuning.bands else None,
+        }
+        return {name: getattr(self, name) for name in parameters if name not in built_in} | built_in
 
     def __repr__(self) -> str:
         operator = "operator=None" if self.operator is None else f"operator={self.operator.extra_repr()}"
@@ -197,9 +228,15 @@ class BOSSAMP(Module):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_compiled_advance": None}
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
+        for key in [key for key in state if key.startswith(prefix)]:
+            state[prefix + current_name(key.removeprefix(prefix))] = state.pop(key)
+        super()._load_from_state_dict(*args, **kwargs)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self._prepare()
+        self._prepare_own()
         return self
 
     @property
@@ -219,75 +256,82 @@ class BOSSAMP(Module):
         if self.noise_variance is not None:
             self.noise_variance = self.noise_variance.to(operator.device, dtype)
 
-    def _prepare(self) -> None:
+    def _prepare_own(self) -> None:
         """Work on the operator now, so that a call need not, and a trace finds the factors as constants."""
         if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator.held_tensors()):
-            operator = self.in_basis(self.operator)
-            dtype = unknowns_type(operator.dtype or torch.get_default_dtype(), operator.is_complex, self.prior.field)
-            prepared(self.first_layer.linear, working_operator(operator, dtype), dtype, inspect=True)
+            self.prepare(self.operator)
 
-    def in_basis(self, operator: Operator) -> Operator:
-        if self.basis is None:
-            return operator
-        if operator is not self.operator:
-            return Composed(operator, self.basis)
-        if not (self._composed and self._composed[0].operator is operator and self._composed[0].basis is self.basis):
-            self._composed = [Composed(operator, self.basis)]
-        return self._composed[0]
+    def _recipe(self, operator: Operator, given: torch.dtype) -> Recipe:
+        layer = self.first_layer
+        return Recipe(
+            layer.linear, *working_type(given, operator, layer.denoiser.field, self.basis), self.basis, self.normalize
+        )
 
-    def _start(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Inputs]:
-        layer, inspect, is_own = self.first_layer, self.tol > 0, operator is None
-        if is_own and self.operator is None:
+    def _entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
+        """The first state, the problem, and the way back."""
+        layer, offered = self.first_layer, operator if isinstance(operator, Prepared) else None
+        if operator is None and self.operator is None:
             raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
-        y = as_tensor(y, "y", device=layer.prior.raw_value("density").start.device)
-        operator = self.in_basis(as_operator(self.operator if is_own else operator, y))
-        if inspect:
+        y = as_tensor(y, "y", device=layer.stored_value("damping").start.device)
+        operator = offered.source if offered else as_operator(self.operator if operator is None else operator, y)
+        y, noise = checked_y(y, operator, layer.denoiser.problem_axes), self.noise_variance
+        if noise_variance is not None:
+            noise = checked_noise(noise_variance) if self.tol else as_tensor(noise_variance, "noise_variance")
+        if self.tol:  # At fixed depth no value is looked at.
             check_entries(operator)
-        noise = self.noise_variance if noise_variance is None else checked_noise(noise_variance, inspect)
-        with without_autocast(y):
-            inputs = prepare_inputs(y, operator, layer.prior.field, layer.structure.problem_axes, inspect)
-            inputs = decorrelated(inputs) if self.decorrelate else inputs
-            return *start(layer, inputs, noise, inspect or is_own), inputs
+            check_finite(y, "y")
+        assembly.check_fit(layer, (self.basis or operator).shape[1])
+        with without_autocast(y.device):
+            ready = prepared(operator, self._recipe(operator, y.dtype), offered)
+            frame = self._framed(Frame.entering(y, noise, ready), operator)
+            return *_started(layer, *blank(frame.measured, ready)), frame
 
-    def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Inputs]:
-        state, problem, inputs = self._start(y, operator, noise_variance)
+    def _framed(self, frame: Frame, operator: Operator) -> Frame:
+        shared = operator.batch_shape[-1:] in ((), (1,))
+        if self.decorrelate is True and not shared:
+            raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
+        if self.decorrelate and shared:
+            frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto"))
+        return frame.then(UnitSize(frame.measured.y)) if self.normalize else frame
+
+    def run_layers(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Problem, Frame]:
+        state, problem, frame = self._entering(y, operator, noise_variance)
+        layer = self.first_layer
         steps: list[Step] = list(self.layer_sequence(self.max_iter))
-        if fused := len(self.layers) == 1 and can_fuse(self.first_layer, state, problem):
-            steps = [FusedLayer(self.first_layer, problem)] * self.max_iter
+        if fused := len(self.layers) == 1 and can_fuse(layer, state, problem):
+            steps = [FusedLayer(layer, problem)] * self.max_iter
         elif self.activation_checkpointing and torch.is_grad_enabled():
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
-        axes = self.first_layer.structure.problem_axes
+        axes = layer.denoiser.problem_axes
         workspace = (
-            state.x.shape[-1] * (self.prior.numbers_per_entry - 1)
-            + self.first_layer.linear.workspace(inputs.operator) // 8
+            state.x.shape[-1] * (layer.denoiser.numbers_per_entry - 1) + layer.linear.workspace(problem.operator) // 8
         )
         stride = self.check_every
         small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
         if self._compiled_advance and small:
             stride = max(stride, _COMPILED_STRIDE)
         driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance)
-        run = partial(driver.run, state, problem, chunk_size(state.x, inputs.operator, axes, workspace))
-        with without_autocast(inputs.y):
+        run = partial(driver.run, state, problem, chunk_size(state.x, problem.operator, axes, workspace))
+        with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
             outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if fused and small else run()
-        if self.tol > 0 and (diverged := outcome.status.flatten().tolist().count(Status.DIVERGED)):
-            message = (
-                f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. "
-                f"Try {assembly.REMEDIES[self.linear]}, or let ub.recover choose."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return outcome, inputs
+        if self.tol:
+            warn_of_divergence(outcome, f"Try {layer.linear.remedy}, or let ub.recover choose.", stacklevel=3)
+        return outcome, problem, frame
+
+
+def _started(layer: Layer, state: State, problem: Problem) -> tuple[State, Problem]:
+    """Each part adds its share to a blank state."""
+    (m, n), limits = problem.operator.shape, torch.finfo(problem.floor.dtype)
+    power = abs2(problem.y.detach()).mean(-1, keepdim=True)
+    if state.noise_variance is None and layer.linear.tunes_noise:
+        state = state._replace(noise_variance=power / _ASSUMED_SNR)
+    state, mean = layer.denoiser.start(state, problem)
+    # All-zero measurements have no scale of their own, so they take the one that the prior expects.
+    expected = (state.variance[..., :1] * problem.energy.mean(-1, keepdim=True)).detach() * (n / m * limits.eps**2)
+    floor = torch.where(power > 0, problem.floor, expected.clamp(limits.tiny, limits.max))
+    return layer.linear.start(state, problem._replace(floor=floor), mean)
 
 
 def _prepare_after_loading(solver: BOSSAMP, _: Any) -> None:
-    solver._prepare()
-
-
-def own_operator(given: Any) -> Operator:
-    """An operator that `.to()` and `load_state_dict` can change without touching the caller's."""
-    operator = as_operator(given)
-    check_entries(operator)
-    if isinstance(given, Tensor) and isinstance(operator, Dense) and not given.requires_grad:
-        with torch.inference_mode(False):
-            return Dense(operator.matrix.clone(memory_format=torch.contiguous_format))
-    return operator
+    solver._prepare_own()

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..messages import Estimate, Problem, State, Step
 from ..operators import Operator
 from .batches import concatenate, map_leaves, select, take
-from .outcome import Estimate, Ledger, Outcome
-from .rescue import rescue
+from .ledger import Ledger, Outcome
+from .rescue import is_finite, rescue
 from .result import Status
-from .state import Problem, State, Step
 
 # glibc hands freed memory back to the system once there is more of it than twice the largest block it has seen
 # freed. An iteration's temporaries would then be page-faulted in anew each time, at several times the cost of the
@@ -42,7 +41,7 @@ def advance(
         change = torch.linalg.vector_norm(state.x - old, dim=axes)
         going = change > tol * torch.linalg.vector_norm(old, dim=axes)
         states.append(state)
-        flags.append(going if state.sharpening is None else going | (state.sharpening.any(axes) & (change > 0)))
+        flags.append(going if state.unsettled is None else going | (state.unsettled.any(axes) & (change > 0)))
     return states, flags
 
 
@@ -66,7 +65,7 @@ class Driver:
             return self._run_fixed(state, problem)
         run = self._run_until_settled if self.tol else self._run_fixed
         chunks = [None] if count <= chunk else torch.arange(count, device=state.x.device).split(chunk)
-        parts = [run(*select(_Both(state, problem), batch, self.axes, rows)) for rows in chunks]
+        parts = [run(*select((state, problem), batch, self.axes, rows)) for rows in chunks]
         if self.history:
             longest = max(part.history.shape[1] for part in parts if part.history is not None)
             parts = [part._replace(history=_repeat_last(part.history, longest)) for part in parts]
@@ -84,7 +83,7 @@ class Driver:
             state = step(state, problem) if torch.compiler.is_compiling() or state.x.numel() else state
             if self.history:
                 iterates.append(state.x)
-        status = torch.where(Estimate.of(state).is_finite(self._own_axes), int(Status.MAX_ITER), int(Status.DIVERGED))
+        status = torch.where(is_finite(Estimate.of(state), self._own_axes), int(Status.MAX_ITER), int(Status.DIVERGED))
         history = torch.stack(iterates, -self.axes - 1) if self.history else None
         return Outcome(Estimate.of(state), torch.full_like(status, len(self.steps)), status, history)
 
@@ -101,14 +100,9 @@ class Driver:
             if not ledger.running:
                 break
             if len(ledger.running) < (count := len(state.x)):
-                state, problem = take(_Both(state, problem), count, self.axes, ledger.renumber(), state.x.device)
+                state, problem = take((state, problem), count, self.axes, ledger.renumber(), state.x.device)
         all_stopped = not ledger.running
         return rescue(ledger.close(state), self.steps, start, whole, all_stopped)
-
-
-class _Both(NamedTuple):
-    state: State
-    problem: Problem
 
 
 def _repeat_last(history: Tensor | None, length: int) -> Tensor | None:

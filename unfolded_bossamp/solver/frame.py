@@ -1,77 +1,168 @@
-"""The units in which `recover` solves: unit columns, unit measurements, and correlated blocks rotated apart."""
+"""Changes of variables around a solve. `y` enters through each in turn, and the answer leaves the way back."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
-from ..operators import Operator
-from ..operators.composed import scaled_columns
-from .domain import principal_axes, to_signal, to_signal_variance
-from .result import Result
+from .._tensors import abs2, complex_type
+from ..operators import Composed, Dense, Operator
+from ..operators.composed import scaled_columns, stack_parts, stacked
 
-# Blocks are rotated if their mean squared correlation exceeds that of independent ones by this much.
+_MOST_ENTRIES_SQUARED = 2**22
+_PROBES = 32
+
+# Blocks count as correlated if their mean squared correlation exceeds that of independent ones by this much.
 _CORRELATED = 0.1
 
 
-class Frame(NamedTuple):
-    """x = rotation @ (size * column_scale * the normalized x). The defaults change nothing."""
+class Measured(NamedTuple):
+    y: Tensor
+    noise: Tensor | None  # (..., 1)
 
-    size: Tensor | float = 1.0
-    column_scale: Tensor | None = None
-    rotation: Tensor | None = None
-    rotated: int = 0
 
-    @staticmethod
-    def normalizing(operator: Operator, y: Tensor, joint: bool) -> "Frame":
-        column_scale, rotation, rotated = None, None, 0
-        if not operator.orthonormal_rows:
-            energy = operator.column_energy(y.dtype)
-            # A zero column has no scale of its own, and its entry is as uncertain as a typical one is large.
-            typical = torch.where(energy > 0, energy, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
-            column_scale = torch.where(energy > 0, energy, typical).rsqrt()
-        if joint and operator.batch_shape[-1:] in ((), (1,)) and (correlated := _are_correlated(y)).any():
-            identity = torch.eye(y.shape[-2], dtype=y.dtype, device=y.device)
-            rotation = torch.where(correlated[..., None, None], principal_axes(y), identity)
-            y, rotated = rotation.mH @ y, int(correlated.sum())
-        return Frame(_root_mean_square(y), column_scale, rotation, rotated)
+class Answer(NamedTuple):
+    """`x` may have further leading axes, for a history. The other fields are None where nobody asks for them."""
 
-    def enter(self, operator: Operator, y: Tensor, noise: Tensor | None) -> tuple[Operator, Tensor, Tensor | None]:
-        if (scale := self.column_scale) is not None:
-            operator = operator.remembered(("unit columns", y.dtype), lambda: scaled_columns(operator, scale))
-        if self.rotation is not None:
-            y, noise = self.rotation.mH @ y, None if noise is None else abs2(self.rotation.mH) @ noise
-        size = self.size if isinstance(self.size, float) else torch.where(self.size > 0, self.size, 1.0)
-        return operator, y / size, None if noise is None else noise / size / size
+    x: Tensor
+    variance: Tensor | None = None
+    noise: Tensor | None = None
+    prior: dict[str, Tensor] | None = None
+    coefficients: Tensor | None = None
 
-    def leave(self, result: Result, basis: Operator | None) -> Result:
-        unit = self.size * (1.0 if self.column_scale is None else self.column_scale)
-        coefficients, noise = to_signal(result.x * unit, self.rotation, None), result.noise_variance
-        if noise is not None:
-            noise = to_signal_variance(noise.unsqueeze(-1) * self.size**2, self.rotation, None).squeeze(-1)
-        prior = dict(result.prior)
-        if "variances" in prior and isinstance(unit, Tensor):
-            prior["variances"] = prior["variances"] * unit.square().unsqueeze(-1)
-        return dataclasses.replace(
-            result,
-            x=to_signal(coefficients, None, basis),
-            variance=to_signal_variance(result.variance * unit * unit, self.rotation, basis),
-            coefficients=None if basis is None else coefficients,
-            noise_variance=noise,
-            prior=prior,
+
+class Change:
+    """One of the operator has the changed `operator`. The others are made for the measurements of one call."""
+
+    operator: Operator
+
+    def enter(self, measured: Measured) -> Measured:
+        return measured
+
+    def leave(self, answer: Answer) -> Answer:
+        return answer
+
+
+def leave(changes: Sequence[Change], answer: Answer) -> Answer:
+    for change in reversed(changes):
+        answer = change.leave(answer)
+    return answer
+
+
+class InBasis(Change):
+    """The unknowns are coefficients. Their errors are taken as independent."""
+
+    def __init__(self, operator: Operator, basis: Operator) -> None:
+        self.operator, self.basis = Composed(operator, basis), basis
+
+    def leave(self, answer: Answer) -> Answer:
+        variance = None if answer.variance is None else self._spread(answer.variance)
+        return answer._replace(x=self._signal(answer.x), variance=variance, coefficients=answer.x)
+
+    def _signal(self, x: Tensor) -> Tensor:
+        empty = not (torch.compiler.is_compiling() or x.numel())
+        return x.new_zeros(*x.shape[:-1], self.basis.shape[0]) if empty else self.basis(x)
+
+    def _spread(self, variance: Tensor) -> Tensor:
+        basis, dtype = self.basis, variance.dtype
+        if isinstance(basis, Dense) or basis.shape[0] * basis.shape[1] <= _MOST_ENTRIES_SQUARED:
+            squares = basis.remembered(("squares", dtype), lambda: abs2(basis.to_dense(dtype)))
+            return variance @ squares.to(variance.device).mT
+        signs = basis.sign_probes(_PROBES, dtype, basis.shape[1]).to(variance.device)
+        return sum((abs2(self._signal(variance.sqrt() * probe)) for probe in signs), variance.new_zeros(())) / _PROBES
+
+
+class Typed(Change):
+    """To the type of the unknowns. If they are `split` off complex measurements, each part has half the noise."""
+
+    def __init__(self, operator: Operator, dtype: torch.dtype, split: bool) -> None:
+        self.dtype, self.split, self.stacks = dtype, split, split and operator.is_complex
+        self.operator = (
+            stacked(operator.at_precision(complex_type(dtype))) if self.stacks else operator.at_precision(dtype)
         )
 
+    def enter(self, measured: Measured) -> Measured:
+        y, noise = measured
+        if self.split:  # Under a real operator, the imaginary part is noise alone.
+            y = stack_parts(y.to(complex_type(self.dtype)), -1) if self.stacks else y.real
+        return Measured(y.to(self.dtype), noise / 2 if self.split and noise is not None else noise)
 
-def _root_mean_square(y: Tensor) -> Tensor:
+    def leave(self, answer: Answer) -> Answer:
+        return answer._replace(noise=2 * answer.noise) if self.split and answer.noise is not None else answer
+
+
+class UnitColumns(Change):
+    def __init__(self, operator: Operator, energy: Tensor) -> None:
+        # A zero column has no scale of its own, and its entry is as uncertain as a typical one is large.
+        typical = torch.where(energy > 0, energy, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
+        self.scale = torch.where(energy > 0, energy, typical).rsqrt()
+        self.operator = scaled_columns(operator, self.scale)
+
+    def leave(self, answer: Answer) -> Answer:
+        return _times(answer, self.scale)
+
+
+class UnitSize(Change):
+    """Each vector of measurements gets a mean square of one."""
+
+    def __init__(self, y: Tensor) -> None:
+        self.size = root_mean_square(y.detach())
+
+    def enter(self, measured: Measured) -> Measured:
+        size = torch.where(self.size > 0, self.size, 1.0)
+        return Measured(measured.y / size, None if measured.noise is None else measured.noise / size / size)
+
+    def leave(self, answer: Answer) -> Answer:
+        return _times(answer, self.size)._replace(noise=None if answer.noise is None else answer.noise * self.size**2)
+
+
+class Rotated(Change):
+    """The blocks of each problem lie along their principal axes; with `if_correlated`, only where that pays."""
+
+    def __init__(self, y: Tensor, if_correlated: bool) -> None:
+        self.axes = principal_axes(y)
+        if if_correlated:
+            identity = torch.eye(y.shape[-2], dtype=y.dtype, device=y.device)
+            self.axes = torch.where(are_correlated(y)[..., None, None], self.axes, identity)
+
+    def enter(self, measured: Measured) -> Measured:
+        return Measured(self.axes.mH @ measured.y, _mixed(self.axes.mH, measured.noise))
+
+    def leave(self, answer: Answer) -> Answer:
+        variance, noise = _mixed(self.axes, answer.variance), _mixed(self.axes, answer.noise)
+        return answer._replace(x=self.axes @ answer.x, variance=variance, noise=noise)
+
+
+def _mixed(matrix: Tensor, variance: Tensor | None) -> Tensor | None:
+    return None if variance is None else abs2(matrix) @ variance
+
+
+def _times(answer: Answer, unit: Tensor) -> Answer:
+    prior = answer.prior
+    if prior and "variances" in prior:
+        prior = prior | {"variances": prior["variances"] * unit.square().unsqueeze(-1)}
+    variance = None if answer.variance is None else answer.variance * unit * unit
+    return answer._replace(x=answer.x * unit, variance=variance, prior=prior)
+
+
+def root_mean_square(y: Tensor) -> Tensor:
     peak = y.abs().amax(-1, keepdim=True)
     return peak * abs2(y / torch.where(peak > 0, peak, 1.0)).mean(-1, keepdim=True).sqrt()
 
 
-def _are_correlated(y: Tensor) -> Tensor:
+def principal_axes(y: Tensor) -> Tensor:
+    """The unitary (..., B, B) whose columns are the principal axes of the blocks of `y`, strongest first."""
+    y = y.detach().nan_to_num(0.0, 0.0, 0.0)  # eigh refuses a whole batch for one NaN.
+    y = y / y.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
+    axes = torch.linalg.eigh(y @ y.mH).eigenvectors.flip(-1)
+    # An eigenvector's sign is arbitrary. Fixing it lets a prior have a mean.
+    return axes * axes.gather(-2, axes.abs().argmax(-2, keepdim=True)).sgn().conj()
+
+
+def are_correlated(y: Tensor) -> Tensor:
     blocks, m = y.shape[-2:]
-    unit = (y / _root_mean_square(y)).nan_to_num(0.0)
+    unit = (y / root_mean_square(y)).nan_to_num(0.0)
     squares = abs2(unit @ unit.mH / m)
     between = (squares.sum((-2, -1)) - squares.diagonal(dim1=-2, dim2=-1).sum(-1)) / max(1, blocks * (blocks - 1))
     return between > _CORRELATED + 1 / m

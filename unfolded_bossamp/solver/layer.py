@@ -1,16 +1,13 @@
 """One iteration of BOSSAMP."""
 
+import re
 from typing import Any
 
-from torch import Tensor
-
 from .._values import HasValues
-from ..priors import Prior
-from ..priors.base import l_value_of, mix_with_zero
-from ..structures import Structure
-from .linear import LinearStage, scaled
-from .state import Problem, State
-from .tuning import Tuning
+from ..denoisers import Denoiser, SparseDenoiser
+from ..likelihoods import Likelihood
+from ..messages import Problem, State
+from ..stages import Stage
 
 LEARNABLE = {
     "damping": ("damping",),
@@ -20,76 +17,65 @@ LEARNABLE = {
 }
 
 
+def current_name(key: str) -> str:
+    """A key of a solver's state dict, also if it is of format 1, where a layer held the denoiser's parts itself."""
+    return re.sub(r"^(layers\.\d+\.)(?=(prior|structure|tuning)\.)", r"\1denoiser.", key)
+
+
 class Layer(HasValues):
     """One iteration: `state = layer(state, problem)`. A solver makes its own layers.
 
-    `damping`, `noise_scale`, `onsager_scale` and `extrinsic_weight` read as tensors; the last three are 1
-    unless they are learned. `prior` and `structure` are this layer's own.
+    Its parts are `linear`, `denoiser` and `likelihood`. `damping`, `noise_scale`, `onsager_scale` and
+    `extrinsic_weight` read as tensors; the last three are 1 unless they are learned.
     """
 
-    def __init__(
-        self,
-        linear: LinearStage,
-        prior: Prior,
-        structure: Structure,
-        tuning: Tuning | None,
-        immediate: bool,
-        damping: Any,
-    ) -> None:
+    def __init__(self, linear: Stage, denoiser: Denoiser, likelihood: Likelihood, damping: Any) -> None:
         super().__init__()
-        self.linear, self.prior, self.structure, self.tuning = linear, prior, structure, tuning
-        self.immediate = immediate
+        self.linear, self.denoiser, self.likelihood = linear, denoiser, likelihood
         self.add_value("damping", damping, "share", neutral=0.0)
         for name in ("noise_scale", "onsager_scale", "extrinsic_weight"):
             self.add_value(name, 1.0, "positive", neutral=1.0)
 
     def forward(self, state: State, problem: Problem) -> State:
-        linear, prior, dtype = self.linear, self.prior, problem.floor.dtype
-        damping, noise_scale, onsager_scale, weight = [self.active_value(name, dtype) for name in self.value_names]
-        density, parameters = prior.parameters_at(dtype, state.prior)
-        prior_l_value = l_value_of(density)
+        damping, noise_scale, onsager_scale, weight = [
+            self.active_value(n, problem.floor.dtype) for n in self.value_names
+        ]
 
         # 1. Decouple: u = x + Gaussian noise, entry by entry.
-        decoupled = linear.decouple(state, problem).with_noise_scaled(noise_scale)
+        look = self.linear.decouple(state, problem).scaled(noise_scale)
 
-        # 2. Denoise. The immediate schedule first lets the group hear of this iteration's evidence.
-        slab = prior.slab(decoupled.u, decoupled.effective_noise, **parameters)
-        extrinsic, messages = state.extrinsic, state.messages
-        if self.immediate:
-            extrinsic, messages = self.structure.pass_messages(slab.evidence, prior_l_value, messages)
-        posterior = mix_with_zero(slab, prior_l_value + scaled(extrinsic, weight))
+        # 2. Denoise.
+        posterior = self.denoiser.denoise(look.u, look.noise, state, weight)
 
-        # 3. Onsager residual.
-        state = linear.onsager_residual(state, problem, decoupled, posterior, damping, onsager_scale)
+        # 3. Onsager residual, against the measurements as the likelihood reads them.
+        state = self.linear.onsager_residual(state.after(posterior), problem, look, posterior, damping, onsager_scale)
+        state = self.likelihood.answer(state, problem, self.linear)
 
         # 4. Group update: what the others in its group say of each entry.
-        if not self.immediate:
-            extrinsic, messages = self.structure.pass_messages(slab.evidence, prior_l_value, messages)
+        state = self.denoiser.group_update(state, posterior)
 
-        # 5. Prior update: the next layer adds `extrinsic` to the L-value of its own, or the tuned, prior.
-        return state._replace(
-            variance=posterior.variance,
-            support_probability=posterior.support_probability,
-            extrinsic=extrinsic,
-            messages=messages,
-            prior=self._tuned(state, parameters, slab, posterior.support_probability),
-        )
+        # 5. Prior update.
+        return self.denoiser.prior_update(state, posterior)
 
-    def _tuned(self, state: State, parameters: dict[str, Any], slab: Any, nonzero: Tensor) -> dict[str, Tensor]:
-        if self.tuning is None:
-            return state.prior
-        return {**state.prior, **self.tuning(self.prior, parameters, self.structure, slab, nonzero)}
+    @property
+    def prior(self) -> Any:
+        """This layer's own prior, or the denoiser that was given in its place."""
+        return self.denoiser.prior if isinstance(self.denoiser, SparseDenoiser) else self.denoiser
+
+    @property
+    def structure(self) -> Any:
+        """This layer's own structure, if it has a prior."""
+        return self.denoiser.structure if isinstance(self.denoiser, SparseDenoiser) else None
 
     def _learn(self, names: tuple[str, ...]) -> None:
-        for name in names:
-            for value in LEARNABLE[name]:
-                self.raw_value(value).learn()
-        if "prior" in names:
-            for value in self.prior.value_names:
-                self.prior.raw_value(value).learn()
-        self.prior.requires_grad_("prior" in names)
-        self.structure.requires_grad_("structure" in names)
+        self.denoiser.learn(names)
+        if not isinstance(
+            self.denoiser, SparseDenoiser
+        ):  # The scales are all that a shared denoiser leaves to a layer.
+            names = tuple("noise" if name == "prior" else name for name in names if name != "structure")
+        self.learn_values(value for name in names for value in LEARNABLE[name])
+        self.linear.requires_grad_("damping" in names)
 
     def __repr__(self) -> str:
-        values = [self.describe_value(name) for name in self.value_names if not self.raw_value(name).idle]
+        values = [self.describe_value(name) for name in self.value_names if not self.stored_value(name).idle]
         return f"Layer({', '.join([repr(self.prior), *values])})"

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2
+from ..messages import Estimate, Problem, State, Step
 from .batches import choose, map_leaves, select
-from .outcome import Estimate, Outcome
+from .ledger import Outcome
 from .result import Status
-from .state import Problem, State, Step
 
 
 def rescue(outcome: Outcome, steps: Sequence[Step], start: State, problem: Problem, all_stopped: bool) -> Outcome:
@@ -21,22 +21,26 @@ def rescue(outcome: Outcome, steps: Sequence[Step], start: State, problem: Probl
     estimate, axes = outcome.estimate, tuple(range(1 - start.x.ndim, 0))
     if all_stopped and math.isfinite((estimate.x.detach().norm() + estimate.variance.detach().sum()).item()):
         return outcome
-    worse_than_zero = _misfit(estimate.x, problem, axes) > abs2(problem.y).sum(axes)
-    diverged = ~estimate.is_finite(axes) | (worse_than_zero & (outcome.status == Status.MAX_ITER))
+    worse_than_zero = misfit(estimate.x, problem, axes) > abs2(problem.y).sum(axes)
+    diverged = ~is_finite(estimate, axes) | (worse_than_zero & (outcome.status == Status.MAX_ITER))
     if not len(rows := diverged.nonzero().flatten()):
         return outcome
     state, problem = select(start, diverged.shape, len(axes), rows), select(problem, diverged.shape, len(axes), rows)
-    best, least = Estimate.of(state), _misfit(state.x, problem, axes)
+    best, least = Estimate.of(state), misfit(state.x, problem, axes)
     for step in steps[: int(outcome.iterations[rows].max())]:
         state = step(state, problem)
-        current, misfit = Estimate.of(state), _misfit(state.x, problem, axes)
-        better = (misfit < least) & current.is_finite(axes)
+        current, missed = Estimate.of(state), misfit(state.x, problem, axes)
+        better = (missed < least) & is_finite(current, axes)
         # The first state may lack parameters that tuning adds.
         best = choose(better, current, best._replace(prior=current.prior | best.prior))
-        least = torch.where(better, misfit, least)
+        least = torch.where(better, missed, least)
     estimate = map_leaves(lambda full, few: full.index_copy(0, rows, few), estimate, best)
     return outcome._replace(estimate=estimate, status=outcome.status.masked_fill(diverged, Status.DIVERGED))
 
 
-def _misfit(x: Tensor, problem: Problem, axes: tuple[int, ...]) -> Tensor:
-    return abs2(problem.y - problem.operator(x.detach())).sum(axes)
+def is_finite(estimate: Estimate, axes: tuple[int, ...]) -> Tensor:
+    return (torch.linalg.vector_norm(estimate.x.detach(), dim=axes) + estimate.variance.detach().sum(axes)).isfinite()
+
+
+def misfit(x: Tensor, problem: Problem, axes: tuple[int, ...]) -> Tensor:
+    return abs2(problem.y - problem.operator(x.detach()) if x.numel() else problem.y).sum(axes)

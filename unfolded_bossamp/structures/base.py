@@ -46,6 +46,14 @@ class Structure(Module):
         return self.group_update(evidence, prior_l_value), None
 
 
+class Remembering(Structure):
+    """A structure that keeps messages, and so defines `pass_messages`."""
+
+    def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
+        """The first round of messages. The solver carries them on from one iteration to the next."""
+        return self.pass_messages(evidence, prior_l_value, None)[0]
+
+
 class Unstructured(Structure):
     """Every entry on its own, which makes the solver the paper's BAMP."""
 

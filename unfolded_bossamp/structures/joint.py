@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .base import Structure, Unstructured, per_entry
+from .base import Remembering, Structure, Unstructured, per_entry
 from .sums import others_on_axis
 
 
-class Joint(Structure):
+class Joint(Remembering):
     """The blocks on the axis before the last, (..., B, N), have one support, which may have `groups` of its own."""
 
     problem_axes = 2
@@ -21,9 +21,6 @@ class Joint(Structure):
             raise TypeError(f"Joint takes the structure of one block, such as Groups(size=5), not {groups!r}.")
         self.groups = Unstructured() if groups is None else groups
         self.groups_per_entry = self.groups.groups_per_entry
-
-    def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
-        return self.pass_messages(evidence, prior_l_value, None)[0]
 
     def check(self, n: int) -> None:
         self.groups.check(n)

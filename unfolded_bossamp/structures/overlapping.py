@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .base import Structure, draw, per_entry
+from .base import Remembering, draw, per_entry
 from .sums import others_by_label, sum_by_label
 
 
-class OverlappingGroups(Structure):
+class OverlappingGroups(Remembering):
     """An entry is nonzero if any of its groups is active. The prior's `density` is a group's probability.
 
     Args:
@@ -38,10 +38,6 @@ class OverlappingGroups(Structure):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         self._recount()
-
-    def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
-        """The first round of messages. The solver carries them on from one iteration to the next."""
-        return self.pass_messages(evidence, prior_l_value, None)[0]
 
     def check(self, n: int) -> None:
         if self._reach > n:

@@ -104,7 +104,7 @@ def test_another_config_a_newer_format_and_a_foreign_state_are_refused(tmp_path)
         run_sweep(replace(TINY, seed=1), tmp_path)
     with pytest.raises(ValueError, match="its prior is gaussian"):
         run_sweep(TINY, tmp_path, prior=ub.SparseNonnegative)
-    for text, message in ((json.dumps({"format": 2}), "Upgrade"), ("[1", "no sweep's")):
+    for text, message in ((json.dumps({"format": 2}), "Upgrade"), ("[1", "damaged. Choose another output")):
         (tmp_path / "state/sweep.json").write_text(text)
         with pytest.raises(ValueError, match=message):
             run_sweep(TINY, tmp_path)

@@ -88,9 +88,7 @@ def _of_solver(name: str, solver: BOSSAMP, parameters: int = 0) -> Method:
 
 def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
     """`fixed` as a classical solver, with some arguments changed."""
-    names = ("prior", "structure", "schedule", "linear", "noise_variance", "tune", "basis", "decorrelate")
-    arguments = {name: getattr(fixed, name) for name in names} | {"damping": float(fixed.first_layer.damping)}
-    return BOSSAMP(fixed.operator, **(arguments | changes))
+    return BOSSAMP(**(fixed.arguments() | {"max_iter": 100, "tol": 1e-4} | changes))
 
 
 def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:

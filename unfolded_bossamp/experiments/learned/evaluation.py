@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 
 from ...files.atomic import check_folder
 from ...files.models import load
-from ...files.writing import write_table
 from ...learning.pictures import learned_figures
 from ...solver import BOSSAMP
+from ..records import write_report
 from ..signal_plots import signals_figure
-from ..style import save_figure
+from ..style import line_style
 from .comparison import Score, measure, methods_for
 from .runs import check_same_split, read_settings
 from .settings import Settings
@@ -42,7 +42,7 @@ def evaluate(
         )
     elif "snr_db" in changes:
         changes = {**changes, "measurements": None}
-    joint = isinstance(net, BOSSAMP) and net.first_layer.structure.problem_axes == 2
+    joint = isinstance(net, BOSSAMP) and net.first_layer.denoiser.problem_axes == 2
     settings = replace(
         settings,
         data=replace(settings.data, **changes),
@@ -66,22 +66,18 @@ def evaluate(
     if isinstance(net, BOSSAMP):
         figures |= {f"learned_{name}": figure for name, figure in learned_figures(net, task.signals.shape).items()}
     rows = [score.row for score in scores]
-    write_table(output / "results.csv", rows)
-    for name, figure in figures.items():
-        save_figure(figure, output / f"{name}.png")
-    return rows, [output / "results.csv", *(output / f"{name}.png" for name in figures)]
+    return rows, write_report(output, rows, {f"{name}.png": figure for name, figure in figures.items()})
 
 
 def _by_layer(scores: list[Score]) -> Figure:
     figure = Figure(figsize=(6.5, 3.4), layout="constrained")
     axes = figure.subplots(subplot_kw={"xlabel": "layer", "ylabel": "mean NMSE (dB)"})
-    markers, dashes = iter("os^"), iter(["--", "-.", ":"])
     for index, score in enumerate(scores):
-        style: dict[str, Any] = {"color": f"C{index}", "label": score.method.name}
+        style = line_style(index, 0 if score.by_layer else 1 + index % 3) | {"label": score.method.name}
         if score.by_layer:
-            axes.plot(range(1, len(score.by_layer) + 1), score.by_layer, marker=next(markers), linestyle="-", **style)
+            axes.plot(range(1, len(score.by_layer) + 1), score.by_layer, **style)
         else:
-            axes.axhline(score.row["nmse_db"], linestyle=next(dashes), **style)
+            axes.axhline(score.row["nmse_db"], **style | {"marker": ""})
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right upper", frameon=False)

@@ -10,10 +10,10 @@ from ...baselines import BlockLISTA
 from ...files.inputs import read_basis, read_groups
 from ...files.reading import TextOptions
 from ...operators import Dense, Operator
-from ...operators.bases import Basis
+from ...operators.bases import Basis, as_basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
 from ...solver import BOSSAMP
-from ...solver.domain import as_basis, principal_axes
+from ...solver.frame import principal_axes
 from ...structures import Groups, Joint, Neighborhood, Structure
 from .settings import Model, Settings
 from .tasks import Task

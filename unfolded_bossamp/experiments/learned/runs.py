@@ -1,18 +1,17 @@
 """A run's folder: its settings, its checkpoint and logs, and the trained model."""
 
 import dataclasses
-import json
 import math
 import shutil
 from pathlib import Path
 from typing import Any
 
 from ..._tensors import abs2
-from ...files.atomic import whole_file
-from ...files.models import NAME_IN_A_RUN, check_version, save
+from ...files.models import NAME_IN_A_RUN, save
 from ...learning import checkpoints
 from ...learning.fit import fit
 from ...learning.runner import claim_folder, is_first_rank
+from ..records import read_record, write_record
 from .networks import make_network
 from .settings import Settings
 from .tasks import Task, make_task
@@ -50,9 +49,7 @@ def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer:
     task = make_task(settings)
     net = make_network(settings, task).to(device)
     if is_first_rank() and not resume:
-        record = {"format": FORMAT, "settings": dataclasses.asdict(settings), "test_energy": _test_energy(task)}
-        with whole_file(folder / _RECORD) as temporary:
-            temporary.write_text(json.dumps(record, indent=2))
+        write_record(folder / _RECORD, FORMAT, settings=dataclasses.asdict(settings), test_energy=_test_energy(task))
     training, validation = task.signals.training, task.signals.validation
     fit(
         net,
@@ -74,15 +71,11 @@ def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer:
 
 def read_settings(folder: Path) -> tuple[Settings, float]:
     """A run's settings, and the fingerprint of its test signals."""
-    path = folder / _RECORD
-    if not path.is_file():
-        raise FileNotFoundError(f"{folder} is no folder that train wrote: it has no {_RECORD}.")
+    record = read_record(folder / _RECORD, FORMAT, f"Is {folder} a folder that train wrote?")
     try:
-        record = json.loads(path.read_text())
-        check_version(record.get("format"), FORMAT, path)
         return Settings.from_dict(record["settings"]), float(record["test_energy"])
-    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from error
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{folder / _RECORD} is damaged: {error}") from error
 
 
 def check_same_split(task: Task, test_energy: float) -> None:

@@ -16,6 +16,7 @@ from ...files.atomic import check_folder
 from ...priors import Prior
 from ...solver import ConvergenceWarning
 from ...structures import Structure
+from ..records import write_report
 from .comparison import Comparison
 from .methods import Trial
 from .settings import Sweep, count_of
@@ -111,11 +112,6 @@ def _own_device(device: torch.device) -> torch.device:
 
 
 def _write(sweep: Sweep, rows: list[dict[str, Any]], folder: Path) -> None:
-    # Matplotlib loads slowly, and the command line imports this module for its help.
-    from ...files.writing import write_table
-    from ..style import save_figure
-    from .figures import sweep_figure
+    from .figures import sweep_figure  # Matplotlib loads slowly, and the command line imports this module for its help.
 
-    write_table(folder / "results.csv", rows)
-    for name in ("figure.png", "figure.pdf"):
-        save_figure(sweep_figure(sweep, rows), folder / name)
+    write_report(folder, rows, dict.fromkeys(("figure.png", "figure.pdf"), sweep_figure(sweep, rows)))

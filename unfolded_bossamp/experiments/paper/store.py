@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ...files.atomic import check_folder, whole_file
+from ...files.atomic import check_folder
+from ..records import read_record, write_record
 from .comparison import Scores
 
 FORMAT = 1
@@ -25,8 +26,7 @@ class Store:
         if header.exists() or has_results:
             _check_header(header, json.loads(json.dumps(settings)))
         else:
-            with whole_file(header) as temporary:
-                temporary.write_text(json.dumps({"format": FORMAT, "settings": settings}) + "\n", "utf-8")
+            write_record(header, FORMAT, settings=settings)
 
     def add(self, m: int, index: int, scores: Scores, rank: int) -> None:
         path = self.folder / f"m{m}-{rank}.jsonl"
@@ -60,18 +60,7 @@ class Store:
 
 
 def _check_header(path: Path, settings: dict[str, Any]) -> None:
-    try:
-        header = json.loads(path.read_bytes())
-        version = int(header["format"])
-        stored = dict(header["settings"]) if version <= FORMAT else {}
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{path} is missing or is no sweep's. Choose another output, or delete {path.parent}."
-        ) from None
-    if version > FORMAT:
-        raise ValueError(
-            f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade unfolded-bossamp."
-        )
+    stored = read_record(path, FORMAT, f"Choose another output, or delete {path.parent}.")["settings"]
     for name in {**stored, **settings}:
         if stored.get(name) != settings.get(name):
             raise ValueError(

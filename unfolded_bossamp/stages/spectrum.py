@@ -27,13 +27,13 @@ class Spectrum(NamedTuple):
     solver_steps: int = 0
 
 
-def spectrum_of(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: bool) -> Spectrum:
+def spectrum_of(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
     m, n = operator.shape
     if operator.orthonormal_rows:
         return Spectrum(operator, None, step.new_ones(1), step.new_full((1,), m))
     if isinstance(operator, Dense) or m * n <= _MOST_ENTRIES_MADE_DENSE:
         return _factorize(operator, step, dtype)
-    return _estimate(operator, step, dtype, inspect)
+    return _estimate(operator, step, dtype)
 
 
 def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
@@ -59,7 +59,7 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 
 
 @torch.no_grad()
-def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: bool) -> Spectrum:
+def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
     m = operator.shape[0]
     vector = operator.sign_probes(_LANCZOS_PROBES, dtype, m) / math.sqrt(m)
@@ -76,7 +76,7 @@ def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, inspect: boo
     counts = vectors[:, 0].square().flatten()[order] * (m / _LANCZOS_PROBES)
     counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[-1])
     steps = _LANCZOS_STEPS
-    if inspect and is_plain(nodes):
+    if is_plain(nodes):
         # Conjugate gradients gain four digits in about 5 sqrt(condition) steps; a few outliers cost a step each.
         bulk = torch.searchsorted(counts.cumsum(0), counts.sum() * counts.new_tensor([0.002, 0.99]))
         low, high = nodes[bulk].tolist()

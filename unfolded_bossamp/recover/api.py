@@ -1,4 +1,4 @@
-"""`recover`: a matrix and measurements in, a signal out, and nothing to tune."""
+"""From the user's arguments to a solver's, and from its result to the user's types."""
 
 import dataclasses
 import math
@@ -11,21 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import check_choice, check_grid
-from ._tensors import as_tensor
-from .operators import Composed, Operator, as_operator
-from .operators.bases import Basis
-from .priors import Prior, SparseMixture
-from .priors.base import check_prior
-from .solver import ConvergenceWarning, Result
-from .solver.assembly import LINEAR_STAGES
-from .solver.diagnosis import Plan, plan_for
-from .solver.domain import as_basis
-from .solver.fallback import Data, solve_with_fallback
-from .solver.frame import Frame
-from .solver.inputs import check_entries, checked_noise, noise_for, prepare_inputs
-from .solver.verdict import doubts, estimates, is_trusted
-from .structures import Groups, Joint, Structure
+from .._checks import check_choice, check_grid
+from .._tensors import as_tensor
+from ..operators import Operator, as_operator
+from ..operators.bases import Basis, as_basis
+from ..priors import Prior, SparseMixture
+from ..solver import BOSSAMP, ConvergenceWarning, Result
+from ..solver.frame import are_correlated
+from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for
+from ..stages import BY_NAME
+from ..structures import Groups, Joint, Structure
+from .diagnosis import Plan, plan_for
+from .fallback import Data, solve_with_fallback
+from .verdict import doubts, estimates
 
 _LEAST_BAND = 16
 
@@ -65,45 +63,42 @@ def recover(
     operator = as_operator(A, as_tensor(y, "y"))
     check_entries(operator)
     basis = _basis_for(basis, shape, operator)
-    operator = operator if basis is None else Composed(operator, basis)
     structure = _structure_for(groups, joint, shape)
-    if prior is not None:
-        check_prior(prior)
     axes = 1 if structure is None else structure.problem_axes
-    field = prior.field if prior else "either"
-    given_y, operator, split, result_type, _ = prepare_inputs(y, operator, field, axes, inspect=True)
-    noise = None if noise_variance is None else noise_for(checked_noise(noise_variance) / (1 + split), given_y)
-
-    # A given prior is in the user's units, and so keeps the problem in them.
-    frame = Frame() if prior else Frame.normalizing(operator, given_y, joint=axes == 2)
-    operator, y, noise = frame.enter(operator, given_y, noise)
+    y = checked_y(y, operator, axes)
+    y = y.expand(*torch.broadcast_shapes(y.shape[:-1], operator.batch_shape), -1)
+    noise = None if noise_variance is None else noise_for(checked_noise(noise_variance), y, torch.float64)
     settings = {
-        "prior": prior or _starting_prior(operator, y.dtype),
+        "prior": _starting_prior(operator, basis) if prior is None else prior,
         "structure": structure,
+        "basis": basis,
+        "normalize": prior is None,  # A given prior is in the user's units, and so keeps the problem in them.
+        "decorrelate": prior is None and axes == 2 and "auto",
         "tune": ("prior",) * (prior is None) + ("noise",) * (noise is None),
         "bands": _bands(basis) if prior is None and isinstance(basis, Basis) else None,
         "schedule": "immediate",
         "max_iter": max_iter,
         "tol": tol,
     }
+    _, problem = BOSSAMP(None, **settings).start(y, operator)
     if linear is None:
-        plan = plan_for(operator, y.dtype)
+        plan = plan_for(problem.operator, problem.y.dtype)
     else:
-        plan = Plan((check_choice(linear, "linear", LINEAR_STAGES),), "it was asked for")
+        plan = Plan((check_choice(linear, "linear", BY_NAME),), "it was asked for")
     result, notes = solve_with_fallback(plan, settings, Data(operator, y, noise), axes)
 
-    trusted = is_trusted(result, frame, y, axes)
-    if unseen := int((operator.column_energy(y.dtype) == 0).sum()):
+    if y.numel() and (
+        unseen := int((problem.energy.flatten(0, -2)[0] == 0).sum() if y.ndim > 1 else (problem.energy == 0).sum())
+    ):
         notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
-    if frame.rotated:
-        notes.append(f"The blocks of {frame.rotated} of {trusted.numel()} problems correlate, and were rotated apart.")
-    result = frame.leave(result, basis)
-    notes += estimates(result, given_y, axes, settings) + doubts(result, trusted)
-    noise = None if result.noise_variance is None else result.noise_variance * (1 + split)
-    x = result.x if result.x.is_complex() else result.x.to(result_type)
-    result = dataclasses.replace(result, x=x, noise_variance=noise, trusted=trusted, notes=tuple(notes))
-    if not trusted.all():
-        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
+    if settings["decorrelate"] and operator.batch_shape[-1:] in ((), (1,)) and (rotated := are_correlated(y)).any():
+        notes.append(
+            f"The blocks of {int(rotated.sum())} of {rotated.numel()} problems correlate, and were rotated apart."
+        )
+    notes += estimates(result, y, axes, settings) + (doubt := doubts(result))
+    if doubt:
+        warnings.warn(doubt[0], ConvergenceWarning, stacklevel=3)
+    result = dataclasses.replace(result, notes=tuple(notes))
     return _to_numpy(result) if as_numpy else result
 
 
@@ -127,11 +122,11 @@ def _structure_for(groups: Any, joint: bool, shape: int | Sequence[int] | None) 
     return Joint(groups) if joint and not isinstance(groups, Joint) else groups
 
 
-def _starting_prior(operator: Operator, dtype: torch.dtype) -> Prior:
+def _starting_prior(operator: Operator, basis: Operator | None) -> Prior:
     """Three widths around the variance that explains measurements of unit power."""
-    m, n = operator.shape
+    m, n = operator.shape[0], (basis or operator).shape[1]
     density = min(m / (4 * n), 0.5)
-    variance = (1 if operator.orthonormal_rows else m / n) / density
+    variance = (1 if operator.orthonormal_rows and (basis or operator).orthonormal_rows else m / n) / density
     return SparseMixture(density, [1, 1, 1], [0.05 * variance, 0.5 * variance, 2.45 * variance])
 
 

@@ -5,26 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..messages import Estimate, State
 from .batches import concatenate, take
 from .result import Status
-from .state import State
-
-
-class Estimate(NamedTuple):
-    """What outlives a state."""
-
-    x: Tensor
-    variance: Tensor
-    support_probability: Tensor
-    noise_variance: Tensor | None
-    prior: dict[str, Tensor]
-
-    @staticmethod
-    def of(state: State) -> "Estimate":
-        return Estimate(state.x, state.variance, state.support_probability, state.noise_variance, state.prior)
-
-    def is_finite(self, axes: tuple[int, ...]) -> Tensor:
-        return (torch.linalg.vector_norm(self.x.detach(), dim=axes) + self.variance.detach().sum(axes)).isfinite()
 
 
 class Outcome(NamedTuple):

@@ -3,18 +3,28 @@
 import warnings
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._tensors import abs2, real_type
+from .._tensors import real_type
 from ..operators import Operator
-from .batches import map_leaves, select
-from .bossamp import BOSSAMP
+from ..solver import BOSSAMP, ConvergenceWarning, Result
+from ..solver.batches import map_leaves, select
 from .diagnosis import Plan
-from .result import ConvergenceWarning, Result, Status
+from .verdict import judge
 
 _DAMPING = {"amp": 0.0, "vamp": 0.3, "ep": 0.5}
 _HEAVY_DAMPING = 0.7
-_PER_PROBLEM = ("x", "variance", "support_probability", "iterations", "status", "noise_variance", "prior")
+_PER_PROBLEM = (
+    "x",
+    "variance",
+    "support_probability",
+    "iterations",
+    "status",
+    "noise_variance",
+    "prior",
+    "coefficients",
+)
 
 
 class Data(NamedTuple):
@@ -56,14 +66,12 @@ def solve_with_fallback(plan: Plan, settings: dict[str, Any], data: Data, axes: 
 def _attempt(linear: str, damping: float, settings: dict[str, Any], data: Data, axes: int) -> _Attempt:
     operator, y, noise = data
     solver = BOSSAMP(None, linear=linear, damping=damping, noise_variance=noise, **settings)
+    solver.to(y.device, real_type(torch.promote_types(y.dtype, operator.dtype or y.dtype)))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        result: Any = solver.to(y.device, real_type(y.dtype)).solve(y, operator)
-    own = tuple(range(-axes, 0))
-    misfit = abs2(y - operator(result.x) if y.numel() else y).sum(own)
-    # At a fixed point the misfit is below the noise. A problem that is near one has not failed: tuning creeps on.
-    allowed = (2 * result.noise_variance.unsqueeze(-1) + 1e-6 * abs2(y)).sum(own)
-    failed = (result.status == Status.DIVERGED) | (~result.converged & (misfit > allowed))
-    return _Attempt({name: getattr(result, name) for name in _PER_PROBLEM}, misfit, failed)
+        outcome, problem, frame = solver.run_layers(y, operator, None, history=False)
+    result = frame.result(outcome, linear, "prior" in solver.tune)
+    misfit, failed, trusted = judge(outcome, problem, frame, axes)
+    return _Attempt({name: getattr(result, name) for name in _PER_PROBLEM} | {"trusted": trusted}, misfit, failed)
 
 
 def _merge(old: _Attempt, new: _Attempt, rows: Tensor, use: Tensor) -> _Attempt:

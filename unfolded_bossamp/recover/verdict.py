@@ -6,25 +6,30 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2
+from ..messages import Problem
 from ..metrics import db
-from .frame import Frame
-from .result import Result, Status
+from ..solver import Result, Status
+from ..solver.ledger import Outcome
+from ..solver.rescue import misfit
+from ..solver.running import Frame
 
 _MOST_TRUSTED_ERROR = 0.1
 _CROWDED = 0.8
 
 
-def is_trusted(result: Result, frame: Frame, y: Tensor, axes: int) -> Tensor:
-    """Whether the posterior's own error is small beside the estimate."""
-    own = tuple(range(-axes, 0))
-    weight = 1.0 if isinstance(frame.size, float) else (frame.size / frame.size.amax(own, keepdim=True)).square()
-    error, energy = (result.variance * weight).sum(own), (abs2(result.x) * weight).sum(own)
+def judge(outcome: Outcome, problem: Problem, frame: Frame, axes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For each problem: its misfit, whether to try it again, and whether to trust it."""
+    (x, variance, nonzero, noise, _), own, (m, n) = outcome.estimate, tuple(range(-axes, 0)), problem.operator.shape
+    diverged, missed = outcome.status == Status.DIVERGED, misfit(x, problem, own)
+    # At a fixed point the misfit is below the noise. A problem that is near one has not failed: tuning creeps on.
+    unsettled = (outcome.status == Status.MAX_ITER) & (missed > (2 * noise + 1e-6 * abs2(problem.y)).sum(own))  # type: ignore[operator]
+    size = getattr(frame.changes[-1], "size", None)
+    weight = 1.0 if size is None else (size / size.amax(own, keepdim=True)).square()
+    error, energy = (variance * weight).sum(own), (abs2(x) * weight).sum(own)
     # With nearly as many nonzeros as measurements almost any support fits, so the posterior must be surer still.
-    m, n = y.shape[-1], result.x.shape[-1]
-    crowded = (result.support_probability.mean(own) * n > _CROWDED * m) & (m < n)
-    allowed = torch.where(crowded, _MOST_TRUSTED_ERROR**2, _MOST_TRUSTED_ERROR)
-    sure = (error <= allowed * (energy + error)) & (result.status != Status.DIVERGED)
-    return sure | (y == 0).all(own)
+    allowed = torch.where((nonzero.mean(own) * n > _CROWDED * m) & (m < n), _MOST_TRUSTED_ERROR**2, _MOST_TRUSTED_ERROR)
+    sure = (error <= allowed * (energy + error)) & ~diverged
+    return missed, diverged | unsettled, sure | (problem.y == 0).all(own)
 
 
 def estimates(result: Result, y: Tensor, axes: int, settings: dict[str, Any]) -> list[str]:
@@ -39,7 +44,8 @@ def estimates(result: Result, y: Tensor, axes: int, settings: dict[str, Any]) ->
     return [f"Estimated {' and '.join(found)}.{tuned}"]
 
 
-def doubts(result: Result, trusted: Tensor) -> list[str]:
+def doubts(result: Result) -> list[str]:
+    trusted: Any = result.trusted
     if trusted.all():
         return []
     diverged = int((result.status == Status.DIVERGED).sum())

@@ -1,0 +1,64 @@
+"""The denoiser's interface."""
+
+from torch import Tensor
+
+from .._tensors import abs2, fixed_signs, inner
+from .._values import HasValues
+from ..messages import Denoised, Problem, State
+
+_NUDGE = 0.05  # Of the noise's standard deviation.
+
+
+class Denoiser(HasValues):
+    """Steps 2, 4 and 5 of an iteration. A subclass defines `forward`, or `denoise` if it knows its own variance.
+
+    Its share of the state is `state.denoiser`. The layers of an unfolded solver have one denoiser in common, and
+    train its parameters if "prior" is learned.
+    """
+
+    #: "real" and "complex" fix the type of the signal; with "either" it follows the operator and `y`.
+    field = "real"
+
+    #: The trailing axes of `x` that make up one problem: 2 if it sees blocks (..., B, N) together.
+    problem_axes = 1
+
+    # About how many numbers it holds for each entry, which sizes the chunks of a large batch.
+    numbers_per_entry = 1
+
+    def forward(self, u: Tensor, noise: Tensor) -> Tensor:
+        """An estimate of `x` (..., N), given `u = x + N(0, noise)`. `noise` is (..., N or 1)."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(u, noise).")
+
+    def denoise(self, u: Tensor, noise: Tensor, state: State | None = None, weight: Tensor | None = None) -> Denoised:
+        """The posterior. By default `forward`, and its mean derivative measured along one fixed direction.
+
+        `weight` is the layer's learned factor on `state.extrinsic`.
+        """
+        nudge = _NUDGE * noise.sqrt() * fixed_signs(u.shape[-1], u.dtype, u.device)
+        mean = self(u, noise)
+        slope = (inner(nudge, self(u + nudge, noise) - mean) / abs2(nudge)).mean(-1, keepdim=True)
+        return Denoised(mean, (slope.clamp(min=1e-6) * noise).expand(u.shape))
+
+    def group_update(self, state: State, posterior: Denoised) -> State:
+        """The state with what the entries tell each other for the next iteration."""
+        return state
+
+    def prior_update(self, state: State, posterior: Denoised) -> State:
+        """The state with the next iteration's prior."""
+        return state
+
+    def check(self, n: int) -> None:
+        """Raise a ValueError unless it fits signals of `n` entries."""
+
+    def start(self, state: State, problem: Problem) -> tuple[State, Tensor]:
+        """The state with this denoiser's share, and the mean of `x` before any measurement.
+
+        The state comes with the variance that would explain `y`. A denoiser that knows better replaces it.
+        """
+        return state, state.x
+
+    def learn(self, names: tuple[str, ...]) -> None:
+        """Make trainable what `unfold` was asked to learn."""
+        if "prior" in names:
+            self.learn_values()
+        self.requires_grad_("prior" in names)

@@ -1,0 +1,35 @@
+"""What both kinds of experiment leave in a folder: their settings as versioned JSON, a table and figures."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..files.atomic import whole_file
+from ..files.models import check_version
+from ..files.writing import write_table
+
+
+def write_record(path: Path, version: int, **content: Any) -> None:
+    with whole_file(path) as temporary:
+        temporary.write_text(json.dumps({"format": version, **content}, indent=2), "utf-8")
+
+
+def read_record(path: Path, newest: int, advice: str) -> dict[str, Any]:
+    """A record with its "settings". `advice` says what to do if there is none."""
+    try:
+        record = json.loads(path.read_bytes())
+        check_version(record["format"], newest, path)
+        return record | {"settings": {**record["settings"]}}
+    except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        raise ValueError(f"{path} is missing or damaged. {advice}") from None
+
+
+def write_report(folder: Path, rows: Sequence[Mapping[str, Any]], figures: Mapping[str, Any]) -> list[Path]:
+    """Write results.csv, and each figure under its file name."""
+    from .style import save_figure  # Matplotlib loads slowly.
+
+    write_table(folder / "results.csv", rows)
+    for name, figure in figures.items():
+        save_figure(figure, folder / name)
+    return [folder / name for name in ("results.csv", *figures)]

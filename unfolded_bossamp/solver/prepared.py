@@ -1,0 +1,111 @@
+"""What a solve needs of an operator, as a value. This is the one place where such values are kept and checked."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import fixed_signs, is_plain, real_type, without_autocast
+from ..operators import FromFunctions, FromPhysics, Operator
+from ..stages.base import columns_of
+from .frame import Change, InBasis, Typed, UnitColumns
+
+_MOST_KEPT = 4
+
+
+class Recipe(NamedTuple):
+    """All that a prepared value depends on, besides the operator."""
+
+    stage: Any  # Or a baseline: it has `prepare` and `preparation_key`.
+    dtype: torch.dtype  # Of the unknowns.
+    split: bool  # Whether they are real although the measurements are complex.
+    basis: Operator | None = None
+    unit_columns: bool = False
+
+    def equals(self, other: "Recipe") -> bool:
+        return self.stage.preparation_key() == other.stage.preparation_key() and all(
+            own is theirs for own, theirs in zip(self[1:], other[1:], strict=True)
+        )
+
+
+class Prepared:
+    """An operator with a solver's work on it done, such as VAMP's factorization. `solver.prepare` makes it.
+
+    Pass it with a call in place of the operator. If the operator has changed since, or the call needs another type
+    or a gradient, the work is done again.
+    """
+
+    def __init__(self, source: Operator, recipe: Recipe, fingerprint: Tensor | None) -> None:
+        self.source, self.recipe, self.fingerprint = source, recipe, fingerprint
+        self.changes: list[Change] = [] if recipe.basis is None else [InBasis(source, recipe.basis)]
+        self.changes.append(Typed(self.changes[-1].operator if self.changes else source, recipe.dtype, recipe.split))
+        energy = self.operator.column_energy(recipe.dtype)
+        if recipe.unit_columns and not self.operator.orthonormal_rows:
+            self.changes.append(UnitColumns(self.operator, energy))
+            energy = (energy > 0).to(energy.dtype)
+        self.energy = _one_if_equal(energy)
+        self.step, self.blind = columns_of(self.energy)
+        self.value = recipe.stage.prepare(self.operator, self.energy, recipe.dtype)
+
+    @property
+    def operator(self) -> Operator:
+        """The operator that the layers see."""
+        return self.changes[-1].operator
+
+    def __repr__(self) -> str:
+        return f"Prepared({self.source.extra_repr()}, {self.recipe.dtype})"
+
+
+def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None) -> Prepared:
+    """The `offered` value or one that the operator has kept, if it still holds, and else a new one."""
+    kept: list[Prepared] = operator.remembered("prepared", list)
+    fitting = [value for value in ([offered] if offered else []) + kept if value.recipe.equals(recipe)]
+    parts = [operator] if recipe.basis is None else [operator, recipe.basis]
+    with without_autocast(operator.device):
+        if torch.compiler.is_compiling():
+            # A trace cannot look at values. An export is a snapshot, but compiled code must follow a parameter.
+            follows = any(list(part.parameters()) for part in parts) and not torch.compiler.is_exporting()
+            return fitting[0] if fitting and not follows else Prepared(operator, recipe, None)
+        image = torch.cat([part(_probe(part, recipe.dtype)).flatten() for part in parts])
+        if image.requires_grad or not is_plain(image):
+            return Prepared(operator, recipe, None)
+        # Comparing waits for the device. So there, plain buffers are left to the count of writes that clears `kept`.
+        trusted = image.device.type != "cpu" and all(map(_holds_only_buffers, parts))
+        for value in fitting:
+            if (trusted and value in kept and len(parts) == 1) or _same(value.fingerprint, image):
+                return value
+        with torch.inference_mode(False), torch.no_grad():
+            kept[:] = [Prepared(operator, recipe, image), *(value for value in kept if value not in fitting)][
+                :_MOST_KEPT
+            ]
+    return kept[0]
+
+
+def _probe(operator: Operator, dtype: torch.dtype) -> Tensor:
+    """A vector without a pattern. Its image shows a change however it was made, which a count of writes does not."""
+    dtype = real_type(operator.dtype or dtype)
+    return operator.remembered(("probe", dtype), lambda: fixed_signs(operator.shape[1], dtype, operator.device))
+
+
+def _holds_only_buffers(operator: Operator) -> bool:
+    package = Operator.__module__.rpartition(".")[0]
+    return not list(operator.parameters()) and all(
+        type(part).__module__.startswith(package) and not isinstance(part, FromFunctions | FromPhysics)
+        for part in operator.modules()
+    )
+
+
+def _same(old: Tensor | None, new: Tensor) -> bool:
+    if old is None or (old.shape, old.dtype, old.device) != (new.shape, new.dtype, new.device):
+        return False
+    before, now = old.numpy(force=True), new.numpy(force=True)
+    return bool(np.abs(before - now).max() <= 4 * np.finfo(now.dtype).eps * np.abs(now).max())
+
+
+def _one_if_equal(energy: Tensor) -> Tensor:
+    """Equal columns give each vector one effective noise, which spares the denoiser half of its work on a CPU."""
+    if energy.device.type != "cpu" or energy.requires_grad or not is_plain(energy):
+        return energy
+    mean = energy.mean(-1, keepdim=True)
+    return mean if ((energy - mean).abs() <= 16 * torch.finfo(energy.dtype).eps * mean).numpy().all() else energy

@@ -1,0 +1,84 @@
+"""The way of a call, for the solver and the baselines: from `y` to a first state, and from the last to a result."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import abs2, real_type, without_autocast
+from ..messages import Problem, State
+from .frame import Answer, Change, Measured, leave
+from .inputs import noise_for
+from .ledger import Outcome
+from .prepared import Prepared
+from .result import ConvergenceWarning, Result, Status
+
+
+class Frame(NamedTuple):
+    """The changes of variables that a call has made so far, and its measurements after them."""
+
+    measured: Measured
+    changes: list[Change]
+    half: torch.dtype | None  # The type that a real `x` goes back to, if the call came in half precision.
+
+    @staticmethod
+    def entering(y: Tensor, noise: Tensor | None, prepared: Prepared) -> "Frame":
+        given = torch.promote_types(y.dtype, prepared.source.dtype or y.dtype)
+        if batch := prepared.source.batch_shape:
+            y = y.expand(*torch.broadcast_shapes(y.shape[:-1], batch), -1)
+        noise = None if noise is None else noise_for(noise, y, real_type(prepared.recipe.dtype))
+        frame = Frame(Measured(y, noise), [], given if given in (torch.float16, torch.bfloat16) else None)
+        for change in prepared.changes:
+            frame = frame.then(change)
+        return frame
+
+    def then(self, change: Change) -> "Frame":
+        return Frame(change.enter(self.measured), [*self.changes, change], self.half)
+
+    def leave(self, x: Tensor, *rest: Any) -> Answer:
+        with without_autocast(x.device):
+            answer = leave(self.changes, Answer(x, *rest))
+        return answer if self.half is None or answer.x.is_complex() else answer._replace(x=answer.x.to(self.half))
+
+    def result(self, outcome: Outcome, linear: str = "amp", with_prior: bool = False) -> Result:
+        (x, variance, support_probability, noise, prior), iterations, status, history = outcome
+        answer = self.leave(x, variance, noise, prior if with_prior else {})
+        return Result(
+            x=answer.x,
+            variance=answer.variance,  # type: ignore[arg-type]
+            support_probability=support_probability,
+            iterations=iterations,
+            status=status,
+            noise_variance=None if answer.noise is None else answer.noise.squeeze(-1),
+            history=None if history is None else self.leave(history.movedim(status.ndim, 0)).x,
+            prior=answer.prior or {},
+            linear=linear,
+            coefficients=answer.coefficients,
+        )
+
+
+def blank(measured: Measured, prepared: Prepared) -> tuple[State, Problem]:
+    """The state before any part has added its share: `x` is zero, with a variance that explains `y`."""
+    y, operator = measured.y, prepared.operator
+    lead, power = y.shape[:-1], abs2(y.detach()).mean(-1, keepdim=True)
+    shape, limits = (*lead, operator.shape[1]), torch.finfo(power.dtype)
+    columns = (value.expand(*lead, -1) for value in (prepared.energy, prepared.step, prepared.blind))
+    problem = Problem(y, operator, *columns, (power * limits.eps**2).clamp(limits.tiny, limits.max), prepared.value)  # type: ignore[call-arg]
+    zeros = power.new_zeros(()).expand(shape)
+    variance = power / prepared.energy.detach().mean(-1, keepdim=True).clamp(min=1e-30) * (y.shape[-1] / shape[-1])
+    return State(
+        y.new_zeros(()).expand(shape),
+        variance.expand(shape),
+        power.new_ones(()).expand(shape),
+        zeros,
+        None,
+        measured.noise,
+        {},
+    ), problem
+
+
+def warn_of_divergence(outcome: Outcome, remedy: str, stacklevel: int) -> None:
+    if diverged := outcome.status.flatten().tolist().count(Status.DIVERGED):
+        message = f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. {remedy}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,45 @@
+"""The paper's linear stage."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import abs2
+from ..messages import Denoised, Look, Problem, State
+from .base import Stage, damp, present, scaled, total_slope
+
+
+class AMP(Stage):
+    """Approximate message passing, for matrices that look i.i.d. and have zero mean. Its share is `state.residual`."""
+
+    name = "amp"
+    remedy = 'damping=0.3, or linear="vamp" unless the matrix is i.i.d. with zero mean'
+
+    def preparation_key(self) -> Any:
+        return type(self)
+
+    def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
+        return state._replace(residual=problem.y), problem
+
+    def decouple(self, state: State, problem: Problem) -> Look:
+        residual = present(state.residual)
+        u = torch.addcmul(state.x, problem.operator.adjoint(residual), problem.step)
+        power = abs2(residual).mean(-1, keepdim=True).clamp(min=problem.floor)
+        return Look(u, torch.addcmul(problem.blind, power, problem.step), (residual, power))
+
+    def onsager_residual(
+        self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
+    ) -> State:
+        (old, power), slopes, m = look.work, total_slope(look, posterior), problem.y.shape[-1]
+        misfit = problem.y - problem.operator(posterior.mean)
+        residual = torch.addcmul(misfit, old, scaled(slopes, scale), value=1 / m)
+        noise_variance = state.noise_variance
+        if self.tunes_noise:
+            # State evolution: the residual's power is the noise's plus the estimation error's.
+            noise_variance = scaled(power, look.scale) * (1 - slopes / m).clamp(min=1e-3)
+        return state._replace(
+            x=damp(posterior.mean, state.x, damping),
+            residual=damp(residual, state.residual, damping),
+            noise_variance=noise_variance,
+        )

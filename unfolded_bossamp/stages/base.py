@@ -1,0 +1,93 @@
+"""The stage's interface, and the arithmetic that the stages share."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import Module
+from ..messages import Denoised, Look, Problem, State
+from ..operators import Operator
+
+
+class Stage(Module):
+    """Steps 1 and 3 of an iteration. A subclass defines `decouple` and `onsager_residual`.
+
+    Its share of the state is `state.stage`: a tensor with the batch's leading axes, or a tuple or dict of them.
+    """
+
+    name = "custom"
+
+    #: Whether it must be given the noise's variance, or be asked to tune it.
+    needs_noise = False
+
+    # The solver sets this, if the stage is to update `state.noise_variance`.
+    tunes_noise = False
+
+    # What to try when it diverges.
+    remedy = "more damping"
+
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Any:
+        """All that depends on the operator alone, whose columns have this `energy`. It becomes `problem.prepared`."""
+        return None
+
+    def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
+        """Add this stage's share. Before any measurement, `x` has this `mean` and the state's variance."""
+        return state, problem
+
+    def decouple(self, state: State, problem: Problem) -> Look:
+        """One noisy look at each entry."""
+        raise NotImplementedError(f"{type(self).__name__} must define decouple(state, problem).")
+
+    def onsager_residual(
+        self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
+    ) -> State:
+        """The state with the new `x`, and with what the next `decouple` needs.
+
+        `damping` is the share of the old values to keep, and `scale` a learned factor on the Onsager term. Either
+        is None where it would change nothing.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define onsager_residual(...).")
+
+    def preparation_key(self) -> Hashable:
+        """Stages with the same key prepare the same value."""
+        return self
+
+    def workspace(self, operator: Operator) -> int:
+        """About how many numbers one vector needs, besides the state."""
+        return 0
+
+
+class Columns(NamedTuple):
+    """`Problem.step` and `Problem.blind`."""
+
+    step: Tensor
+    blind: Tensor
+
+
+def columns_of(energy: Tensor) -> Columns:
+    empty = energy == 0
+    step = ~empty / energy.masked_fill(empty, 1)
+    return Columns(step, empty.to(energy.dtype) * torch.finfo(energy.dtype).max ** 0.85)
+
+
+def total_slope(look: Look, posterior: Denoised) -> Tensor:
+    """The sum of the denoiser's derivatives F' = G / beta, (..., 1)."""
+    if look.noise.shape[-1] == 1:
+        return posterior.variance.sum(-1, keepdim=True) / look.noise
+    return (posterior.variance / look.noise).sum(-1, keepdim=True)
+
+
+def damp(new: Tensor, old: Tensor | None, damping: Tensor | None) -> Tensor:
+    return new if damping is None or old is None else new + damping * (old - new)
+
+
+def scaled(value: Tensor, scale: Tensor | None) -> Tensor:
+    return value if scale is None else value * scale
+
+
+def present(value: Any) -> Any:
+    if value is None:
+        raise ValueError("This state was not made for this layer's linear stage. Use the same solver's start(y).")
+    return value

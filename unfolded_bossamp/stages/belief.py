@@ -1,0 +1,38 @@
+"""The Gaussian belief about `x` that VAMP and EP keep."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..messages import Problem, State
+from .base import present, scaled
+
+
+class Belief(NamedTuple):
+    mean: Tensor
+    variance: Tensor  # One for each vector in VAMP, and for each entry in EP.
+
+
+def odds_of(slope: Tensor, scale: Tensor | None) -> Tensor:
+    """tau / beta for a slope G / beta in [0, 1). A learned `scale` acts on this, and so keeps the slope below 1."""
+    return scaled(slope / (1 - slope), scale)
+
+
+def divide_out(mean: Tensor, u: Tensor, odds: Tensor) -> Tensor:
+    """The mean of the belief of variance `odds` * beta that, together with `u`, gives the posterior's `mean`."""
+    return torch.addcmul(mean, odds, mean - u)
+
+
+def with_belief(
+    state: State, problem: Problem, x: Tensor, belief: Belief, new_noise: Tensor | None, unit: Tensor | float = 1.0
+) -> State:
+    """The next state. `unit` turns the belief's variance into that of a unit column."""
+    noise = present(state.noise_variance)
+    new_noise = noise if new_noise is None else new_noise
+    # A damped belief takes a while to narrow, and until it matters beside the noise, x rests on a plateau that the
+    # paper's stopping rule would take for the end.
+    negligible = problem.floor * (1e-10 / torch.finfo(problem.floor.dtype).eps ** 2)
+    old, new = state.stage.variance * unit + noise, belief.variance * unit + new_noise
+    narrowing = ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True) > 0.02
+    return state._replace(x=x, stage=belief, noise_variance=new_noise, unsettled=narrowing)
