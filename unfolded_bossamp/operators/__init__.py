@@ -2,19 +2,24 @@
 
 from .base import Operator
 from .bases import DCTBasis, WaveletBasis
+from .blocks import Blocks
 from .composed import Composed
 from .convert import as_operator
 from .functions import FromFunctions
+from .masks import Mask, MaskedFourier
 from .matrices import Dense, Sparse
 from .physics import FromPhysics
 from .subsampled import SubsampledDCT, SubsampledFourier
 
 __all__ = [
+    "Blocks",
     "Composed",
     "DCTBasis",
     "Dense",
     "FromFunctions",
     "FromPhysics",
+    "Mask",
+    "MaskedFourier",
     "Operator",
     "Sparse",
     "SubsampledDCT",

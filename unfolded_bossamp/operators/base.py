@@ -24,7 +24,13 @@ class Operator(Module):
         shape: (M, N).
         is_complex: Whether its entries are complex.
         orthonormal_rows: Whether A A^H = I, which spares VAMP a factorization.
+
+    Attributes:
+        real_domain: Whether a complex operator measures only real signals. `forward` then reads the real part of
+            x, and `adjoint` returns the real part of A^H y.
     """
+
+    real_domain = False
 
     def __init__(self, shape: tuple[int, int], *, is_complex: bool = False, orthonormal_rows: bool = False) -> None:
         super().__init__()

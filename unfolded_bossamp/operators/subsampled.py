@@ -1,6 +1,7 @@
 """Some rows of a fast orthonormal transform."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +13,9 @@ from .base import Operator
 from .dct import dct, inverse_dct, twiddles
 
 
-class _Subsampled(Operator):
+class Subsampled(Operator):
+    """The entries `rows` of a transform of length `n`."""
+
     rows: Tensor
 
     def __init__(self, n: int, m: int | None, seed: int, rows: Any, *, is_complex: bool) -> None:
@@ -21,21 +24,30 @@ class _Subsampled(Operator):
             if check_count(m, "m") > n:
                 raise ValueError(f"A transform of length n = {n} has no m = {m} rows. The order is (n, m).")
             rows = torch.randperm(n, generator=seeded(seed))[:m].sort().values
-        rows = rows.clone() if isinstance(rows, Tensor) else torch.tensor(list(rows))
-        if rows.ndim != 1 or rows.is_floating_point() or rows.dtype == torch.bool or m not in (None, len(rows)):
-            raise ValueError("rows must be a list of m whole numbers.")
-        if rows.min() < 0 or rows.max() >= n or len(rows.unique()) < len(rows):
-            raise ValueError(f"rows must be distinct indices from 0 to {n - 1}.")
+        rows = checked_rows(rows, n, m)
         super().__init__((len(rows), n), is_complex=is_complex, orthonormal_rows=True)
-        self.register_buffer("rows", rows.long())
+        self.register_buffer("rows", rows)
+        self._length = n
 
     def _fill(self, y: Tensor) -> Tensor:
-        """The whole spectrum, with zeros where nothing was measured."""
-        y = with_precision(self._vector(y, self.shape[0]), y.dtype if isinstance(y, Tensor) else torch.float64)
-        return y.new_zeros(*y.shape[:-1], self.shape[1]).index_copy(-1, self.rows, y)
+        """The whole transform, with zeros where nothing was measured."""
+        y = self._vector(y, self.shape[0])
+        y = with_precision(y, y.dtype)
+        return y.new_zeros(*y.shape[:-1], self._length).index_copy(-1, self.rows.to(y.device), y)
 
 
-class SubsampledDCT(_Subsampled):
+def checked_rows(rows: Any, n: int, m: int | None = None) -> Tensor:
+    """A copy of `m` distinct indices below `n`."""
+    rows = rows.clone() if isinstance(rows, Tensor) else torch.tensor(list(rows))
+    whole = not (rows.is_floating_point() or rows.dtype == torch.bool)
+    if rows.ndim != 1 or not len(rows) or not whole or m not in (None, len(rows)):
+        raise ValueError("rows must be a list of m whole numbers, and at least one.")
+    if rows.min() < 0 or rows.max() >= n or len(rows.unique()) < len(rows):
+        raise ValueError(f"rows must be distinct indices from 0 to {n - 1}.")
+    return rows.long()
+
+
+class SubsampledDCT(Subsampled):
     """`m` rows of the orthonormal DCT-II of length `n`: drawn with `seed`, or the given `rows`."""
 
     def __init__(self, n: int, m: int | None = None, seed: int = 0, *, rows: Any = None) -> None:
@@ -60,19 +72,30 @@ class SubsampledDCT(_Subsampled):
         return self.remembered(like.dtype, lambda: twiddles(self.shape[1], like.dtype, like.device))
 
 
-class SubsampledFourier(_Subsampled):
-    """`m` rows of the unitary DFT of length `n`: drawn with `seed`, or the given `rows`."""
+class FourierRows(Subsampled):
+    """Rows of the unitary DFT over the axes of `grid`."""
 
-    def __init__(self, n: int, m: int | None = None, seed: int = 0, *, rows: Any = None) -> None:
-        super().__init__(n, m, seed, rows, is_complex=True)
+    grid: tuple[int, ...]
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._vector(x, self.shape[1])
-        return torch.fft.fft(with_precision(x, x.dtype).contiguous(), norm="ortho")[..., self.rows]
+        return self._on_grid(torch.fft.fftn, with_precision(x, x.dtype).contiguous()).index_select(-1, self.rows)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return torch.fft.ifft(self._fill(y), norm="ortho")
+        return self._on_grid(torch.fft.ifftn, self._fill(y))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         m, n = self.shape
         return torch.full((n,), m / n, dtype=real_type(self._entry_type(dtype)), device=self.rows.device)
+
+    def _on_grid(self, transform: Callable[..., Tensor], vectors: Tensor) -> Tensor:
+        axes = tuple(range(-len(self.grid), 0))
+        return transform(vectors.unflatten(-1, self.grid), dim=axes, norm="ortho").flatten(axes[0])
+
+
+class SubsampledFourier(FourierRows):
+    """`m` rows of the unitary DFT of length `n`: drawn with `seed`, or the given `rows`."""
+
+    def __init__(self, n: int, m: int | None = None, seed: int = 0, *, rows: Any = None) -> None:
+        super().__init__(n, m, seed, rows, is_complex=True)
+        self.grid = (n,)
