@@ -1,6 +1,7 @@
 """Operators that hold their entries."""
 
 import warnings
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from .._checks import check_finite
 from .._tensors import abs2, as_tensor, is_plain
 from .base import Operator
+
+_ENTRIES_IN_CACHE = 2**18
 
 
 class Dense(Operator):
@@ -47,7 +50,11 @@ class Dense(Operator):
         return self.matrix.to(self._entry_type(dtype))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
-        return abs2(self.to_dense(dtype)).sum(-2)
+        matrix = self.to_dense(dtype)
+        if not is_plain(matrix) or not matrix.is_cpu or matrix.numel() <= 4 * _ENTRIES_IN_CACHE:
+            return abs2(matrix).sum(-2)
+        parts = matrix.split(max(1, _ENTRIES_IN_CACHE * self.shape[0] // matrix.numel()), -2)
+        return reduce(torch.add, (abs2(part).sum(-2) for part in parts))
 
     def at_precision(self, dtype: torch.dtype) -> Operator:
         return self if dtype == self.matrix.dtype else self.remembered(dtype, lambda: Dense(self.matrix.to(dtype)))
