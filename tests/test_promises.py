@@ -20,6 +20,7 @@ INTERNAL = {
     *("extra_repr", "add_value", "raw_value", "active_value", "describe_value", "parameters_at", "check_broadcast"),
     *("per_problem_names", "entry_moments", "tuning_step", "first_messages", "pass_messages", "reset_kernel"),
     *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "in_basis"),
+    "diagonal_gram",
 }
 
 

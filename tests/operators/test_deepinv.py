@@ -38,6 +38,24 @@ for linear, physics in (
     assert net.prior.raw_density.shift.grad != 0
     loader = torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=x, y=y), batch_size=2)
     assert deepinv.test(model, loader, physics, show_progress_bar=False, verbose=False)["PSNR"] > 45
+
+from unfolded_bossamp.operators.physics import FromPhysics, as_physics
+
+masks = (torch.rand(4, 2, 8, 16) < 0.5).float()[:, :1].expand(-1, 2, -1, -1)
+inpainting, mri = deepinv.physics.Inpainting((2, 8, 16), masks), deepinv.physics.MRI(masks, (2, 8, 16))
+blurs = deepinv.physics.Blur(torch.rand(4, 1, 3, 3))
+differing = [inpainting, mri, blurs, physics.stack(blurs)]
+for each in (*differing, physics.stack(physics)):
+    y = each.A(x)
+    operator = as_physics(each, y)
+    assert as_physics(each, y) is operator and operator.batch_shape == ((4,) if each in differing else ())
+    torch.testing.assert_close((operator.to_dense() @ x.flatten(1)[..., None])[..., 0], operator.flatten(y))
+    torch.testing.assert_close(operator.adjoint(operator.flatten(y)), each.A_adjoint(y).flatten(1))
+    gram = operator.diagonal_gram(torch.float32)
+    assert torch.allclose(gram, masks.flatten(1), atol=1e-5) if each in (inpainting, mri) else gram is None
+
+scanner = deepinv.physics.Tomography(12, 16, adjoint_via_backprop=False, normalize=False)
+assert FromPhysics(scanner, scanner.A(torch.rand(2, 1, 16, 16)), approximate_adjoint=True).image_shape == (1, 16, 16)
 """
 
 
@@ -47,7 +65,7 @@ for linear, physics in (
 def test_the_solver_is_a_deepinv_reconstructor(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT.format(apart=APART.exists())],
-        env={**os.environ, "PYTHONPATH": str(APART)},
+        env={**os.environ, "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2]), str(APART)])},
         cwd=tmp_path,
         capture_output=True,
         text=True,

@@ -75,6 +75,28 @@ def test_wavelets_on_odd_sides_stay_orthonormal():
     assert_close(matrix @ matrix.T, torch.eye(91, dtype=torch.float64))
 
 
+@pytest.mark.parametrize(("name", "levels"), [("haar", 5), ("db4", 3)])
+@pytest.mark.parametrize(("shape", "axis"), [((1, 64, 64), 0), ((3, 64, 64), 0), ((64, 64, 3), 2)])
+def test_channels_do_not_cut_the_wavelet_levels_short(name, levels, shape, axis):
+    signal, basis = RANDOM.normal(size=shape), operators.WaveletBasis(name, shape)
+    plane = [other for other in range(3) if other != axis]
+    apart, _ = pywt.coeffs_to_array(pywt.wavedecn(signal, name, "periodization", levels, plane), axes=plane)
+    found = basis.adjoint(signal.ravel())
+    # The channels are mixed by an orthonormal map, which keeps the energy at each place.
+    np.testing.assert_allclose(found.view(shape).square().sum(axis), (apart**2).sum(axis), atol=1e-9)
+    np.testing.assert_allclose(basis(found), signal.ravel(), atol=1e-10)
+    flat = operators.WaveletBasis(name, (64, 64)).octaves().view(64, 64, 1)
+    assert (basis.octaves().view(shape).movedim(axis, -1) == flat).all()
+
+
+def test_levels_that_fit_every_axis_split_every_axis():
+    signal = RANDOM.normal(size=(2, 16, 16))
+    expected, _ = pywt.coeffs_to_array(pywt.wavedecn(signal, "haar", "periodization", level=1))
+    np.testing.assert_allclose(
+        operators.WaveletBasis("haar", signal.shape, 1).adjoint(signal.ravel()), expected.ravel()
+    )
+
+
 def test_octaves_are_the_wavelet_bands():
     assert operators.WaveletBasis("haar", 16).octaves().bincount().tolist() == [1, 1, 2, 4, 8]
 
@@ -91,6 +113,11 @@ def test_column_energies_of_a_huge_operator_are_estimated(monkeypatch):
     scale = np.logspace(-2, 2, 400)
     assert_close(torch_functions(unit).column_energy(), torch.ones(400).double(), atol=0.1, rtol=0)
     assert np.abs(np.log(torch_functions(unit * scale).column_energy().numpy() / scale**2)).mean() < 0.3
+
+
+def test_the_column_energies_of_a_large_matrix_are_summed_in_parts():
+    matrix = RANDOM.normal(size=(2, 601, 1000))
+    np.testing.assert_allclose(operators.Dense(matrix).column_energy(), np.linalg.norm(matrix, axis=1) ** 2)
 
 
 def test_a_huge_sparse_matrix_stays_sparse():

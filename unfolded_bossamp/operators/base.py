@@ -1,14 +1,15 @@
 """What every operator offers, worked out from its two products alone."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._checks import check_count, seeded
 from .._limits import require_memory
-from .._tensors import Module, abs2, as_tensor, complex_type, real_type
+from .._tensors import Module, abs2, as_tensor, complex_type, real_type, with_precision
 
 T = TypeVar("T")
 
@@ -31,6 +32,7 @@ class Operator(Module):
     """
 
     real_domain = False
+    _place: Tensor | None = None  # Empty, on the device it was moved to. As a buffer it would count as held.
 
     def __init__(self, shape: tuple[int, int], *, is_complex: bool = False, orthonormal_rows: bool = False) -> None:
         super().__init__()
@@ -62,18 +64,20 @@ class Operator(Module):
 
     @property
     def device(self) -> torch.device | None:
-        tensors = self.held_tensors()
+        """Where its tensors are or, if it has none, where it was moved to. With None it follows its input."""
+        places = [part._place for part in self.modules() if isinstance(part, Operator) and part._place is not None]
+        tensors = [*self.parameters(), *self.buffers(), *places]
         return tensors[0].device if tensors else None
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
         """The matrix, (..., M, N)."""
         dtype = self._entry_type(dtype)
         require_memory(
-            2 * self.shape[0] * self.shape[1] * dtype.itemsize,
+            2 * math.prod((*self.batch_shape, *self.shape)) * dtype.itemsize,
             f"The dense matrix of a {self.shape[0]:,} x {self.shape[1]:,} operator",
             'Use linear="amp" or "vamp", which need only its products.',
         )
-        return torch.cat(list(self._rows(dtype)))
+        return torch.cat(list(self._rows(dtype))).movedim(0, -2)
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         """The squared norm of each column, (..., N). Past 2^26 entries it is estimated from random probes."""
@@ -81,10 +85,28 @@ class Operator(Module):
         if self.shape[0] * self.shape[1] <= _MOST_ENTRIES_VISITED:
             return torch.stack([abs2(rows).sum(0) for rows in self._rows(dtype)]).sum(0)
         probes = self.sign_probes(_PROBES, dtype, self.shape[0]).split(4)
-        estimate = torch.stack([abs2(self.adjoint(probe)).sum(0) for probe in probes]).sum(0) / _PROBES
+        estimate = torch.stack([abs2(self._combine_rows(probe)).sum(0) for probe in probes]).sum(0) / _PROBES
         # Columns that differ by no more than the probes' own scatter are taken as equal.
-        mean = estimate.mean()
-        return torch.where(estimate.var() < 3 / _PROBES * mean.square(), mean, estimate)
+        mean = estimate.mean(-1, keepdim=True)
+        return torch.where(estimate.var(-1, keepdim=True) < 3 / _PROBES * mean.square(), mean, estimate)
+
+    def diagonal_gram(self, dtype: torch.dtype) -> Tensor | None:
+        """The diagonal (..., M) of A A^H if the rows are orthogonal, as a mask's are, and otherwise None.
+
+        It costs two products each way, and looks at their values.
+        """
+        m, dtype = self.shape[0], self._entry_type(dtype)
+        noise = torch.randn(m, dtype=dtype, generator=seeded(m), device="cpu").to(self.device)
+        probes = self._for_each_matrix(torch.stack([torch.ones_like(noise), noise]))
+        sums, mixed = self.forward(self.adjoint(probes))
+        rounding = 100 * torch.finfo(dtype).eps
+        if self.dtype is not None:
+            rounding = max(rounding, 100 * torch.finfo(real_type(self.dtype)).eps)
+        diagonal = sums.real
+        floor = rounding * diagonal.amax(-1, keepdim=True)
+        if not ((mixed - diagonal * noise).abs() <= floor).all():
+            return None
+        return torch.where(diagonal > floor, diagonal, 0.0)
 
     def extra_repr(self) -> str:
         return " x ".join(map(str, (*self.batch_shape, *self.shape)))
@@ -95,18 +117,30 @@ class Operator(Module):
 
     def _rows(self, dtype: torch.dtype) -> Iterator[Tensor]:
         index = torch.arange(self.shape[0], device=self.device)
-        for some in index.split(max(1, _ENTRIES_AT_ONCE // max(self.shape))):
-            yield self.adjoint((some[:, None] == index).to(dtype)).conj().resolve_conj()
+        for some in index.split(max(1, _ENTRIES_AT_ONCE // (max(self.shape) * math.prod(self.batch_shape)))):
+            yield self._combine_rows((some[:, None] == index).to(dtype))
+
+    def _combine_rows(self, weights: Tensor) -> Tensor:
+        """w^T A for real weights (count, M), as (count, ..., N)."""
+        weights = self._for_each_matrix(weights)
+        if self.real_domain:
+            return torch.complex(self.adjoint(weights), self.adjoint(1j * weights))
+        return self.adjoint(weights).conj().resolve_conj()
+
+    def _for_each_matrix(self, vectors: Tensor) -> Tensor:
+        """From (count, length) to (count, *batch_shape, length)."""
+        return vectors.unflatten(0, (-1, *(1,) * len(self.batch_shape))).expand(-1, *self.batch_shape, -1)
 
     def sign_probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
         """Vectors of random signs, the same ones at every call."""
-        signs = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8) * 2 - 1
+        signs = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8, device="cpu") * 2 - 1
         return signs.to(self.device, dtype)
 
     def _vector(self, value: Any, length: int) -> Tensor:
         """The checked argument of a product."""
         if not isinstance(value, Tensor):
-            value = as_tensor(value, "An operator's argument", device=self.device)
+            value = as_tensor(value, "An operator's argument")
+            value = (value if has_doubles(self.device) else with_precision(value, torch.float32)).to(self.device)
         elif not (value.is_floating_point() or value.is_complex()):
             value = as_tensor(value, "An operator's argument")
         if value.shape[-1:] != (length,):
@@ -121,7 +155,17 @@ class Operator(Module):
         return self
 
     def held_tensors(self) -> list[Tensor]:
-        return [*self.parameters(), *self.buffers()]
+        outside = [t for part in self.modules() if isinstance(part, Operator) for t in part._outside_tensors()]
+        return [*self.parameters(), *self.buffers(), *outside]
+
+    def _outside_tensors(self) -> list[Tensor]:
+        """Tensors that the products depend on, but that the module does not own."""
+        return []
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if _names_a_device(fn):
+            self._place = fn(torch.empty(0, dtype=torch.bool, device="cpu"))
+        return super()._apply(fn, recurse)
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept until one of the operator's tensors is replaced, moved or written to."""
@@ -143,3 +187,18 @@ class Operator(Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
+
+
+def has_doubles(device: torch.device | None) -> bool:
+    """Whether float64 is known to work there. MPS lacks it."""
+    return device is None or device.type in ("cpu", "cuda")
+
+
+def _names_a_device(convert: Callable[[Tensor], Tensor]) -> bool:
+    """Whether `convert` is a move, as `.cpu()` is, and not only a change of type, as `.double()` is."""
+    if convert(torch.empty(0, dtype=torch.bool, device="cpu")).device.type != "cpu":
+        return True
+    try:
+        return not convert(torch.empty(0, dtype=torch.bool, device="meta")).is_meta
+    except RuntimeError:  # Nothing can be copied out of the meta device.
+        return True

@@ -13,6 +13,7 @@ from .base import Operator
 from .dct import dct, inverse_dct, twiddles
 
 _DEFAULT_LEVELS = 5
+MOST_CHANNELS = 4
 
 
 class Basis(Operator):
@@ -34,18 +35,25 @@ class Basis(Operator):
 
     def octaves(self) -> Tensor:
         """The octave of frequency of each coefficient, (N,), lowest first."""
-        longest = max(self.grid)
-        axes = [torch.arange(side, dtype=torch.float64) * longest / side for side in self.grid]
+        longest, ranked = max(self.grid), self._ranked_axes()
+        axes = [
+            torch.arange(side, dtype=torch.float64, device="cpu") * longest / side * (axis in ranked)
+            for axis, side in enumerate(self.grid, -len(self.grid))
+        ]
         frequency = torch.stack(torch.meshgrid(*axes, indexing="ij")).amax(0).flatten()
-        return ((frequency + 0.5) / longest).log2().floor().unique(return_inverse=True)[1]
+        return ((frequency + 0.5) / longest).log2().floor().unique(return_inverse=True)[1].to(self.device)
+
+    def _ranked_axes(self) -> Sequence[int]:
+        """The axes along which the coefficients go from coarse to fine together."""
+        return range(-len(self.grid), 0)
 
     def _on_grid(self, transform: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         vectors = self._vector(vectors, self.shape[0])
         on_grid = with_precision(vectors, vectors.dtype).unflatten(-1, self.grid)
         return by_parts(transform, on_grid).flatten(-len(self.grid))
 
-    def _each_axis(self, transform: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-        for axis in range(-len(self.grid), 0):
+    def _each_axis(self, transform: Callable[[Tensor], Tensor], values: Tensor, axes: Sequence[int]) -> Tensor:
+        for axis in axes:
             values = transform(values.movedim(axis, -1)).movedim(-1, axis)
         return values
 
@@ -60,10 +68,10 @@ class DCTBasis(Basis):
     """The orthonormal DCT-II of a signal or image of this `shape`."""
 
     def _synthesize(self, coefficients: Tensor) -> Tensor:
-        return self._each_axis(lambda c: inverse_dct(c, self._twiddles(c)), coefficients)
+        return self._each_axis(lambda c: inverse_dct(c, self._twiddles(c)), coefficients, self._ranked_axes())
 
     def _analyze(self, signal: Tensor) -> Tensor:
-        return self._each_axis(lambda x: dct(x, self._twiddles(x)), signal)
+        return self._each_axis(lambda x: dct(x, self._twiddles(x)), signal, self._ranked_axes())
 
     def _twiddles(self, like: Tensor) -> Tensor:
         key = (like.shape[-1], like.dtype, like.device)
@@ -76,7 +84,8 @@ class WaveletBasis(Basis):
     Args:
         name: Such as "haar", "db4" or "sym8".
         shape: The signal's length, or an image's sides. An odd side hands its last sample to the coarse band.
-        levels: By default as many as the filter allows, up to five.
+        levels: By default as many as the filter allows, up to five. An axis too short for them, such as the
+            channels of (3, 64, 64), is transformed on its own, as deep as it can be.
     """
 
     def __init__(self, name: str, shape: int | Sequence[int], levels: int | None = None) -> None:
@@ -91,26 +100,47 @@ class WaveletBasis(Basis):
             )
         wavelet = pywt.Wavelet(name)
         if levels is None:
-            levels = max(1, min(_DEFAULT_LEVELS, pywt.dwt_max_level(min(self.grid), wavelet.dec_len)))
-        if 2 ** check_count(levels, "levels") > min(self.grid):
-            raise ValueError(f"{levels} wavelet levels need sides of at least {2**levels}, not {self.grid}.")
+            depths = {side: pywt.dwt_max_level(side, wavelet.dec_len) for side in self.grid}
+            thin = {side for side in self.grid if side <= MOST_CHANNELS or not depths[side]}
+            thin = {side for side in thin if side == 1 < max(self.grid) or 4 * side <= max(self.grid)}
+            levels = max(1, min(_DEFAULT_LEVELS, *(depths[side] for side in self.grid if side not in thin)))
+        if 2 ** check_count(levels, "levels") > max(self.grid):
+            raise ValueError(f"{levels} wavelet levels need a side of at least {2**levels}, not {self.grid}.")
         self.name, self.levels = name, levels
         self._taps = [wavelet.rec_lo, wavelet.rec_hi]
+        sides = dict(enumerate(self.grid, -len(self.grid)))
+        long = [axis for axis, side in sides.items() if side >= 2**levels]
+        short = [([axis], side.bit_length() - 1) for axis, side in sides.items() if axis not in long]
+        self._passes = [(long, levels), *short]  # On different axes, so their order does not matter.
 
-    def _analyze(self, signal: Tensor, level: int = 0) -> Tensor:
-        if level == self.levels:
+    def _ranked_axes(self) -> Sequence[int]:
+        return self._passes[0][0]
+
+    def _analyze(self, signal: Tensor) -> Tensor:
+        for axes, levels in self._passes:
+            signal = self._descend(signal, axes, levels)
+        return signal
+
+    def _synthesize(self, coefficients: Tensor) -> Tensor:
+        for axes, levels in self._passes:
+            coefficients = self._ascend(coefficients, axes, levels)
+        return coefficients
+
+    def _descend(self, signal: Tensor, axes: Sequence[int], levels: int) -> Tensor:
+        if not levels:
             return signal
-        bands = self._each_axis(self._split, signal)
-        return self._on_coarse_band(lambda coarse: self._analyze(coarse, level + 1), bands)
+        bands = self._each_axis(self._split, signal, axes)
+        return self._on_coarse_band(lambda coarse: self._descend(coarse, axes, levels - 1), bands, axes)
 
-    def _synthesize(self, coefficients: Tensor, level: int = 0) -> Tensor:
-        if level == self.levels:
+    def _ascend(self, coefficients: Tensor, axes: Sequence[int], levels: int) -> Tensor:
+        if not levels:
             return coefficients
-        bands = self._on_coarse_band(lambda coarse: self._synthesize(coarse, level + 1), coefficients)
-        return self._each_axis(self._merge, bands)
+        bands = self._on_coarse_band(lambda coarse: self._ascend(coarse, axes, levels - 1), coefficients, axes)
+        return self._each_axis(self._merge, bands, axes)
 
-    def _on_coarse_band(self, transform: Callable[[Tensor], Tensor], bands: Tensor) -> Tensor:
-        corner: Any = (..., *(slice((side + 1) // 2) for side in bands.shape[-len(self.grid) :]))
+    def _on_coarse_band(self, transform: Callable[[Tensor], Tensor], bands: Tensor, axes: Sequence[int]) -> Tensor:
+        ends = [(bands.shape[axis] + 1) // 2 if axis in axes else None for axis in range(-len(self.grid), 0)]
+        corner: Any = (..., *(slice(end) for end in ends))
         result = bands.clone()
         result[corner] = transform(bands[corner])
         return result

@@ -10,10 +10,9 @@ from torch.nn.functional import pad
 
 from .._checks import check_grid
 from .base import Operator
+from .bases import MOST_CHANNELS
 from .convert import as_operator
 from .matrices import Dense
-
-_MOST_CHANNELS = 4
 
 
 class Blocks(Operator):
@@ -88,6 +87,6 @@ def _checked_block(block: int | Sequence[int] | None, grid: tuple[int, ...], ent
         raise ValueError(
             f"For shape {grid}, block must have {axes} sides whose product is phi's {entries} columns, not {sides}."
         )
-    if len(grid) == 3 and grid[0] <= _MOST_CHANNELS < grid[2] and grid[0] < sides[0]:
+    if len(grid) == 3 and grid[0] <= MOST_CHANNELS < grid[2] and grid[0] < sides[0]:
         raise ValueError(f"shape is (H, W, C), with the channels last: pass {(*grid[1:], grid[0])}, not {grid}.")
     return sides

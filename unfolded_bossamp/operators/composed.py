@@ -22,12 +22,17 @@ class Composed(Operator):
                 f"The operator measures signals of {operator.shape[1]} entries, but the basis has shape "
                 f"{(*basis.batch_shape, *basis.shape)}. It needs one row an entry: signal = basis @ coefficients."
             )
+        if basis.real_domain or (operator.real_domain and basis.is_complex):
+            raise ValueError(
+                "An operator whose adjoint returns real values measures real signals. It takes only a real basis, "
+                "and cannot be a basis itself."
+            )
         super().__init__(
             (operator.shape[0], basis.shape[1]),
             is_complex=operator.is_complex or basis.is_complex,
             orthonormal_rows=operator.orthonormal_rows and basis.orthonormal_rows,
         )
-        self.operator, self.basis = operator, basis
+        self.operator, self.basis, self.real_domain = operator, basis, operator.real_domain
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

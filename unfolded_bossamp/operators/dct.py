@@ -10,9 +10,9 @@ from .._tensors import by_parts, complex_type, with_precision
 
 def twiddles(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The factors that turn the FFT of a reordered vector of length n into its DCT."""
-    k = torch.arange(n // 2 + 1, dtype=torch.float64)
-    scale = torch.where(k == 0, 1.0, 2.0).double().div(n).sqrt()
-    return torch.polar(scale, -math.pi / (2 * n) * k).to(device, complex_type(dtype))
+    k = torch.arange(n // 2 + 1, dtype=torch.float64, device="cpu")
+    scale = (k.clamp(max=1) + 1).div(n).sqrt()
+    return torch.polar(scale, -math.pi / (2 * n) * k).to(complex_type(dtype)).to(device)
 
 
 def dct(x: Tensor, factors: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ class Subsampled(Operator):
         if rows is None:
             if check_count(m, "m") > n:
                 raise ValueError(f"A transform of length n = {n} has no m = {m} rows. The order is (n, m).")
-            rows = torch.randperm(n, generator=seeded(seed))[:m].sort().values
+            rows = torch.randperm(n, generator=seeded(seed), device="cpu")[:m].sort().values
         rows = checked_rows(rows, n, m)
         super().__init__((len(rows), n), is_complex=is_complex, orthonormal_rows=True)
         self.register_buffer("rows", rows)

@@ -1,0 +1,35 @@
+"""The dot test, which shows whether an adjoint belongs to its map."""
+
+import torch
+from torch import Tensor
+
+from .._checks import seeded
+from .._tensors import inner
+from .base import Operator
+
+
+def random_vectors(length: int, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    """Three Gaussian vectors, the same ones at every call."""
+    return torch.randn(3, length, dtype=dtype, generator=seeded(length), device="cpu").to(device)
+
+
+@torch.no_grad()
+def dot_test(operator: Operator, tolerance: float = 1e-4, advice: str = "") -> None:
+    x, y = (
+        operator._for_each_matrix(random_vectors(side, operator._entry_type(None), operator.device))
+        for side in operator.shape[::-1]
+    )
+    image = operator.forward(x)
+    # Adding A x to y makes the inner product large, so that even a small error of scale stands out.
+    y = y + image * (y.norm() / image.norm()).nan_to_num(0.0, 0.0)
+    left, right = (
+        (inner(a, b).sum(-1) if operator.real_domain else torch.linalg.vecdot(a, b.to(a.dtype))).flatten()
+        for a, b in ((image, y), (x, operator.adjoint(y)))
+    )
+    if not (left - right).norm() <= tolerance * left.norm():
+        worst = (left - right).abs().argmax()
+        raise ValueError(
+            f"The adjoint is wrong: the dot test found <A x, y> = {left[worst].item():.6g} but <x, A^H y> = "
+            f"{right[worst].item():.6g}. It must be the conjugate transpose of forward, at the same scale, "
+            f"and not its inverse.{advice}"
+        )
