@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test picture-prior
 
 demo: .venv/demo-ready
 	$(BIN)/python train.py --config configs/digits.yaml --training.steps 400
@@ -12,6 +12,9 @@ test: .venv/test-ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+picture-prior: .venv/test-ready
+	$(BIN)/python -m unfolded_bossamp.experiments.photographs
 
 # torch goes first and pinned, so that no other package picks a larger build of it.
 .venv/demo-ready: pyproject.toml

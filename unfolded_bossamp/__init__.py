@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import baselines, metrics, operators, stages, theory
-    from .denoisers import Denoiser
+    from .denoisers import Context, Denoiser
     from .experiments.paper import Sweep, Trial, run_sweep
     from .files.descriptions import register
     from .files.exporting import export
     from .files.models import load, save
     from .learning.fit import fit
-    from .likelihoods import Likelihood
+    from .likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
     from .messages import Denoised, Look, Problem, State
     from .priors import *
     from .recover import recover
@@ -26,13 +26,13 @@ __version__ = "0.1.0"
 # Each name loads on first use, so that the commands' help needs no torch and a solver no Lightning.
 _HOMES = {
     "": "baselines metrics operators stages theory",
-    "denoisers": "Denoiser",
+    "denoisers": "Context Denoiser",
     "experiments.paper": "Sweep Trial run_sweep",
     "files.descriptions": "register",
     "files.exporting": "export",
     "files.models": "load save",
     "learning.fit": "fit",
-    "likelihoods": "Likelihood",
+    "likelihoods": "Clipped Likelihood Missing Outliers Quantized",
     "messages": "Denoised Look Problem State",
     "priors": "Posterior Prior Slab SparseBinary SparseCustom SparseDiscrete SparseGaussian "
     "SparseMixture SparseNonnegative",

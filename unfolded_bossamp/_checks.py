@@ -56,15 +56,14 @@ def check_grid(shape: int | Sequence[int], name: str = "shape") -> tuple[int, ..
     return tuple(check_count(side, f"Each side of {name}") for side in sides)
 
 
-def check_finite(value: Tensor, name: str) -> None:
+def check_finite(value: Tensor, name: str, advice: str = "Replace them or leave them out.") -> None:
     # One sum settles the usual case, since NaN and infinity both survive it.
     if value.is_meta or cmath.isfinite(value.detach().sum().item()):
         return
     bad = (~value.isfinite()).nonzero()
     if len(bad):
         raise ValueError(
-            f"{name} has {len(bad)} NaN or infinite values, the first at index {tuple(bad[0].tolist())}. "
-            "Replace them or leave them out."
+            f"{name} has {len(bad)} NaN or infinite values, the first at index {tuple(bad[0].tolist())}. {advice}"
         )
 
 

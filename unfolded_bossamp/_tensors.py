@@ -86,17 +86,47 @@ def without_autocast(device: torch.device | None) -> AbstractContextManager[Any]
 
 
 class Module(nn.Module):
-    """A module on which `.to(dtype)` changes the precision alone: real stays real and complex stays complex."""
+    """A module on which `.to(dtype)` changes the precision alone: real stays real and complex stays complex.
+
+    Only an operator's entries are ever stored in half precision. A variance needs the range of float32.
+    """
+
+    stores_half = False
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert_real(tensor: Tensor) -> Tensor:
+            if not tensor.is_floating_point():
+                return fn(tensor)
+            target = fn(tensor.new_empty(0, dtype=torch.float32))
+            if target.dtype in (torch.float16, torch.bfloat16) and not self.stores_half:
+                return tensor.to(target.device, torch.float32)
+            if tensor.dtype == torch.float64 and not (has_doubles(target.device) or target.is_meta):
+                tensor = tensor.float()
+            moved = fn(tensor)
+            return moved.real.contiguous() if moved.is_complex() else moved
+
         def convert(tensor: Tensor) -> Tensor:
             if not tensor.is_complex():
-                moved = fn(tensor)
-                return moved.real.contiguous() if moved.is_complex() else moved
+                return convert_real(tensor)
             pairs = torch.view_as_real(tensor.resolve_conj())
-            moved = fn(pairs)
-            if moved is pairs:
-                return tensor
-            return torch.view_as_complex(with_precision(moved.real, moved.dtype).contiguous())
+            moved = convert_real(pairs)
+            return tensor if moved is pairs else torch.view_as_complex(with_precision(moved, moved.dtype).contiguous())
 
-        return super()._apply(convert, recurse)
+        for child in self.children() if recurse else ():
+            child._apply(fn if isinstance(child, Module) else convert)
+        return super()._apply(convert, recurse=False)
+
+
+def has_doubles(device: torch.device | None) -> bool:
+    """Whether float64 is known to work there. MPS lacks it."""
+    return device is None or device.type in ("cpu", "cuda")
+
+
+def uniform_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    device = generator.device if generator else like.device
+    return torch.rand(like.shape, dtype=real_type(like.dtype), device=device, generator=generator).to(like.device)
+
+
+def normal_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    device = generator.device if generator else like.device
+    return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)

@@ -46,6 +46,8 @@ DOMAINS = {
     "positive": Domain("positive", lambda v: v > 0, _grow, 0),
     "probability": Domain("between 0 and 1, both excluded", lambda v: (v > 0) & (v < 1), _grow_odds, 0),
     "weights": Domain("positive", lambda v: v > 0, _grow_weights, 0),
+    # Steps that suit the other values would throw a network's weights far off.
+    "network": Domain("finite", torch.isfinite, lambda start, shift: torch.add(start, shift, alpha=0.05), 0),
     "share": Domain("at least 0 and below 1", lambda v: (v >= 0) & (v < 1), _reflect, 0),
 }
 

@@ -23,6 +23,12 @@ class Problem(NamedTuple):
     floor: Tensor  # (..., 1): the least noise variance that rounding lets us tell from none.
     prepared: Any = None  # What the stage's `prepare` returned. Its tensors alone need no leading axes.
     constants: Any = None  # What the stage's `start` worked out from `y`.
+    grid: tuple[int, ...] = ()  # The signal's shape, if the operator knows it.
+    depth: int = 1  # The most iterations that will be run.
+
+    def power_of(self, variance: Tensor) -> Tensor:
+        """The mean variance (..., 1) of an entry of `A x`, if those of `x` (..., N) are independent with this one."""
+        return (variance * self.energy).sum(-1, keepdim=True) / self.y.shape[-1]
 
 
 class State(NamedTuple):
@@ -39,6 +45,10 @@ class State(NamedTuple):
     denoiser: Any = None
     likelihood: Any = None
     unsettled: Tensor | None = None  # (..., 1): where a part wants to go on, although `x` hardly moves.
+
+    def measurements(self, problem: Problem) -> tuple[Tensor, Any]:
+        """What a stage takes for `y` and the variance of its Gaussian noise: the likelihood's stand-ins, if any."""
+        return (problem.y, self.noise_variance) if self.likelihood is None else self.likelihood[:2]
 
     def after(self, posterior: "Denoised") -> "State":
         """With the posterior's variance and support. Its mean is the stage's to damp."""

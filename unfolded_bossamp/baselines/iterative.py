@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from .._checks import broadcasts_to, check_count, check_finite, check_number
-from .._tensors import Module, as_tensor, real_type, without_autocast
+from .._tensors import as_tensor, real_type, without_autocast
 from ..messages import Problem, State, Step
 from ..operators import Operator
 from ..solver import Result
+from ..solver.borrowing import Borrower, own_operator
 from ..solver.driver import Driver, chunk_size
-from ..solver.inputs import checked_y, own_operator, working_type
+from ..solver.inputs import checked_y, working_type
 from ..solver.prepared import Recipe, prepared
 from ..solver.running import Frame, blank, warn_of_divergence
 from ..structures import Groups
 
 
-class Iterative(Module):
+class Iterative(Borrower):
     """A subclass defines `_start` and `_step`. Each problem of a batch stops on its own."""
 
     _field = "either"

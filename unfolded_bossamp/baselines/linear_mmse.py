@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, check_number
-from .._tensors import Module, abs2, as_tensor, with_precision
+from .._tensors import abs2, as_tensor, with_precision
 from ..operators import as_operator
+from ..solver.borrowing import Borrower
 from ..solver.inputs import check_shapes
 
 
-class LinearMMSE(Module):
+class LinearMMSE(Borrower):
     """`x = mean + W (y - A mean)`, from the mean and covariance of example `signals` (..., N).
 
     Args:

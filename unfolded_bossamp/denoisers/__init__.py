@@ -1,6 +1,7 @@
 """Steps 2, 4 and 5 of an iteration: from a noisy look at each entry to a posterior, and on to the next prior."""
 
 from .base import Denoiser
+from .context import Context
 from .sparse import SparseDenoiser
 
-__all__ = ["Denoiser", "SparseDenoiser"]
+__all__ = ["Context", "Denoiser", "SparseDenoiser"]

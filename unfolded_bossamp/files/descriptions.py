@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .. import operators, priors, stages, structures
+from .. import likelihoods, operators, priors, stages, structures
 from .._values import HasValues
 from ..baselines import BlockLISTA
+from ..denoisers import Context
+from ..denoisers.picture import PictureContext
 from ..priors.tables import Table
 from ..solver import BOSSAMP
 
@@ -93,7 +95,10 @@ _KINDS = {
         ),
         *map(_Kind, (priors.SparseBinary, priors.SparseGaussian, priors.SparseDiscrete, priors.SparseNonnegative)),
         *map(_Kind, (structures.Groups, structures.Joint, structures.Neighborhood, structures.base.Unstructured)),
-        _Kind(operators.Composed),
+        *map(_Kind, (operators.Composed, operators.Mask, operators.MaskedFourier, Context)),
+        _Kind(operators.Blocks, lambda blocks: _attributes(blocks, "phi", "block") | {"shape": blocks.grid}),
+        _Kind(PictureContext, lambda context: {"shape": context.shape or None}),
+        *(_Kind(getattr(likelihoods, name)) for name in ("Clipped", "Missing", "Outliers", "Quantized")),
         *map(_Kind, stages.BY_NAME.values()),
     )
 }

@@ -1,5 +1,7 @@
 """How an instrument turns `A x` into `y`."""
 
 from .base import Gaussian, Likelihood
+from .intervals import Clipped, Missing, Quantized
+from .outliers import Outliers
 
-__all__ = ["Gaussian", "Likelihood"]
+__all__ = ["Clipped", "Gaussian", "Likelihood", "Missing", "Outliers", "Quantized"]

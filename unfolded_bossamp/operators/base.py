@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_count, seeded
 from .._limits import require_memory
-from .._tensors import Module, abs2, as_tensor, complex_type, real_type, with_precision
+from .._tensors import Module, abs2, as_tensor, complex_type, has_doubles, real_type, with_precision
 
 T = TypeVar("T")
 
@@ -32,6 +32,7 @@ class Operator(Module):
     """
 
     real_domain = False
+    stores_half = True
     _place: Tensor | None = None  # Empty, on the device it was moved to. As a buffer it would count as held.
 
     def __init__(self, shape: tuple[int, int], *, is_complex: bool = False, orthonormal_rows: bool = False) -> None:
@@ -189,11 +190,6 @@ class Operator(Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
-
-
-def has_doubles(device: torch.device | None) -> bool:
-    """Whether float64 is known to work there. MPS lacks it."""
-    return device is None or device.type in ("cpu", "cuda")
 
 
 def _names_a_device(convert: Callable[[Tensor], Tensor]) -> bool:

@@ -70,7 +70,7 @@ class Blocks(Operator):
     def at_precision(self, dtype: torch.dtype) -> Operator:
         if dtype == self.phi.dtype:
             return self
-        return self.remembered(dtype, lambda: Blocks(self.phi.at_precision(dtype), self.grid, self.block))
+        return Blocks(self.phi.at_precision(dtype), self.grid, self.block)
 
 
 def _checked_block(block: int | Sequence[int] | None, grid: tuple[int, ...], entries: int) -> tuple[int, ...]:

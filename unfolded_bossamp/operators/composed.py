@@ -72,6 +72,10 @@ class Stacked(Operator):
         super().__init__((2 * operator.shape[0], operator.shape[1]))
         self.operator = operator
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.operator.batch_shape
+
     def forward(self, x: Tensor) -> Tensor:
         return stack_parts(self.operator(x.to(complex_type(x.dtype))), -1)
 
@@ -99,6 +103,10 @@ class ScaledColumns(Operator):
         super().__init__(operator.shape, is_complex=operator.is_complex)
         self.operator = operator
         self.register_buffer("scale", scale)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.operator.batch_shape
 
     def forward(self, x: Tensor) -> Tensor:
         return self.operator(x * self.scale)

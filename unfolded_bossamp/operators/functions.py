@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from .._tensors import as_tensor, by_parts, complex_type, real_type, with_precision
+from .._tensors import as_tensor, by_parts, complex_type, has_doubles, real_type, with_precision
 from .adjointness import dot_test
-from .base import Operator, has_doubles
+from .base import Operator
 from .conventions import TYPES, Function, Side, find_convention, takes_single_too
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import broadcasts_to
-from .._tensors import abs2, as_tensor, complex_type, real_type
+from .._tensors import abs2, as_tensor, complex_type, real_type, uniform_like
 from .._values import HasValues
 
 # average(values, weights, old): the weighted mean over the entries that share a parameter, or `old` if none count.
@@ -104,7 +104,7 @@ class Prior(HasValues):
         density, parameters = self.parameters_at(dtype)
         is_complex = self.field == "complex" or (self.field == "either" and dtype.is_complex)
         like = density.new_empty(shape, dtype=complex_type(dtype) if is_complex else real_type(dtype))
-        support = uniform(like, generator) < density if support is None else as_tensor(support, "support") != 0
+        support = uniform_like(like, generator) < density if support is None else as_tensor(support, "support") != 0
         if not broadcasts_to(support.shape, shape):
             raise ValueError(f"support has shape {tuple(support.shape)}, which does not broadcast to {shape}.")
         values = self.sample_slab(like, generator, **parameters) * support.to(like.device)
@@ -163,13 +163,3 @@ class Prior(HasValues):
 def check_prior(prior: Any) -> None:
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be a prior such as SparseGaussian(density=0.1), not {prior!r}.")
-
-
-def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
-    device = generator.device if generator else like.device
-    return torch.rand(like.shape, dtype=real_type(like.dtype), device=device, generator=generator).to(like.device)
-
-
-def normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
-    device = generator.device if generator else like.device
-    return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)

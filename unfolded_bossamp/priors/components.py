@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
-from .base import Average, Slab, uniform
+from .._tensors import abs2, uniform_like
+from .base import Average, Slab
 
 
 def components_first(parameter: Tensor, like: Tensor) -> Tensor:
@@ -36,7 +36,7 @@ def tuned_weights(slab: Slab, nonzero: Tensor, average: Average, weights: Tensor
 
 def draw(weights: Tensor, like: Tensor, generator: torch.Generator | None) -> Tensor:
     """For each entry of `like`, the index (..., 1) of a component."""
-    return (uniform(like, generator).unsqueeze(-1) >= weights.cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
+    return (uniform_like(like, generator).unsqueeze(-1) >= weights.cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
 
 
 def pick(parameter: Tensor, index: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._tensors import uniform_like
 from . import components
-from .base import Prior, Slab, uniform
+from .base import Prior, Slab
 from .discrete import alphabet_slab
 from .tables import Table, tabulate
 
@@ -44,8 +45,8 @@ class SparseCustom(Prior):
 
     def sample_slab(self, like: Tensor, generator: torch.Generator | None, scale: Tensor) -> Tensor:
         starts, widths, mass = self._pieces(like.dtype)
-        piece = torch.searchsorted(mass.cumsum(0)[:-1], uniform(like, generator))
-        return (starts[piece] + widths[piece] * uniform(like, generator)) * scale
+        piece = torch.searchsorted(mass.cumsum(0)[:-1], uniform_like(like, generator))
+        return (starts[piece] + widths[piece] * uniform_like(like, generator)) * scale
 
     def _slab_moments(self, like: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         starts, widths, mass = self._pieces(like.dtype)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from .._tensors import abs2, inner
+from .._tensors import abs2, inner, normal_like
 from . import components
-from .base import Average, Prior, Slab, normal
+from .base import Average, Prior, Slab
 from .components import components_first, components_last
 from .fitting import Examples
 
@@ -57,7 +57,7 @@ class SparseGaussian(Prior):
     def sample_slab(
         self, like: Tensor, generator: torch.Generator | None, variance: Tensor, mean: Tensor | None
     ) -> Tensor:
-        return normal(like, generator) * variance.sqrt() + (0 if mean is None else mean)
+        return normal_like(like, generator) * variance.sqrt() + (0 if mean is None else mean)
 
     def _slab_moments(self, like: Tensor, variance: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(variance) if mean is None else mean, variance
@@ -122,7 +122,7 @@ class SparseMixture(Prior):
     ) -> Tensor:
         index = components.draw(weights, like, generator)
         centers = 0 if means is None else components.pick(means, index)
-        return normal(like, generator) * components.pick(variances, index).sqrt() + centers
+        return normal_like(like, generator) * components.pick(variances, index).sqrt() + centers
 
     def _slab_moments(
         self, like: Tensor, weights: Tensor, variances: Tensor, means: Tensor | None = None

@@ -6,11 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .base import Average, Prior, Slab, normal
+from .._gaussian import LOG_PEAK, cut_at_zero
+from .._tensors import normal_like
+from .base import Average, Prior, Slab
 from .fitting import Examples
-
-_TAIL = 3.0  # Below -_TAIL the direct formulas cancel, and a continued fraction takes over.
-_LOG_PEAK = 0.5 * math.log(2 / math.pi)
 
 
 class SparseNonnegative(Prior):
@@ -33,11 +32,11 @@ class SparseNonnegative(Prior):
         total = variance + noise
         rest = noise / total
         spread = (variance * rest).sqrt()
-        log_ratio, mean, shrink = _cut_at_zero(variance / total * u / spread)
-        return Slab(log_ratio - _LOG_PEAK - 0.5 * rest.log(), spread * mean, variance * rest * shrink)
+        log_ratio, mean, shrink = cut_at_zero(variance / total * u / spread)
+        return Slab(log_ratio - LOG_PEAK - 0.5 * rest.log(), spread * mean, variance * rest * shrink)
 
     def sample_slab(self, like: Tensor, generator: torch.Generator | None, variance: Tensor) -> Tensor:
-        return normal(like, generator).abs() * variance.sqrt()
+        return normal_like(like, generator).abs() * variance.sqrt()
 
     def _slab_moments(self, like: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return (2 / math.pi * variance).sqrt(), (1 - 2 / math.pi) * variance
@@ -45,24 +44,3 @@ class SparseNonnegative(Prior):
     def tuning_step(self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor) -> dict[str, Tensor]:
         power = average(slab.variance + slab.mean.square(), nonzero, variance)
         return {"variance": power.clamp(min=torch.finfo(power.dtype).tiny)}
-
-
-def _cut_at_zero(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """log(pdf(z) / cdf(z)), and the mean and variance of N(z, 1) given that it is positive.
-
-    Each branch sees only arguments of its own range, so that neither sends NaN into the gradient.
-    """
-    body, depth = z.clamp(min=-_TAIL), (-z).clamp(min=_TAIL)
-    log_ratio = _LOG_PEAK - body.square() / 2 - torch.erfc(-body / math.sqrt(2)).log()
-    ratio = log_ratio.clamp(min=-60).exp()
-    # Laplace: pdf / cdf at -a is a + 1 / (a + 2 / (a + 3 / (a + ...))).
-    second = torch.zeros_like(depth)
-    for k in range(48 if z.dtype == torch.float64 else 16, 1, -1):
-        second = k / (depth + second)
-    first = 1 / (depth + second)
-    in_tail = z < -_TAIL
-    return (
-        torch.where(in_tail, (depth + first).log(), log_ratio),
-        torch.where(in_tail, first, body + ratio),
-        torch.where(in_tail, first * (second - first), 1 - ratio * (body + ratio)),
-    )

@@ -23,7 +23,7 @@ def judge(outcome: Outcome, problem: Problem, frame: Frame, axes: int) -> tuple[
     diverged, missed = outcome.status == Status.DIVERGED, misfit(x, problem, own)
     # At a fixed point the misfit is below the noise. A problem that is near one has not failed: tuning creeps on.
     unsettled = (outcome.status == Status.MAX_ITER) & (missed > (2 * noise + 1e-6 * abs2(problem.y)).sum(own))  # type: ignore[operator]
-    size = getattr(frame.changes[-1], "size", None)
+    size = getattr(frame.steps[-1][0], "size", None)
     weight = 1.0 if size is None else (size / size.amax(own, keepdim=True)).square()
     error, energy = (variance * weight).sum(own), (abs2(x) * weight).sum(own)
     # With nearly as many nonzeros as measurements almost any support fits, so the posterior must be surer still.

@@ -16,18 +16,17 @@ from ..structures.base import Unstructured
 from .layer import Layer
 
 
-def build_stage(linear: Any, tune: tuple[str, ...], noise_is_told: bool) -> Stage:
-    if isinstance(linear, Stage):
-        stage = copy.deepcopy(linear)
-    else:
-        stage = stages.BY_NAME[check_choice(linear, "linear", stages.BY_NAME)]()
+def build_stage(linear: Any, paper: bool) -> Stage:
+    """`paper` says whether the denoiser is a prior with a structure."""
+    stage = (
+        copy.deepcopy(linear)
+        if isinstance(linear, Stage)
+        else stages.BY_NAME[check_choice(linear, "linear", stages.BY_NAME)]()
+    )
     if isinstance(stage, stages.EP):
         stage.ties = None
-    stage.tunes_noise = "noise" in tune
-    if stage.needs_noise and not (noise_is_told or stage.tunes_noise):
-        raise ValueError(
-            f'linear="{stage.name}" needs the noise: pass noise_variance, or tune=("noise",) to estimate it.'
-        )
+    if isinstance(stage, stages.VAMP) and stage.measured is None:
+        stage.measured = not paper
     return stage
 
 
@@ -54,10 +53,24 @@ def build_denoiser(
     return SparseDenoiser(copy.deepcopy(prior), structure, tuning, schedule == "immediate")
 
 
-def build_layer(stage: Stage, denoiser: Denoiser, likelihood: Any, damping: Any) -> Layer:
+def build_layer(
+    stage: Stage, denoiser: Denoiser, likelihood: Any, damping: Any, tunes_noise: bool, noise_is_told: bool
+) -> Layer:
     if not isinstance(likelihood, Likelihood | None):
-        raise TypeError(f"likelihood must be None or a Likelihood, not {likelihood!r}.")
-    layer = Layer(stage, denoiser, Gaussian() if likelihood is None else copy.deepcopy(likelihood), damping)
+        raise TypeError(f"likelihood must be None or a likelihood such as Clipped(-1, 1), not {likelihood!r}.")
+    likelihood = Gaussian() if likelihood is None else copy.deepcopy(likelihood)
+    gaussian = type(likelihood) is Gaussian
+    if (stage.needs_noise or not gaussian) and not (noise_is_told or tunes_noise):
+        needy = f'linear="{stage.name}"' if stage.needs_noise else type(likelihood).__name__
+        raise ValueError(f'{needy} needs the noise: pass noise_variance, or tune=("noise",) to estimate it.')
+    if not gaussian and type(stage).predict is Stage.predict:
+        raise ValueError(
+            f'linear="{stage.name}" takes only Gaussian noise. Use "amp", "vamp" or "ep" with a likelihood.'
+        )
+    if tunes_noise and isinstance(stage, stages.Annealed):
+        raise ValueError('linear="annealed" cannot tune the noise. Pass noise_variance, or let ub.recover estimate it.')
+    stage.tunes_noise, likelihood.tunes_noise = tunes_noise and gaussian, tunes_noise and not gaussian
+    layer = Layer(stage, denoiser, likelihood, damping)
     if layer.damping.ndim:
         raise ValueError("damping is one number. To give each layer its own, unfold the solver and learn it.")
     return layer.requires_grad_(False)
@@ -70,7 +83,8 @@ def given_structure(layer: Layer) -> Structure | None:
     return None if isinstance(layer.structure, Unstructured) else layer.structure
 
 
-def check_fit(layer: Layer, n: int) -> None:
+def check_fit(layer: Layer, m: int, n: int) -> None:
+    layer.likelihood.check(m)
     layer.denoiser.check(n)
     if (ties := getattr(layer.linear, "ties", None)) is not None:
         ties.check(n)

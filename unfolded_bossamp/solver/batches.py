@@ -1,5 +1,6 @@
 """Taking some problems out of a batch, and putting the pieces together again."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -38,6 +39,8 @@ def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
             if not any(leaf.stride()[: len(batch)]):  # What all problems share is not copied for each.
                 return leaf[(0,) * len(batch)].expand(len(rows), *own)
             return leaf.reshape(-1, *own).index_select(0, rows)
+        if not isinstance(leaf, Dense) and len(leaf.batch_shape) >= axes and (rows is not None or len(batch) > 1):
+            return _Picked(leaf, tuple(batch), rows, axes)
         if not isinstance(leaf, Dense) or all(side == 1 for side in leaf.matrix.shape[: -axes - 1]):
             return _without_unit_axes(leaf, axes)
         matrices = leaf.matrix.expand(*batch, *leaf.matrix.shape[-axes - 1 :])
@@ -51,6 +54,37 @@ def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
 def take(tree: T, count: int, axes: int, rows: list[int], device: torch.device) -> T:
     """`select` from a flat batch of `count` problems, for rows that the host knows."""
     return tree if rows == list(range(count)) else select(tree, (count,), axes, torch.tensor(rows, device=device))
+
+
+class _Picked(Operator):
+    """Some problems of an operator that only takes its whole batch. The others ride along as zeros."""
+
+    def __init__(self, operator: Operator, batch: tuple[int, ...], rows: Tensor | None, axes: int) -> None:
+        super().__init__(operator.shape, is_complex=operator.is_complex, orthonormal_rows=operator.orthonormal_rows)
+        self.operator, self.batch, self.axes = operator, batch, axes
+        self.rows = torch.arange(math.prod(batch), device=operator.device) if rows is None else rows
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (len(self.rows), *(1,) * (self.axes - 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._product(self.operator, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._product(self.operator.adjoint, y)
+
+    def _product(self, apply: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+        axis = vectors.ndim - self.axes - 1
+        lead, own = vectors.shape[:axis], vectors.shape[axis + 1 :]
+        whole = vectors.new_zeros(*lead, math.prod(self.batch), *own).index_copy(
+            axis, self.rows, vectors.expand(*lead, len(self.rows), *own)
+        )
+        return (
+            apply(whole.unflatten(axis, self.batch))
+            .flatten(axis, axis + len(self.batch) - 1)
+            .index_select(axis, self.rows)
+        )
 
 
 def _without_unit_axes(operator: Operator, axes: int) -> Operator:

@@ -1,6 +1,7 @@
 """The solver as a module."""
 
 import copy
+import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -10,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from .._checks import check_choice, check_choices, check_count, check_finite, check_number
-from .._tensors import Module, abs2, as_tensor, real_type, without_autocast
+from .._checks import check_choice, check_choices, check_count, check_number, did_you_mean
+from .._tensors import as_tensor, by_parts, complex_type, real_type, with_precision, without_autocast
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..messages import Problem, State, Step
@@ -23,24 +24,25 @@ from ..stages import Stage
 from ..structures import Structure
 from . import assembly
 from .batches import map_leaves
+from .borrowing import Borrower, copy_of, learned_tensors, own_operator
 from .driver import Driver, advance, chunk_size
 from .frame import Rotated, UnitSize
 from .fused import FusedLayer, can_fuse
-from .inputs import check_entries, checked_noise, checked_y, own_operator, working_type
+from .inputs import check_entries, checked_covariance, checked_noise, checked_y, working_type
 from .layer import LEARNABLE, Layer, current_name
 from .ledger import Outcome
 from .prepared import Prepared, Recipe, prepared
 from .result import Result
-from .running import Frame, blank, warn_of_divergence
+from .running import Frame, warn_of_divergence
+from .starting import start
 
 _BUILT_IN = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
-_ASSUMED_SNR = 100.0
 
 # Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
 _SMALL, _COMPILED_STRIDE = 2**12, 4
 
 
-class BOSSAMP(Module):
+class BOSSAMP(Borrower):
     """Recovers `x` (..., N) from `y = A x + w` (..., M). With the defaults it is the paper's algorithm.
 
     Args:
@@ -66,9 +68,13 @@ class BOSSAMP(Module):
         likelihood: How `y` arises from `A x`; by default through white Gaussian noise.
         normalize: The prior describes the problem with unit columns and measurements of unit power, so that no unit
             matters. Rows that an operator declares orthonormal are left so.
+        real: `x` is real although the operator or `y` is complex.
+        intercept: `y = A x + c + w`, with an unknown number `c` for each vector.
+        noise_covariance: (M,) or (M, M), up to a factor. `noise_variance` is then the mean over the measurements.
     """
 
     noise_variance: Tensor | None
+    noise_covariance: Tensor | None
 
     def __init__(
         self,
@@ -89,6 +95,9 @@ class BOSSAMP(Module):
         check_every: int = 1,
         likelihood: Likelihood | None = None,
         normalize: bool = False,
+        real: bool = False,
+        intercept: bool = False,
+        noise_covariance: Any = None,
     ) -> None:
         super().__init__()
         self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
@@ -106,18 +115,33 @@ class BOSSAMP(Module):
             basis = as_basis(basis, self.operator.shape[1])
         self.basis = None if basis is None else own_operator(basis)
         self.decorrelate, self.normalize = "auto" if decorrelate == "auto" else bool(decorrelate), bool(normalize)
-        noise = None if noise_variance is None else checked_noise(noise_variance).detach().double().clone()
+        self.real, self.intercept = bool(real), bool(intercept)
+        noise = (
+            None
+            if noise_variance is None
+            else checked_noise(noise_variance).detach().to("cpu", torch.float64, copy=True)
+        )
         self.register_buffer("noise_variance", noise)
-        stage = assembly.build_stage(linear, self.tune, noise is not None)
+        self.register_buffer(
+            "noise_covariance", None if noise_covariance is None else checked_covariance(noise_covariance)
+        )
+        stage = assembly.build_stage(linear, not isinstance(prior, Denoiser))
         denoiser = assembly.build_denoiser(prior, structure, stage, self.schedule, self.tune, bands)
+        layer = assembly.build_layer(stage, denoiser, likelihood, damping, "noise" in self.tune, noise is not None)
+        self.linear, self.layers = stage.name, nn.ModuleList([layer])
         if decorrelate and denoiser.problem_axes == 1:
             raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
-        self.linear = stage.name
-        self.layers = nn.ModuleList([assembly.build_layer(stage, denoiser, likelihood, damping)])
+        if real and denoiser.field == "complex":
+            raise ValueError("real=True does not go with a complex prior.")
+        if self.likelihood and (decorrelate or intercept or noise_covariance is not None):
+            raise ValueError(
+                "A likelihood reads each measurement as it is, but decorrelate, intercept and noise_covariance mix "
+                "them. Leave out one or the other."
+            )
         self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
             self._follow_operator(self.operator)
-            assembly.check_fit(self.first_layer, (self.basis or self.operator).shape[1])
+            self._check_fit(self.operator)
             self._prepare_own()
 
     @property
@@ -135,22 +159,35 @@ class BOSSAMP(Module):
         """The first layer's likelihood, unless it is the Gaussian one."""
         return None if type(self.first_layer.likelihood) is Gaussian else self.first_layer.likelihood
 
-    def forward(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> Tensor:
+    def forward(
+        self, y: Any, operator: Any = None, *, noise_variance: Any = None, physics: Any = None, **others: Any
+    ) -> Tensor:
         """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call.
 
-        With a deepinv physics as the operator, `y` and the estimate have its shapes.
+        With a deepinv `physics`, in place of the operator or by name, `y` and the estimate have its shapes. The other
+        keywords that deepinv passes with it are ignored.
         """
-        physics = as_physics(operator, y)
-        outcome, _, frame = self.run_layers(
-            y.flatten(1) if physics else y, physics or operator, noise_variance, history=False
-        )
+        y, operator, image = _from_physics(y, operator if physics is None else physics)
+        if others and image is None:
+            raise TypeError(
+                f"The solver takes no argument {next(iter(others))!r}.{did_you_mean(next(iter(others)), ['noise_variance', 'operator'])}"
+            )
+        outcome, _, frame = self.run_layers(y, operator, noise_variance, history=False)
         x = frame.leave(outcome.estimate.x).x
-        return x.unflatten(-1, physics.image_shape) if physics else x
+        return x if image is None else x.unflatten(-1, image)
 
-    def solve(self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None) -> Result:
+    def solve(
+        self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None, physics: Any = None
+    ) -> Result:
         """The estimate, how sure it is, and why each problem stopped."""
+        given, was_operator = y, isinstance(operator, Operator | Prepared)
+        y, operator, image = _from_physics(y, operator if physics is None else physics)
         outcome, _, frame = self.run_layers(y, operator, noise_variance, history)
-        return frame.result(outcome, self.linear, "prior" in self.tune)
+        result = frame.result(outcome, self.linear, "prior" in self.tune)
+        if image is None or (was_operator and getattr(given, "shape", None) == y.shape):
+            return result
+        names = ("x", "variance", *["support_probability"] * (self.basis is None), *["history"] * history)
+        return dataclasses.replace(result, **{name: getattr(result, name).unflatten(-1, image) for name in names})
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
@@ -174,8 +211,7 @@ class BOSSAMP(Module):
         check_count(layers, "layers")
         learn = check_choices(learn, "learn", LEARNABLE)
         # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
-        tensors = () if self.operator is None else self.operator.held_tensors()
-        net = copy.deepcopy(self, {id(tensor): tensor for tensor in tensors if tensor.requires_grad})
+        net = copy.deepcopy(self, learned_tensors(self.operator))
         net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
         denoiser = net.first_layer.denoiser  # Any but the paper's may be large, so the layers have it in common.
         shared = {} if isinstance(denoiser, SparseDenoiser) else {id(denoiser): denoiser}
@@ -251,10 +287,17 @@ class BOSSAMP(Module):
     def _follow_operator(self, operator: Operator) -> None:
         dtype = None if operator.dtype is None else real_type(operator.dtype)
         self.layers.to(operator.device, dtype)
-        if self.basis is not None:
-            self.basis.to(operator.device)
-        if self.noise_variance is not None:
-            self.noise_variance = self.noise_variance.to(operator.device, dtype)
+        if self.basis is not None and operator.device not in (None, self.basis.device):
+            self.basis = copy_of(self.basis).to(operator.device)
+        for name, values in list(self.named_buffers(recurse=False)):
+            setattr(self, name, with_precision(values, dtype or values.dtype).to(operator.device))
+
+    def _check_fit(self, operator: Operator) -> None:
+        assembly.check_fit(self.first_layer, m := operator.shape[0], (self.basis or operator).shape[1])
+        if self.noise_covariance is not None and len(self.noise_covariance) != m:
+            raise ValueError(f"noise_covariance is for {len(self.noise_covariance)} measurements, but there are {m}.")
+        if self.intercept and m < 2:
+            raise ValueError("An intercept takes up one measurement, and there is no other.")
 
     def _prepare_own(self) -> None:
         """Work on the operator now, so that a call need not, and a trace finds the factors as constants."""
@@ -262,10 +305,12 @@ class BOSSAMP(Module):
             self.prepare(self.operator)
 
     def _recipe(self, operator: Operator, given: torch.dtype) -> Recipe:
-        layer = self.first_layer
-        return Recipe(
-            layer.linear, *working_type(given, operator, layer.denoiser.field, self.basis), self.basis, self.normalize
-        )
+        layer, covariance = self.first_layer, self.noise_covariance
+        given = complex_type(given) if covariance is not None and covariance.is_complex() else given
+        dtype, split = working_type(given, operator, "real" if self.real else layer.denoiser.field, self.basis)
+        # Any denoiser but the paper's compares neighbors, which needs them in one unit.
+        unit_columns = self.normalize and isinstance(layer.denoiser, SparseDenoiser)
+        return Recipe(layer.linear, dtype, split, self.basis, unit_columns, covariance, self.intercept)
 
     def _entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
         """The first state, the problem, and the way back."""
@@ -279,12 +324,13 @@ class BOSSAMP(Module):
             noise = checked_noise(noise_variance) if self.tol else as_tensor(noise_variance, "noise_variance")
         if self.tol:  # At fixed depth no value is looked at.
             check_entries(operator)
-            check_finite(y, "y")
-        assembly.check_fit(layer, (self.basis or operator).shape[1])
+            layer.likelihood.check_values(y)
+        self._check_fit(operator)
         with without_autocast(y.device):
             ready = prepared(operator, self._recipe(operator, y.dtype), offered)
-            frame = self._framed(Frame.entering(y, noise, ready), operator)
-            return *_started(layer, *blank(frame.measured, ready)), frame
+            typical = by_parts(layer.likelihood.typical, y) if self.likelihood else y
+            frame = self._framed(Frame.entering(typical, noise, ready), operator)
+            return *start(layer, y, frame, ready, self.max_iter), frame
 
     def _framed(self, frame: Frame, operator: Operator) -> Frame:
         shared = operator.batch_shape[-1:] in ((), (1,))
@@ -315,22 +361,26 @@ class BOSSAMP(Module):
         with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
             outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if fused and small else run()
+        if torch.is_grad_enabled() and (learned := [p for p in self.layers.parameters() if p.requires_grad]):
+            # Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each.
+            nothing = 0 * torch.cat([parameter.flatten()[:1].real for parameter in learned]).sum()
+            outcome = outcome._replace(estimate=outcome.estimate._replace(x=outcome.estimate.x + nothing))
         if self.tol:
             warn_of_divergence(outcome, f"Try {layer.linear.remedy}, or let ub.recover choose.", stacklevel=3)
         return outcome, problem, frame
 
 
-def _started(layer: Layer, state: State, problem: Problem) -> tuple[State, Problem]:
-    """Each part adds its share to a blank state."""
-    (m, n), limits = problem.operator.shape, torch.finfo(problem.floor.dtype)
-    power = abs2(problem.y.detach()).mean(-1, keepdim=True)
-    if state.noise_variance is None and layer.linear.tunes_noise:
-        state = state._replace(noise_variance=power / _ASSUMED_SNR)
-    state, mean = layer.denoiser.start(state, problem)
-    # All-zero measurements have no scale of their own, so they take the one that the prior expects.
-    expected = (state.variance[..., :1] * problem.energy.mean(-1, keepdim=True)).detach() * (n / m * limits.eps**2)
-    floor = torch.where(power > 0, problem.floor, expected.clamp(limits.tiny, limits.max))
-    return layer.linear.start(state, problem._replace(floor=floor), mean)
+def _from_physics(y: Any, operator: Any) -> tuple[Any, Any, tuple[int, ...] | None]:
+    """Flat measurements and an operator; with a deepinv physics, also the shape of its images."""
+    physics = as_physics(operator.source if isinstance(operator, Prepared) else operator, y)
+    if physics is None:
+        return y, operator, None
+    is_flat = isinstance(y, Tensor) and y.shape[1:] == physics.shape[:1]
+    return (
+        y if is_flat else physics.flatten(y),
+        operator if isinstance(operator, Prepared) else physics,
+        physics.image_shape,
+    )
 
 
 def _prepare_after_loading(solver: BOSSAMP, _: Any) -> None:

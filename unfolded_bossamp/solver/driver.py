@@ -1,5 +1,6 @@
 """The loop over layers: one for the classical solver, the unfolded one, and any method with the same state."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._tensors import fixed_signs
 from ..messages import Estimate, Problem, State, Step
 from ..operators import Operator
 from .batches import concatenate, map_leaves, select, take
@@ -14,13 +16,33 @@ from .ledger import Ledger, Outcome
 from .rescue import is_finite, rescue
 from .result import Status
 
-# glibc hands freed memory back to the system once there is more of it than twice the largest block it has seen
-# freed. An iteration's temporaries would then be page-faulted in anew each time, at several times the cost of the
-# arithmetic. Freeing one large, untouched block raises that bar.
-torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
 # How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
+
+
+# From this iteration on, a tolerance that the operator's rounding puts out of reach is raised.
+_PATIENCE = 24
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back once there is more of it than twice the largest block that it has seen freed.
+
+    An iteration's temporaries would then be page-faulted in anew each time, at several times the cost of the
+    arithmetic. Freeing one large, untouched block raises that bar.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def _rounding(state: State, problem: Problem) -> Tensor:
+    """The relative error of the operator's products, if it is far above that of their type, as under TF32."""
+    eps, n = torch.finfo(problem.floor.dtype).eps, state.x.shape[-1]
+    probes = fixed_signs(8 * n, state.x.dtype, state.x.device).view(8, *(1,) * (state.x.ndim - 1), n)
+    probes = probes * torch.linspace(1, 2, n, dtype=problem.floor.dtype, device=state.x.device)
+    with torch.no_grad():
+        image = problem.operator(probes)
+        error = (problem.operator(0.7 * probes) / 0.7 - image).norm() / image.norm()
+    return torch.where(error > 100 * eps, error, 0.0)
 
 
 def chunk_size(x: Tensor, operator: Operator, axes: int, workspace: int = 0) -> int:
@@ -61,6 +83,8 @@ class Driver:
         batch = state.x.shape[: -self.axes]
         if self.tol == 0 and torch.compiler.is_compiling():
             return self._run_fixed(state, problem)
+        if state.x.numel() >= 2**14 and state.x.is_cpu:
+            _keep_freed_memory()
         if (count := math.prod(batch)) <= (0 if self.tol else chunk):
             return self._run_fixed(state, problem)
         run = self._run_until_settled if self.tol else self._run_fixed
@@ -92,6 +116,8 @@ class Driver:
         state, problem, ledger = start, whole, Ledger(start, self.history)
         tol, axes = whole.floor.new_full((), self.tol), self._own_axes
         for first in range(0, len(self.steps), self.check_every):
+            if first - self.check_every < _PATIENCE <= first:
+                tol = tol.maximum(5 * _rounding(state, problem))
             states, going = self.advance(self.steps[first : first + self.check_every], state, problem, tol, axes)
             # The one sync. The states since the last are all here, so spacing the syncs changes no result.
             flags = [going[0].tolist()] if len(going) == 1 else torch.stack(going).tolist()

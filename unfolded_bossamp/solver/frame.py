@@ -1,6 +1,5 @@
 """Changes of variables around a solve. `y` enters through each in turn, and the answer leaves the way back."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from .._tensors import abs2, complex_type
 from ..operators import Composed, Dense, Operator
 from ..operators.composed import scaled_columns, stack_parts, stacked
+from ..operators.row_maps import Without, premultiplied, whitening
 
 _MOST_ENTRIES_SQUARED = 2**22
 _PROBES = 32
@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     noise: Tensor | None = None
     prior: dict[str, Tensor] | None = None
     coefficients: Tensor | None = None
+    intercept: Tensor | None = None
 
 
 class Change:
@@ -40,14 +41,9 @@ class Change:
     def enter(self, measured: Measured) -> Measured:
         return measured
 
-    def leave(self, answer: Answer) -> Answer:
+    def leave(self, answer: Answer, before: Measured) -> Answer:
+        """`before` is what this change was given to enter."""
         return answer
-
-
-def leave(changes: Sequence[Change], answer: Answer) -> Answer:
-    for change in reversed(changes):
-        answer = change.leave(answer)
-    return answer
 
 
 class InBasis(Change):
@@ -56,7 +52,7 @@ class InBasis(Change):
     def __init__(self, operator: Operator, basis: Operator) -> None:
         self.operator, self.basis = Composed(operator, basis), basis
 
-    def leave(self, answer: Answer) -> Answer:
+    def leave(self, answer: Answer, before: Measured) -> Answer:
         variance = None if answer.variance is None else self._spread(answer.variance)
         return answer._replace(x=self._signal(answer.x), variance=variance, coefficients=answer.x)
 
@@ -71,6 +67,30 @@ class InBasis(Change):
             return variance @ squares.to(variance.device).mT
         signs = basis.sign_probes(_PROBES, dtype, basis.shape[1]).to(variance.device)
         return sum((abs2(self._signal(variance.sqrt() * probe)) for probe in signs), variance.new_zeros(())) / _PROBES
+
+
+class Whitened(Change):
+    """The noise has this covariance, up to a factor."""
+
+    def __init__(self, operator: Operator, covariance: Tensor, dtype: torch.dtype) -> None:
+        self.rows = whitening(covariance, dtype)
+        self.operator = premultiplied(self.rows, operator)
+
+    def enter(self, measured: Measured) -> Measured:
+        return measured._replace(y=self.rows(measured.y))
+
+
+class Centered(Whitened):
+    """An unknown multiple of `direction` was added to `y`. It goes, with one of the measurements."""
+
+    def __init__(self, operator: Operator, direction: Tensor) -> None:
+        self.rows, self.weights, self.whole = Without(direction), direction.conj() / abs2(direction).sum(), operator
+        self.operator = premultiplied(self.rows, operator)
+
+    def leave(self, answer: Answer, before: Measured) -> Answer:
+        if answer.variance is None:
+            return answer
+        return answer._replace(intercept=((before.y - self.whole(answer.x)) * self.weights).sum(-1))
 
 
 class Typed(Change):
@@ -88,7 +108,7 @@ class Typed(Change):
             y = stack_parts(y.to(complex_type(self.dtype)), -1) if self.stacks else y.real
         return Measured(y.to(self.dtype), noise / 2 if self.split and noise is not None else noise)
 
-    def leave(self, answer: Answer) -> Answer:
+    def leave(self, answer: Answer, before: Measured) -> Answer:
         return answer._replace(noise=2 * answer.noise) if self.split and answer.noise is not None else answer
 
 
@@ -99,7 +119,7 @@ class UnitColumns(Change):
         self.scale = torch.where(energy > 0, energy, typical).rsqrt()
         self.operator = scaled_columns(operator, self.scale)
 
-    def leave(self, answer: Answer) -> Answer:
+    def leave(self, answer: Answer, before: Measured) -> Answer:
         return _times(answer, self.scale)
 
 
@@ -108,12 +128,14 @@ class UnitSize(Change):
 
     def __init__(self, y: Tensor) -> None:
         self.size = root_mean_square(y.detach())
+        self.unit = torch.where(self.size > 0, self.size, 1.0)
 
     def enter(self, measured: Measured) -> Measured:
-        size = torch.where(self.size > 0, self.size, 1.0)
-        return Measured(measured.y / size, None if measured.noise is None else measured.noise / size / size)
+        return Measured(
+            measured.y / self.unit, None if measured.noise is None else measured.noise / self.unit / self.unit
+        )
 
-    def leave(self, answer: Answer) -> Answer:
+    def leave(self, answer: Answer, before: Measured) -> Answer:
         return _times(answer, self.size)._replace(noise=None if answer.noise is None else answer.noise * self.size**2)
 
 
@@ -129,7 +151,7 @@ class Rotated(Change):
     def enter(self, measured: Measured) -> Measured:
         return Measured(self.axes.mH @ measured.y, _mixed(self.axes.mH, measured.noise))
 
-    def leave(self, answer: Answer) -> Answer:
+    def leave(self, answer: Answer, before: Measured) -> Answer:
         variance, noise = _mixed(self.axes, answer.variance), _mixed(self.axes, answer.noise)
         return answer._replace(x=self.axes @ answer.x, variance=variance, noise=noise)
 

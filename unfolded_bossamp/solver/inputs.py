@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._checks import broadcasts_to, check_finite
 from .._tensors import as_tensor, complex_type, real_type
-from ..operators import Dense, Operator, as_operator
+from ..operators import Dense, Operator
 
 
 def working_type(
@@ -21,6 +21,8 @@ def working_type(
     for part in parts:
         given = torch.promote_types(given, part.dtype or given)
     is_complex = given.is_complex or any(part.is_complex for part in parts)
+    if operator.real_domain and field == "either":
+        field = "real"
     dtype = complex_type(given) if field == "complex" or (is_complex and field == "either") else real_type(given)
     return dtype, is_complex and not dtype.is_complex
 
@@ -31,16 +33,6 @@ def checked_y(y: Any, operator: Operator, axes: int) -> Tensor:
         raise ValueError(f"y is on {y.device} but the operator on {operator.device}. Move one of them with .to().")
     check_shapes(y, operator, axes)
     return y
-
-
-def own_operator(given: Any) -> Operator:
-    """An operator that `.to()` and `load_state_dict` can change without touching the caller's."""
-    operator = as_operator(given)
-    check_entries(operator)
-    if isinstance(given, Tensor) and isinstance(operator, Dense) and not given.requires_grad:
-        with torch.inference_mode(False):
-            return Dense(operator.matrix.clone(memory_format=torch.contiguous_format))
-    return operator
 
 
 def check_shapes(y: Tensor, operator: Operator, axes: int) -> None:
@@ -78,6 +70,22 @@ def checked_noise(value: Any) -> Tensor:
     if noise.is_complex() or not (noise.isfinite() & (noise >= 0)).all():
         raise ValueError("noise_variance must be real, finite and at least 0.")
     return noise
+
+
+def checked_covariance(value: Any) -> Tensor:
+    matrix = as_tensor(value, "noise_covariance").detach().clone()
+    check_finite(matrix, "noise_covariance")
+    if matrix.ndim not in (1, 2) or len(set(matrix.shape)) > 1:
+        raise ValueError(f"noise_covariance must have shape (M,) or (M, M), not {tuple(matrix.shape)}.")
+    variances = matrix if matrix.ndim == 1 else matrix.diagonal()
+    if not (variances.real > 0).all():
+        raise ValueError("noise_covariance must give each measurement a positive variance.")
+    if matrix.ndim == 1:
+        return matrix.real
+    correlation = matrix / (variances.real.sqrt() * variances.real.sqrt()[:, None])
+    if (correlation - correlation.mH).abs().max() > 1e-4 or torch.linalg.eigvalsh(correlation.cpu())[0] < -1e-4:
+        raise ValueError("noise_covariance must be symmetric and positive semidefinite, as a covariance is.")
+    return matrix
 
 
 def noise_for(noise: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:

@@ -49,7 +49,7 @@ class Layer(HasValues):
 
         # 3. Onsager residual, against the measurements as the likelihood reads them.
         state = self.linear.onsager_residual(state.after(posterior), problem, look, posterior, damping, onsager_scale)
-        state = self.likelihood.answer(state, problem, self.linear)
+        state = self.likelihood.answer(state, problem, self.linear.predict)
 
         # 4. Group update: what the others in its group say of each entry.
         state = self.denoiser.group_update(state, posterior)

@@ -1,5 +1,6 @@
 """What a solve needs of an operator, as a value. This is the one place where such values are kept and checked."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._tensors import fixed_signs, is_plain, real_type, without_autocast
-from ..operators import FromFunctions, FromPhysics, Operator
+from ..operators import Blocks, FromFunctions, FromPhysics, Operator
 from ..stages.base import columns_of
-from .frame import Change, InBasis, Typed, UnitColumns
+from .frame import Centered, Change, InBasis, Measured, Typed, UnitColumns, Whitened
 
 _MOST_KEPT = 4
 
@@ -22,6 +23,8 @@ class Recipe(NamedTuple):
     split: bool  # Whether they are real although the measurements are complex.
     basis: Operator | None = None
     unit_columns: bool = False
+    covariance: Tensor | None = None
+    intercept: bool = False
 
     def equals(self, other: "Recipe") -> bool:
         return self.stage.preparation_key() == other.stage.preparation_key() and all(
@@ -36,12 +39,19 @@ class Prepared:
     or a gradient, the work is done again.
     """
 
-    def __init__(self, source: Operator, recipe: Recipe, fingerprint: Tensor | None) -> None:
+    def __init__(self, source: Operator, recipe: Recipe, fingerprint: Sequence[Tensor] = ()) -> None:
         self.source, self.recipe, self.fingerprint = source, recipe, fingerprint
         self.changes: list[Change] = [] if recipe.basis is None else [InBasis(source, recipe.basis)]
-        self.changes.append(Typed(self.changes[-1].operator if self.changes else source, recipe.dtype, recipe.split))
+        if recipe.covariance is not None:
+            self.changes.append(Whitened(self.operator, recipe.covariance, recipe.dtype))
+        if recipe.intercept:
+            offset = Measured(torch.ones(source.shape[0], dtype=real_type(recipe.dtype), device=source.device), None)
+            for change in self.changes:
+                offset = change.enter(offset)
+            self.changes.append(Centered(self.operator, offset.y))
+        self.changes.append(Typed(self.operator, recipe.dtype, recipe.split))
         energy = self.operator.column_energy(recipe.dtype)
-        if recipe.unit_columns and not self.operator.orthonormal_rows:
+        if recipe.unit_columns and not (self.operator.orthonormal_rows or isinstance(self.operator, Blocks)):
             self.changes.append(UnitColumns(self.operator, energy))
             energy = (energy > 0).to(energy.dtype)
         self.energy = _one_if_equal(energy)
@@ -51,7 +61,7 @@ class Prepared:
     @property
     def operator(self) -> Operator:
         """The operator that the layers see."""
-        return self.changes[-1].operator
+        return self.changes[-1].operator if self.changes else self.source
 
     def __repr__(self) -> str:
         return f"Prepared({self.source.extra_repr()}, {self.recipe.dtype})"
@@ -66,19 +76,19 @@ def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None
         if torch.compiler.is_compiling():
             # A trace cannot look at values. An export is a snapshot, but compiled code must follow a parameter.
             follows = any(list(part.parameters()) for part in parts) and not torch.compiler.is_exporting()
-            return fitting[0] if fitting and not follows else Prepared(operator, recipe, None)
-        image = torch.cat([part(_probe(part, recipe.dtype)).flatten() for part in parts])
-        if image.requires_grad or not is_plain(image):
-            return Prepared(operator, recipe, None)
+            return fitting[0] if fitting and not follows else Prepared(operator, recipe)
+        images = [part(_probe(part, recipe.dtype)) for part in parts]
+        images += [] if recipe.covariance is None else [recipe.covariance.detach().clone()]
+        if any(image.requires_grad or not is_plain(image) for image in images):
+            return Prepared(operator, recipe)
         # Comparing waits for the device. So there, plain buffers are left to the count of writes that clears `kept`.
-        trusted = image.device.type != "cpu" and all(map(_holds_only_buffers, parts))
+        counted = images[0].device.type != "cpu" and len(images) == 1 and _holds_only_buffers(operator)
         for value in fitting:
-            if (trusted and value in kept and len(parts) == 1) or _same(value.fingerprint, image):
+            if (counted and value in kept) or (value.fingerprint and all(map(_same, value.fingerprint, images))):
                 return value
         with torch.inference_mode(False), torch.no_grad():
-            kept[:] = [Prepared(operator, recipe, image), *(value for value in kept if value not in fitting)][
-                :_MOST_KEPT
-            ]
+            kept[:] = [Prepared(operator, recipe, images), *(value for value in kept if value not in fitting)]
+    del kept[_MOST_KEPT:]
     return kept[0]
 
 
@@ -96,8 +106,8 @@ def _holds_only_buffers(operator: Operator) -> bool:
     )
 
 
-def _same(old: Tensor | None, new: Tensor) -> bool:
-    if old is None or (old.shape, old.dtype, old.device) != (new.shape, new.dtype, new.device):
+def _same(old: Tensor, new: Tensor) -> bool:
+    if (old.shape, old.dtype, old.device) != (new.shape, new.dtype, new.device):
         return False
     before, now = old.numpy(force=True), new.numpy(force=True)
     return bool(np.abs(before - now).max() <= 4 * np.finfo(now.dtype).eps * np.abs(now).max())

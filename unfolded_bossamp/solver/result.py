@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 from torch import Tensor
 
@@ -33,8 +34,10 @@ class Result:
         prior: The prior's tuned parameters by name, each broadcasting against the unknowns.
         linear: The linear stage; after a fallback in `recover`, the last one that gave an answer.
         coefficients: From `recover` with a basis, the estimate in that basis.
-        trusted: From `recover`, whether each problem had enough measurements for its answer.
+        trusted: From `recover`, whether each answer passed a check on measurements that it has not seen.
         notes: From `recover`, what it chose and noticed, in words.
+        intercept: The offset of each vector of `y`, if one was asked for.
+        solver: From `recover`, the solver that it ended with, for new measurements.
     """
 
     x: Tensor
@@ -49,6 +52,8 @@ class Result:
     coefficients: Tensor | None = None
     trusted: Tensor | None = None
     notes: tuple[str, ...] = ()
+    intercept: Tensor | None = None
+    solver: Any = None
 
     @property
     def converged(self) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._tensors import abs2, real_type, without_autocast
 from ..messages import Problem, State
-from .frame import Answer, Change, Measured, leave
+from .frame import Answer, Change, Measured
 from .inputs import noise_for
 from .ledger import Outcome
 from .prepared import Prepared
@@ -19,7 +19,7 @@ class Frame(NamedTuple):
     """The changes of variables that a call has made so far, and its measurements after them."""
 
     measured: Measured
-    changes: list[Change]
+    steps: list[tuple[Change, Measured]]
     half: torch.dtype | None  # The type that a real `x` goes back to, if the call came in half precision.
 
     @staticmethod
@@ -34,11 +34,13 @@ class Frame(NamedTuple):
         return frame
 
     def then(self, change: Change) -> "Frame":
-        return Frame(change.enter(self.measured), [*self.changes, change], self.half)
+        return Frame(change.enter(self.measured), [*self.steps, (change, self.measured)], self.half)
 
     def leave(self, x: Tensor, *rest: Any) -> Answer:
+        answer = Answer(x, *rest)
         with without_autocast(x.device):
-            answer = leave(self.changes, Answer(x, *rest))
+            for change, before in reversed(self.steps):
+                answer = change.leave(answer, before)
         return answer if self.half is None or answer.x.is_complex() else answer._replace(x=answer.x.to(self.half))
 
     def result(self, outcome: Outcome, linear: str = "amp", with_prior: bool = False) -> Result:
@@ -55,6 +57,7 @@ class Frame(NamedTuple):
             prior=answer.prior or {},
             linear=linear,
             coefficients=answer.coefficients,
+            intercept=answer.intercept,
         )
 
 

@@ -1,10 +1,11 @@
 """Steps 1 and 3 of an iteration: how `y = A x + w` becomes one noisy look at each entry, and what is fed back."""
 
 from .amp import AMP
+from .annealed import Annealed
 from .base import Stage
 from .ep import EP
 from .vamp import VAMP
 
-__all__ = ["AMP", "EP", "VAMP", "Stage"]
+__all__ = ["AMP", "EP", "VAMP", "Annealed", "Stage"]
 
-BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP)}
+BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, Annealed)}

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2
-from ..messages import Denoised, Look, Problem, State
-from .base import Stage, damp, present, scaled, total_slope
+from ..messages import Denoised, Look, Prediction, Problem, State
+from .base import Stage, damp, present, scaled
 
 
 class AMP(Stage):
@@ -17,13 +17,15 @@ class AMP(Stage):
     remedy = 'damping=0.3, or linear="vamp" unless the matrix is i.i.d. with zero mean'
 
     def preparation_key(self) -> Any:
-        return type(self)
+        return AMP if type(self).prepare is AMP.prepare else self
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         return state._replace(residual=problem.y), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
         residual = present(state.residual)
+        if (y := state.measurements(problem)[0]) is not problem.y:
+            residual = residual + (y - problem.y)
         u = torch.addcmul(state.x, problem.operator.adjoint(residual), problem.step)
         power = abs2(residual).mean(-1, keepdim=True).clamp(min=problem.floor)
         return Look(u, torch.addcmul(problem.blind, power, problem.step), (residual, power))
@@ -31,7 +33,11 @@ class AMP(Stage):
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
-        (old, power), slopes, m = look.work, total_slope(look, posterior), problem.y.shape[-1]
+        (old, power), m = look.work, problem.y.shape[-1]
+        if look.noise.shape[-1] == 1:  # The sum of the denoiser's derivatives, F' = G / beta.
+            slopes = posterior.variance.sum(-1, keepdim=True) / look.noise
+        else:
+            slopes = (posterior.variance / look.noise).sum(-1, keepdim=True)
         misfit = problem.y - problem.operator(posterior.mean)
         residual = torch.addcmul(misfit, old, scaled(slopes, scale), value=1 / m)
         noise_variance = state.noise_variance
@@ -43,3 +49,6 @@ class AMP(Stage):
             residual=damp(residual, state.residual, damping),
             noise_variance=noise_variance,
         )
+
+    def predict(self, state: State, problem: Problem) -> Prediction:
+        return Prediction(problem.y - present(state.residual), problem.power_of(state.variance))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Module
-from ..messages import Denoised, Look, Problem, State
+from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Operator
 
 
@@ -50,6 +50,10 @@ class Stage(Module):
         """
         raise NotImplementedError(f"{type(self).__name__} must define onsager_residual(...).")
 
+    def predict(self, state: State, problem: Problem) -> Prediction:
+        """What the other measurements say of each. Only a likelihood other than the Gaussian asks for this."""
+        raise NotImplementedError(f"{type(self).__name__} must define predict(state, problem) to take a likelihood.")
+
     def preparation_key(self) -> Hashable:
         """Stages with the same key prepare the same value."""
         return self
@@ -70,13 +74,6 @@ def columns_of(energy: Tensor) -> Columns:
     empty = energy == 0
     step = ~empty / energy.masked_fill(empty, 1)
     return Columns(step, empty.to(energy.dtype) * torch.finfo(energy.dtype).max ** 0.85)
-
-
-def total_slope(look: Look, posterior: Denoised) -> Tensor:
-    """The sum of the denoiser's derivatives F' = G / beta, (..., 1)."""
-    if look.noise.shape[-1] == 1:
-        return posterior.variance.sum(-1, keepdim=True) / look.noise
-    return (posterior.variance / look.noise).sum(-1, keepdim=True)
 
 
 def damp(new: Tensor, old: Tensor | None, damping: Tensor | None) -> Tensor:

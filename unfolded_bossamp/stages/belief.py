@@ -33,6 +33,7 @@ def with_belief(
     # A damped belief takes a while to narrow, and until it matters beside the noise, x rests on a plateau that the
     # paper's stopping rule would take for the end.
     negligible = problem.floor * (1e-10 / torch.finfo(problem.floor.dtype).eps ** 2)
-    old, new = state.stage.variance * unit + noise, belief.variance * unit + new_noise
+    old, new = (each.variance.flatten(x.ndim - 1) * unit for each in (state.stage, belief))
+    old, new = old + noise, new + new_noise
     narrowing = ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True) > 0.02
     return state._replace(x=x, stage=belief, noise_variance=new_noise, unsettled=narrowing)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._limits import require_memory
-from .._tensors import abs2, with_precision
-from ..messages import Denoised, Look, Problem, State
+from .._tensors import abs2, has_doubles, with_precision
+from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Dense, Operator
 from ..structures import Groups
 from .base import Stage, columns_of, damp, present
@@ -25,7 +25,7 @@ class EP(Stage):
         self.ties: Groups | None = None  # Entries known to be equal: one unknown, with the sum of their columns.
 
     def preparation_key(self) -> Any:
-        return type(self)
+        return EP if type(self).prepare is EP.prepare else self
 
     def workspace(self, operator: Operator) -> int:
         m, n = operator.shape
@@ -39,7 +39,7 @@ class EP(Stage):
         )
         matrix = operator.to_dense(dtype).to(dtype)
         # 1 / q - tau cancels too many digits for float32, so double is used wherever the device has it.
-        return Dense(matrix if matrix.device.type == "mps" else with_precision(matrix, torch.float64))
+        return Dense(with_precision(matrix, torch.float64) if has_doubles(matrix.device) else matrix)
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         if self.ties is not None:
@@ -47,18 +47,8 @@ class EP(Stage):
         return state._replace(stage=Belief(mean, state.variance)), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
-        matrix: Tensor = problem.prepared.matrix
-        z, tau = (self._tied(value, matrix.dtype) for value in present(state.stage))
-        eps = torch.finfo(tau.dtype).eps
-        covariance = (matrix * tau.unsqueeze(-2)) @ matrix.mH
-        least = 100 * eps * covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
-        # The state is rounded to the problem's own type, so the noise must stay well above that rounding.
-        noise = present(state.noise_variance).clamp(min=100 * problem.floor).to(tau.dtype).clamp(min=least)
-        identity = torch.eye(matrix.shape[-2], dtype=matrix.dtype, device=matrix.device)
-        root, _ = torch.linalg.cholesky_ex(covariance + noise.unsqueeze(-1) * identity)
-        whiten = torch.linalg.solve_triangular(root, identity, upper=False)
-        white = whiten @ matrix
-        miss = whiten @ (problem.y - problem.prepared(z)).unsqueeze(-1)
+        matrix, z, tau, noise, whiten, miss = self._whitened(state, problem)
+        white, eps = whiten @ matrix, torch.finfo(tau.dtype).eps
         step, blind = columns_of(abs2(white).sum(-2))
         u = z + (miss.mH @ white).squeeze(-2).conj() * step
         beta = (step - tau).clamp(min=eps * step) + blind
@@ -86,6 +76,25 @@ class EP(Stage):
         z = damp(divide_out(posterior.mean, look.u, odds.clamp(max=1e3)), old.mean, damping)
         tau = damp(torch.where(usable, odds * look.noise, old.variance), old.variance, damping)
         return with_belief(state, problem, posterior.mean, Belief(z, tau), look.work, problem.energy)
+
+    def predict(self, state: State, problem: Problem) -> Prediction:
+        *_, noise, whiten, miss = self._whitened(state, problem)
+        total, y = 1 / abs2(whiten).sum(-2), state.measurements(problem)[0]
+        variance = (total - noise).clamp(min=torch.finfo(total.dtype).eps * total)
+        return Prediction(y - ((whiten.mH @ miss).squeeze(-1) * total).to(y.dtype), variance.to(problem.floor.dtype))
+
+    def _whitened(self, state: State, problem: Problem) -> tuple[Tensor, ...]:
+        """The matrix, the belief, the noise, the inverse root of y's covariance, and that times the residual."""
+        matrix, (y, noise) = problem.prepared.matrix, state.measurements(problem)
+        z, tau = (self._tied(value, matrix.dtype) for value in present(state.stage))
+        covariance = (matrix * tau.unsqueeze(-2)) @ matrix.mH
+        least = 100 * torch.finfo(tau.dtype).eps * covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+        # The state is rounded to the problem's own type, so the noise must stay well above that rounding.
+        noise = present(noise).clamp(min=100 * problem.floor).to(tau.dtype).clamp(min=least)
+        identity = torch.eye(matrix.shape[-2], dtype=matrix.dtype, device=matrix.device)
+        root, _ = torch.linalg.cholesky_ex(covariance + noise.unsqueeze(-1) * identity)
+        whiten = torch.linalg.solve_triangular(root, identity, upper=False)
+        return matrix, z, tau, noise, whiten, whiten @ (y - problem.prepared(z)).unsqueeze(-1)
 
     def _tied(self, value: Tensor, dtype: torch.dtype) -> Tensor:
         value = with_precision(value, dtype)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._limits import require_memory
 from .._tensors import abs2, inner, is_plain, real_type
-from ..operators import Dense, Operator
+from ..operators import Blocks, Dense, FromPhysics, Operator
 
 _MOST_ENTRIES_MADE_DENSE = 2**22
 _LANCZOS_STEPS = 40
@@ -25,12 +25,48 @@ class Spectrum(NamedTuple):
     eigenvalues: Tensor
     counts: Tensor  # How many nonzero eigenvalues each stands for.
     solver_steps: int = 0
+    normalized: bool = True  # Whether all this is of the operator with unit columns.
+    blocks: Blocks | None = None  # If set, all this is of its one matrix, and each block is solved on its own.
+
+    @property
+    def rows(self) -> int:
+        """Of the operator before any rotation."""
+        return self.rotation.shape[1] if self.rotation else self.operator.shape[0]
+
+    def rotated(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`y` as `operator` measures it, and the energy that this leaves behind."""
+        y = y if self.blocks is None else y.unflatten(-1, (-1, self.rows))
+        turned = y if self.rotation is None else self.rotation(y)
+        if self.rotation is None or turned.shape[-1] == self.rows:
+            return turned, torch.zeros_like(y[..., :1].real)
+        return turned, abs2(y - self.rotation.adjoint(turned)).sum(-1, keepdim=True)
+
+    def unrotated(self, y: Tensor) -> Tensor:
+        y = y if self.rotation is None else self.rotation.adjoint(y)
+        return y if self.blocks is None else y.flatten(-2)
+
+    def cut(self, x: Tensor) -> Tensor:
+        return x if self.blocks is None else self.blocks.cut(x)
+
+    def join(self, x: Tensor) -> Tensor:
+        return x if self.blocks is None else self.blocks.join(x)
+
+    def for_each_block(self, value: Tensor) -> Tensor:
+        return value if self.blocks is None else value.unsqueeze(-2)
+
+    def over_blocks(self, value: Tensor) -> Tensor:
+        return value if self.blocks is None else value.mean(-2)
 
 
 def spectrum_of(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
     m, n = operator.shape
+    if isinstance(operator, Blocks):
+        return _factorize(operator.phi, step.new_ones(1), dtype)._replace(normalized=False, blocks=operator)
     if operator.orthonormal_rows:
-        return Spectrum(operator, None, step.new_ones(1), step.new_full((1,), m))
+        return Spectrum(operator, None, step.new_ones(1), step.new_full((1,), m), normalized=False)
+    masked = is_plain(step) and any(isinstance(part, FromPhysics) for part in operator.modules())
+    if masked and (diagonal := operator.diagonal_gram(dtype)) is not None:  # deepinv's masks keep their empty rows.
+        return Spectrum(operator, None, diagonal.to(step.dtype), (diagonal > 0).to(step.dtype), normalized=False)
     if isinstance(operator, Dense) or m * n <= _MOST_ENTRIES_MADE_DENSE:
         return _factorize(operator, step, dtype)
     return _estimate(operator, step, dtype)
@@ -62,8 +98,9 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
     m = operator.shape[0]
-    vector = operator.sign_probes(_LANCZOS_PROBES, dtype, m) / math.sqrt(m)
-    previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(_LANCZOS_PROBES, 1)]
+    vector = operator.sign_probes(_LANCZOS_PROBES, dtype, m).to(step.device) / math.sqrt(m)
+    vector = vector.unflatten(0, (-1, *(1,) * len(operator.batch_shape))).expand(-1, *operator.batch_shape, -1)
+    previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(*vector.shape[:-1], 1)]
     for _ in range(_LANCZOS_STEPS):
         image = operator(step * operator.adjoint(vector)) - beside[-1] * previous
         diagonal.append(inner(vector, image).sum(-1, keepdim=True))
@@ -72,14 +109,15 @@ def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
         previous, vector = vector, image / beside[-1].clamp(min=torch.finfo(step.dtype).tiny)
     tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(beside[1:-1], -1).diag_embed(-1)
     nodes, vectors = torch.linalg.eigh(tridiagonal)
-    nodes, order = nodes.flatten().sort()
-    counts = vectors[:, 0].square().flatten()[order] * (m / _LANCZOS_PROBES)
-    counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[-1])
+    nodes, order = nodes.movedim(0, -2).flatten(-2).sort()
+    counts = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order) * (m / _LANCZOS_PROBES)
+    counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[..., -1:])
     steps = _LANCZOS_STEPS
     if is_plain(nodes):
         # Conjugate gradients gain four digits in about 5 sqrt(condition) steps; a few outliers cost a step each.
-        bulk = torch.searchsorted(counts.cumsum(0), counts.sum() * counts.new_tensor([0.002, 0.99]))
-        low, high = nodes[bulk].tolist()
+        bulk = torch.searchsorted(counts.cumsum(-1), counts.sum(-1, keepdim=True) * counts.new_tensor([0.002, 0.99]))
+        lows, highs = nodes.gather(-1, bulk).unbind(-1)
+        low, high = float(lows.min()), float(highs.max())
         steps = min(_MOST_SOLVER_STEPS, 3 + math.ceil(5 * math.sqrt(high / low))) if low > 0 else 1
     return Spectrum(operator, None, nodes.clamp(min=0), counts, steps)
 

@@ -1,94 +1,109 @@
 """Vector AMP (Rangan, Schniter and Fletcher)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._tensors import abs2
-from ..messages import Denoised, Look, Problem, State
-from ..operators import Operator
-from .base import Stage, columns_of, damp, present, scaled, total_slope
+from ..messages import Denoised, Look, Prediction, Problem, State
+from .base import damp, present, scaled
 from .belief import Belief, divide_out, odds_of, with_belief
-from .spectrum import Spectrum, conjugate_gradients, spectrum_of
+from .spectral import Spectral, System
 
 
-class _Constants(NamedTuple):
-    y: Tensor  # Rotated as the operator's rows are.
-    unexplained: Tensor  # The energy of y that the rotation left behind.
-    eigenvalues: Tensor
-    counts: Tensor
-    unknowns: Tensor  # The columns that are not zero.
-
-
-class VAMP(Stage):
+class VAMP(Spectral):
     """For ill-conditioned, orthogonal or nonzero-mean matrices.
 
-    Its belief about x is Gaussian, with one variance for all entries once their columns are normalized.
+    Its belief about x is Gaussian, with one variance for all entries once their columns are normalized; under
+    `Blocks`, with one for each block.
+
+    Args:
+        measured: Measure the belief's variance from the residual, instead of taking the denoiser's word for it.
+            By default that is done for any denoiser but the paper's.
     """
 
-    name, needs_noise = "vamp", True
+    name = "vamp"
     remedy = 'more damping, or linear="ep" if the columns are coherent'
 
-    def preparation_key(self) -> Any:
-        return type(self)
-
-    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Spectrum:
-        return spectrum_of(operator, columns_of(energy).step, dtype)
+    def __init__(self, measured: bool | None = None) -> None:
+        super().__init__()
+        self.measured = measured
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
-        spectrum, y, unexplained = problem.prepared, problem.y, torch.zeros_like(problem.floor)
-        if problem.operator.orthonormal_rows:  # Normalizing the columns would spoil that.
-            problem = problem._replace(step=unexplained + 1, blind=unexplained)
-        if spectrum.rotation is not None:
-            y = spectrum.rotation(y)
-            if y.shape[-1] < problem.y.shape[-1]:
-                unexplained = abs2(problem.y - spectrum.rotation.adjoint(y)).sum(-1, keepdim=True)
-        seen = problem.step > 0
-        unknowns = (seen.to(unexplained.dtype).mean(-1, keepdim=True) * mean.shape[-1]).round().clamp(min=1)
-        eigenvalues, counts = (value.expand(*y.shape[:-1], -1) for value in (spectrum.eigenvalues, spectrum.counts))
-        variance = (seen * state.variance / torch.where(seen, problem.step, 1.0)).sum(-1, keepdim=True) / unknowns
-        return (
-            state._replace(stage=Belief(mean, variance.clamp(min=problem.floor))),
-            problem._replace(constants=_Constants(y, unexplained, eigenvalues, counts, unknowns)),
-        )
+        problem, spectrum = self._with_system(problem), problem.prepared
+        step, unknowns = problem.constants.step, problem.constants.unknowns
+        variance = ((step > 0) * spectrum.cut(state.variance) / torch.where(step > 0, step, 1.0)).sum(-1, keepdim=True)
+        belief = Belief(spectrum.cut(mean), (variance / unknowns).clamp(min=spectrum.for_each_block(problem.floor)))
+        return state._replace(stage=belief), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
-        (z, tau), operator, known = present(state.stage), problem.prepared.operator, problem.constants
-        noise = present(state.noise_variance).clamp(min=problem.floor)
-        # In units of tau: the linear estimate is z + A^H (A A^H + ratio)^-1 (y - A z).
-        ratio = noise / tau
-        inverse = 1 / (known.eigenvalues + ratio)
-        miss = known.y - operator(z)
-        if steps := problem.prepared.solver_steps:
-            weights = conjugate_gradients(
-                lambda v: operator(problem.step * operator.adjoint(v)) + ratio * v, miss, steps
-            )
-        else:
-            weights = miss * inverse
-        # Of the unknowns' degrees of freedom, the measurements fix `resolved` and leave `left`.
-        resolved = (known.counts * known.eigenvalues * inverse).sum(-1, keepdim=True)
-        unmeasured = (known.unknowns - known.counts.sum(-1, keepdim=True)).clamp(min=0)
-        left = unmeasured + ratio * (known.counts * inverse).sum(-1, keepdim=True)
-        resolved = resolved.clamp(min=torch.finfo(tau.dtype).tiny ** 0.5)
-        u = torch.addcmul(z, operator.adjoint(weights * (known.unknowns / resolved)), problem.step)
-        new_noise = None
+        (z, believed), spectrum, (system, noise) = (
+            present(state.stage),
+            problem.prepared,
+            self._observed(state, problem),
+        )
+        miss = system.y - spectrum.operator(z)
+        tau = _measured(system, miss, noise, problem) if self.measured else believed
+        fit = self._fit(problem, miss, noise / tau)
+        u = torch.addcmul(z, spectrum.operator.adjoint(fit.weights * (system.unknowns / fit.resolved)), system.step)
+        unmeasured = (system.unknowns - system.counts.sum(-1, keepdim=True)).clamp(min=0)
+        beta, new_noise = tau * ((unmeasured + fit.slack) / fit.resolved), None
         if self.tunes_noise:
-            misfit = abs2(ratio * weights).sum(-1, keepdim=True) + known.unexplained
-            new_noise = (misfit + resolved * noise) / problem.y.shape[-1]
-        beta = tau * (left / resolved)
-        return Look(u, torch.addcmul(problem.blind, beta, problem.step), (beta, new_noise))
+            new_noise = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / spectrum.rows
+            if self.measured:
+                new_noise = self._noise_step(problem, system, miss, noise, tau, believed, fit)
+        if spectrum.blocks is None:
+            return Look(u, torch.addcmul(problem.blind, beta, problem.step), (u, beta, tau, new_noise))
+        return Look(spectrum.join(u), spectrum.join(beta.expand(u.shape)), (u, beta, tau, new_noise))
+
+    def _noise_step(self, problem, system, miss, noise, tau, believed, fit):
+        spectrum = problem.prepared
+        import os
+
+        if os.environ.get("NS", "b") == "b":
+            fit = self._fit(problem, miss, noise / believed)
+        free = fit.slack + (spectrum.rows - system.counts.sum(-1, keepdim=True)).clamp(min=0)
+        ratio = spectrum.over_blocks(self._misfit(system, fit) / noise) / spectrum.over_blocks(free)
+        return spectrum.over_blocks(noise) * ratio.clamp(0.25, 4)
 
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
-        old, beta = state.stage, scaled(look.work[0], look.scale)
-        slope = total_slope(look, posterior) / problem.constants.unknowns
+        old, spectrum, (u, beta, tau, new_noise) = state.stage, problem.prepared, look.work
+        beta = scaled(beta, look.scale)
+        slope = spectrum.cut(posterior.variance / look.noise).sum(-1, keepdim=True) / problem.constants.unknowns
         # At a fixed point 1 - slope is beta / (beta + tau). Far below that, dividing by it throws z far off.
-        room = beta / (beta + old.variance)
+        room = beta / (beta + tau)
         odds = odds_of(slope.clamp(max=1 - (room / 5).clamp(min=1e-3)).clamp(min=1e-6), scale)
-        z = damp(divide_out(posterior.mean, look.u, odds), old.mean, damping)
-        tau = (odds * beta).clamp(min=1e-3 * problem.floor)
+        z = damp(divide_out(spectrum.cut(posterior.mean), u, odds), old.mean, damping)
+        new_tau = (odds * beta).clamp(min=1e-3 * spectrum.for_each_block(problem.floor))
         if damping is not None:
-            tau = damp(tau.sqrt(), old.variance.sqrt(), damping).square()
-        return with_belief(state, problem, posterior.mean, Belief(z, tau), look.work[1])
+            new_tau = damp(new_tau.sqrt(), tau.sqrt(), damping).square()
+        return with_belief(state, problem, posterior.mean, Belief(z, new_tau), new_noise)
+
+    def predict(self, state: State, problem: Problem) -> Prediction:
+        (z, tau), spectrum, (system, noise) = state.stage, problem.prepared, self._observed(state, problem)
+        miss = system.y - spectrum.operator(z)
+        tau = _measured(system, miss, noise, problem) if self.measured else tau
+        fit, y = self._fit(problem, miss, noise / tau), state.measurements(problem)[0]
+        # The residual of the posterior mean, enlarged by the share of it that each measurement has had itself.
+        free = spectrum.over_blocks(fit.slack + (spectrum.rows - system.counts.sum(-1, keepdim=True)).clamp(min=0))
+        residual = spectrum.unrotated(fit.ratio * fit.weights)
+        if system.y.shape[-1] < spectrum.rows:
+            residual = residual + y - spectrum.unrotated(system.y)
+        return Prediction(y - residual * (spectrum.rows / free), spectrum.over_blocks(noise * fit.resolved) / free)
+
+
+def _measured(system: System, miss: Tensor, noise: Tensor, problem: Problem) -> Tensor:
+    """The variance of the belief's error that explains `miss`, beside the noise."""
+    squares, gain = abs2(miss), (system.counts * system.eigenvalues).sum(-1, keepdim=True)
+    power, least = squares.sum(-1, keepdim=True), problem.prepared.for_each_block(problem.floor)
+    tau = ((power - system.counts.sum(-1, keepdim=True) * noise).maximum(power / 20) + least) / gain.clamp(min=1e-30)
+    if problem.prepared.rotation is None:
+        return tau
+    # A few strong directions would have the whole say. This step towards the likeliest value hears all alike.
+    total = system.eigenvalues * tau + noise
+    heard = system.counts * system.eigenvalues * tau / total
+    factor = (heard * squares / total).sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp(min=1e-30)
+    return tau * factor.clamp(min=1e-3)

@@ -1,0 +1,78 @@
+"""The network of the context prior: from what an entry sees to a mixture for it, and that mixture's closed forms."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, silu
+
+from .._checks import seeded
+from .._tensors import abs2
+from .neighbors import Layout, Sight
+
+_LOG_VARIANCES = (-4.0, -2.0, 0.0)  # Of the Gaussians before any learning, in units of the local variance.
+_GAUSSIANS = len(_LOG_VARIANCES)
+_LOG_ODDS = 2.0  # Of each Gaussian against the spike at zero, likewise.
+
+
+class Mixture(NamedTuple):
+    """Components on the first axis and entries on the last. A spike at zero, if there is one, comes last."""
+
+    joint: Tensor  # log(weight p(u | component)), up to a constant.
+    means: Tensor
+    variances: Tensor
+
+    def loss(self) -> Tensor:
+        """Minus the mean log-likelihood of each u given its neighbors. No clean signal appears in it."""
+        return -self.joint.logsumexp(0).mean()
+
+    def posterior(self, sight: Sight) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, the variance and the probability of a nonzero."""
+        shares = (self.joint - self.joint.detach().amax(0)).clamp(min=-60).exp()
+        shares, gain = shares / shares.sum(0), self.variances / (self.variances + sight.noise)
+        each = self.means + gain * (sight.u - self.means)
+        mean = (shares * each).sum(0)
+        variance = (shares * (gain * sight.noise + abs2(each - mean))).sum(0)
+        return mean, variance, shares[:_GAUSSIANS].sum(0).clamp(max=1)
+
+
+class Predictor(NamedTuple):
+    """A perceptron beside a linear prediction. Its weights are one flat vector, which an optimizer steps at once."""
+
+    layout: Layout
+    width: int
+    depth: int
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """Of the linear prediction, and then of each layer's matrix and bias."""
+        parts = 1 + self.layout.is_complex
+        sizes = [self.layout.count, *[self.width] * self.depth, (2 + parts) * _GAUSSIANS]
+        return [(parts, sizes[0]), *(shape for old, new in pairwise(sizes) for shape in ((new, old), (new, 1)))]
+
+    def first_weights(self) -> Tensor:
+        """Both outputs start at zero, so that untrained it only smooths."""
+        weights, generator = [torch.zeros(shape, device="cpu") for shape in self.shapes], seeded(0)
+        for matrix in weights[1:-2:2]:
+            matrix.normal_(std=matrix.shape[1] ** -0.5, generator=generator)
+        weights[-1][: 2 * _GAUSSIANS, 0] = weights[-1].new_tensor([_LOG_ODDS] * _GAUSSIANS + list(_LOG_VARIANCES))
+        return torch.cat([weight.flatten() for weight in weights])
+
+    def mixture(self, weights: Tensor, sight: Sight) -> Mixture:
+        shapes = self.shapes
+        pieces = weights.split([math.prod(shape) for shape in shapes])
+        linear, *layers = (piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True))
+        values = sight.features
+        for index in range(0, len(layers), 2):
+            values = torch.addmm(layers[index + 1], layers[index], silu(values) if index else values)
+        logits, spreads, shifts = values.split([_GAUSSIANS, _GAUSSIANS, len(linear) * _GAUSSIANS])
+        shifts = shifts.unflatten(0, (-1, _GAUSSIANS)) + (linear @ sight.features)[:, None]
+        means = sight.center + sight.scale * (torch.complex(*shifts) if self.layout.is_complex else shifts.squeeze(0))
+        variances = sight.scale.square() * spreads.clamp(-14, 6).exp()
+        if self.layout.absolute:
+            logits, means, variances = (pad(values, (0, 0, 0, 1)) for values in (logits, means, variances))
+        total = variances + sight.noise
+        misfit = abs2(sight.u - means) / total + total.log()
+        return Mixture(torch.add(logits.log_softmax(0), misfit, alpha=-len(linear) / 2), means, variances)

@@ -1,0 +1,76 @@
+"""What VAMP and Annealed share: the posterior of `x` given `y` and a belief N(z, tau), through the spectrum."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import abs2
+from ..messages import Problem, State
+from ..operators import Operator
+from .base import Stage, columns_of, present
+from .spectrum import Spectrum, conjugate_gradients, spectrum_of
+
+
+class System(NamedTuple):
+    """A problem as its spectrum sees it. Under `Blocks`, each tensor has a further axis for them."""
+
+    y: Tensor  # Rotated as the operator's rows are.
+    unexplained: Tensor  # The energy of y that the rotation left behind.
+    eigenvalues: Tensor
+    counts: Tensor
+    step: Tensor  # 1, where the columns are not normalized.
+    unknowns: Tensor  # The columns that are not zero.
+
+
+class Fit(NamedTuple):
+    """In units of tau, the posterior mean is z + A^H weights, with weights = (A A^H + ratio)^-1 (y - A z)."""
+
+    weights: Tensor
+    ratio: Tensor  # The noise over tau.
+    resolved: Tensor  # The degrees of freedom that the measurements fix,
+    slack: Tensor  # and those of the measured directions that the noise leaves open.
+
+
+class Spectral(Stage):
+    needs_noise = True
+
+    def preparation_key(self) -> Any:
+        return Spectral if type(self).prepare is Spectral.prepare else self
+
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Spectrum:
+        return spectrum_of(operator, columns_of(energy).step, dtype)
+
+    def _with_system(self, problem: Problem) -> Problem:
+        spectrum: Spectrum = problem.prepared
+        if not spectrum.normalized:
+            problem = problem._replace(step=torch.ones_like(problem.floor), blind=torch.zeros_like(problem.floor))
+        y, unexplained = spectrum.rotated(problem.y)
+        step = spectrum.for_each_block(problem.step)
+        unknowns = ((step > 0).to(step.dtype).mean(-1, keepdim=True) * spectrum.operator.shape[1]).round().clamp(min=1)
+        eigenvalues, counts = (value.expand(*y.shape[:-1], -1) for value in (spectrum.eigenvalues, spectrum.counts))
+        return problem._replace(constants=System(y, unexplained, eigenvalues, counts, step, unknowns))
+
+    def _observed(self, state: State, problem: Problem) -> tuple[System, Tensor]:
+        """The system, with the likelihood's stand-ins if there are any, and the noise."""
+        (y, noise), system = state.measurements(problem), problem.constants
+        if y is not problem.y:
+            system = System(*problem.prepared.rotated(y), *system[2:])
+        return system, problem.prepared.for_each_block(present(noise).clamp(min=problem.floor))
+
+    def _fit(self, problem: Problem, miss: Tensor, ratio: Tensor) -> Fit:
+        operator, system = problem.prepared.operator, problem.constants
+        inverse = 1 / (system.eigenvalues + ratio)
+        if steps := problem.prepared.solver_steps:
+            weights = conjugate_gradients(
+                lambda v: operator(system.step * operator.adjoint(v)) + ratio * v, miss, steps
+            )
+        else:
+            weights = miss * inverse
+        resolved = (system.counts * system.eigenvalues * inverse).sum(-1, keepdim=True)
+        slack = ratio * (system.counts * inverse).sum(-1, keepdim=True)
+        return Fit(weights, ratio, resolved.clamp(min=torch.finfo(ratio.dtype).tiny ** 0.5), slack)
+
+    def _misfit(self, system: System, fit: Fit) -> Tensor:
+        """|y - A x|^2 at the posterior mean."""
+        return abs2(fit.ratio * fit.weights).sum(-1, keepdim=True) + system.unexplained
