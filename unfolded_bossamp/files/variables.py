@@ -1,7 +1,8 @@
 """The arrays that a file offers, and choosing one before any is loaded."""
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,18 @@ def require_room(path: Path, shape: Shape, itemsize: int, remedy: str = "Save a 
         require_memory(math.prod(shape) * itemsize, f"Reading {path}", remedy)
     except ValueError as error:
         raise Unreadable(str(error)) from None
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """On damaged input the libraries raise anything from KeyError to zlib.error. This names the file instead."""
+    try:
+        yield
+    except Unreadable:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:100] or type(error).__name__
+        raise Unreadable(f"{path} is damaged, truncated or not a {path.suffix} file ({cause}).") from error
 
 
 def _listing(variables: Mapping[str, Variable], most: int = 20) -> str:

@@ -1,0 +1,58 @@
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from unfolded_bossamp.files.pictures import read_pictures
+
+DEEP = np.random.default_rng(0).integers(0, 2**16, (5, 7, 3), dtype=np.uint16)
+COLOR = (DEEP >> 8).astype(np.uint8)
+GRAY = COLOR[..., 0]
+PICTURES = {
+    "gray.png": (lambda path: Image.fromarray(GRAY).save(path), GRAY / 255),
+    "mask.png": (lambda path: Image.fromarray(GRAY > 99).save(path), GRAY > 99),
+    "palette.png": (lambda path: Image.fromarray(GRAY).convert("P").save(path), GRAY / 255),
+    "alpha.png": (lambda path: Image.fromarray(COLOR).convert("RGBA").save(path), COLOR / 255),
+    "deep.png": (lambda path: Image.fromarray(DEEP[..., 0]).save(path), DEEP[..., 0] / 65535),
+    "deep_color.png": (lambda path: path.write_bytes(imagecodecs.png_encode(DEEP)), DEEP / 65535),
+    "lzw.tif": (lambda path: Image.fromarray(COLOR).save(path, compression="tiff_lzw"), COLOR / 255),
+    "mask.tif": (lambda path: Image.fromarray(GRAY > 99).save(path), GRAY > 99),
+    "palette.tif": (lambda path: Image.fromarray(GRAY).convert("P").save(path), GRAY / 255),
+    "inverted.tif": (lambda path: tifffile.imwrite(path, 255 - GRAY, photometric="miniswhite"), GRAY / 255),
+    "planes.TIFF": (
+        lambda path: tifffile.imwrite(path, DEEP.transpose(2, 0, 1), photometric="rgb", planarconfig="separate"),
+        DEEP / 65535,
+    ),
+    "float.tif": (lambda path: tifffile.imwrite(path, GRAY - 99.5, byteorder=">"), GRAY - 99.5),
+}
+
+
+@pytest.mark.parametrize("name", PICTURES)
+def test_black_is_zero_and_white_is_one_at_every_depth(name, tmp_path):
+    save, expected = PICTURES[name]
+    save(tmp_path / name)
+    (picture,) = read_pictures(tmp_path)
+    assert picture.shape == expected.shape
+    np.testing.assert_allclose(picture, expected, atol=1e-7)
+
+
+def test_a_folder_gives_pictures_and_pages_of_any_size_in_the_order_of_their_names(tmp_path):
+    with pytest.raises(ValueError, match="holds no picture"):
+        read_pictures(tmp_path)
+    Image.fromarray(COLOR).save(tmp_path / "b.png")
+    Image.fromarray(GRAY).save(tmp_path / "a.tif", save_all=True, append_images=[Image.fromarray(GRAY[:2])])
+    for other in ("notes.txt", "._b.png"):
+        (tmp_path / other).write_text("no picture")
+    assert [picture.shape for picture in read_pictures(tmp_path)] == [(5, 7), (2, 7), (5, 7, 3)]
+    (tmp_path / "c.png").write_bytes((tmp_path / "b.png").read_bytes()[:60])
+    with pytest.raises(ValueError, match="c.png is damaged"):
+        read_pictures(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["flat.png", "flat.tif"])
+def test_a_picture_counts_at_its_unpacked_size(name, tmp_path, monkeypatch):
+    Image.new("L", (2000, 2000)).save(tmp_path / name, compression="tiff_lzw")
+    monkeypatch.setenv("BOSSAMP_MEMORY_GB", "0.002")
+    with pytest.raises(ValueError, match=f"{name} needs .* over the limit"):
+        read_pictures(tmp_path)
