@@ -4,6 +4,21 @@ import importlib
 import os
 from types import ModuleType
 
+# Far above any real use. Past them, work would hang or exhaust the memory before it could fail with a reason.
+LIMITS = {
+    "entries": 10**8,  # On one axis: a signal's entries, a matrix's rows or columns, a batch's problems.
+    "layers": 10**4,
+    "neighbors": 10**5,  # In a neighborhood's kernel, which is its side to the power of the grid's axes.
+    "channels": 4096,
+}
+
+
+def check_size(size: int, name: str, kind: str) -> int:
+    """Return `size`, or raise a ValueError if it is past the limit for its `kind`."""
+    if size > LIMITS[kind]:
+        raise ValueError(f"{name} is {size:,}, over the limit of {LIMITS[kind]:,} {kind}.")
+    return size
+
 
 def memory_limit() -> int:
     """The bytes that one piece of work may take: BOSSAMP_MEMORY_GB, or else this machine's memory."""

@@ -1,19 +1,23 @@
 import csv
 import importlib
 import re
+import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import torch
+from PIL import Image
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, measure, signals
 from unfolded_bossamp.cli import COMMANDS, main
 from unfolded_bossamp.cli.parsing import parse
 from unfolded_bossamp.experiments import scaling, speed
+from unfolded_bossamp.files.reading import read_array
 
 SMALL = "--data.n 100 --data.rows 50 --model.layers 2 --training.steps 4 --training.batch_size 4"
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -63,8 +67,9 @@ def test_recover_finds_both_variables_in_one_file_and_uses_a_model(x):
 
 def test_train_evaluate_and_export_follow_each_other(x, capsys):
     assert run(f"train {SMALL}") == run(f"train {SMALL} --trainer.gradient_clip_val=0.5") == 0
-    assert run("evaluate --recover") == run("export runs/002/model.safetensors model.pt2") == 0
+    assert run("evaluate --recover --table t.xlsx") == run("export runs/002/model.safetensors model.pt2") == 0
     rows = table("runs/002/evaluation/results.csv")
+    assert pd.read_excel("t.xlsx")["method"].tolist() == list(rows)
     assert list(rows)[:3] == ["learned", "fixed, same depth", "fixed, converged"]
     assert (
         float(rows["recover"]["nmse_db"])
@@ -108,6 +113,22 @@ def test_users_files_train_and_evaluate(options, x, capsys):
     [
         ("recovr", "Did you mean 'recover'"),
         ("recover A.mat", "Give two files"),
+        ("recover At.npy", "one array. Give two files"),
+        ("recover A.mat y.csv -o x.png", "needs a --shape"),
+        ("recover A.mat y.csv -o x.png --shape 8x12", "one picture, not 3"),
+        ("recover A.mat y.csv -o x.npy --bits 16", "Leave it out"),
+        ("recover A.mat y.csv --truth At.npy", "48 signals, but y holds 3"),
+        ("recover A.mat y.csv:4", "count from 1 to 3"),
+        ("train --model.layers 1000000", "limit of 10,000 layers"),
+        ("train --model.neighborhood 1000001", "limit of 100,000 neighbors"),
+        ("train --model.neighborhood 1001 --data.shape 25x40", "limit of 100,000 neighbors"),
+        ("train --model.channels 1000000000", "limit of 4,096 channels"),
+        ("train --data.rows 1000000000", "limit of 100,000,000 entries"),
+        ("train --data.n 1000000000", "limit of 100,000,000 entries"),
+        ("train --data.n 50000000", "Gaussian matrix .* over the limit"),
+        ("train --training.batch_size 99000000 --data.blocks 9999", "batch .* over the limit"),
+        ("evaluate --sweep.blocks 1000000000", "over the limit"),
+        ("evaluate --table results.doc", "must end in"),
         ("recover A.mat missing.csv", "no file missing.csv"),
         ("recover At.npy y.csv", "--transpose"),
         ("recover A.mat y.csv --groups 5", "5 does not divide"),
@@ -117,7 +138,7 @@ def test_users_files_train_and_evaluate(options, x, capsys):
         ("recover A.mat y.csv --linear gamp", "amp"),
         ("recover A.mat y.csv --device gpu", "not available"),
         ("recover A.mat y.csv --output y.csv", "also an input"),
-        ("recover A.mat y.csv --output x.xlsx", "must end in"),
+        ("recover A.mat y.csv --output x.doc", "must end in"),
         ("recover A.mat y.csv --output none/x.npy", "no folder"),
         ("recover At.npy y.csv --model small.safetensors", r"trained for a matrix of shape \(4, 4\)"),
         ("recover y.csv --model A.mat", "no model that ub.save wrote"),
@@ -156,7 +177,11 @@ def test_help_explains_every_flag(command, capsys):
     assert [action.dest for action in parser._actions if not action.help] == []
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
-    assert "default" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert printed.startswith(f"Examples:\n  unfolded-bossamp {command}")
+    assert not re.search(r"type:|null|Optional|Literal|%\(", printed.replace("or null for", ""))
+    for example in printed.splitlines()[1:3]:
+        parse(parser, example.split()[2:])
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.rglob("*.yaml")), ids=lambda path: path.stem)
@@ -173,3 +198,66 @@ def test_the_benchmarks_solve_the_problems_that_they_time(tmp_path, monkeypatch)
     assert errors["BOSSAMP"] < errors["celer"] - 2 < -20
     assert errors["GroupLasso"] == pytest.approx(errors["celer"], abs=1)
     assert scaling.measure("unknowns", 5000, "cpu")["nmse_db"] < -28
+
+
+def test_one_file_is_enough_and_the_choices_and_the_error_are_printed(x, capsys):
+    A, y = scipy.io.loadmat("A.mat")["A"], np.loadtxt("y.csv", delimiter=",")
+    scipy.io.savemat("all.mat", {"A": A, "Y": y, "X": x.numpy().T, "t": np.arange(48.0)})
+    assert run("recover all.mat --groups 4 --truth all.mat -o x.h5") == 0
+    printed = capsys.readouterr().out
+    assert re.findall(r"variable (\w+)", printed) == ["A", "Y", "X"]
+    assert "24 groups of 4" in printed
+    errors = np.square(read_array("x.h5").T - x.numpy()).sum(1) / np.square(x.numpy()).sum(1)
+    assert f"(NMSE): {10 * np.log10(errors.mean()):.1f} dB" in printed
+    assert errors.max() < 1e-3
+
+
+def test_the_length_of_y_shows_a_header_of_numbers_above_the_matrix(x, capsys):
+    np.savetxt("A.csv", np.vstack([400 + 2.5 * np.arange(96), scipy.io.loadmat("A.mat")["A"]]), delimiter=",")
+    assert run("recover A.csv y.csv --groups 4 -o x.npy") == 0
+    assert error_db(np.load("x.npy").T, x) < -35
+    printed = capsys.readouterr()
+    assert "Set aside in A.csv: row 1" in printed.out
+    assert not printed.err
+
+
+def test_an_id_column_reaches_neither_training_nor_evaluation(x, capsys):
+    examples = pd.DataFrame(signals(20, 96).numpy()).add_prefix("c")
+    examples.set_axis(pd.Index(np.arange(20) * 37 % 101, name="id")).to_csv("xs.csv")
+    for command in ("train --data.signals xs.csv --model.layers 1 --training.steps 1 -o run", "evaluate --model run"):
+        assert run(command) == 0
+        assert capsys.readouterr().out.count("xs.csv: column id") == 1
+    assert ub.load("run").operator.shape[1] == 96
+
+
+@pytest.mark.parametrize(("dtype", "flags"), [(np.uint8, ""), (np.uint16, "--bits 16")])
+def test_a_picture_survives_and_only_new_formats_or_flags_keep_its_shape(dtype, flags, x):
+    levels = (x[0].abs() / x[0].abs().max() * np.iinfo(dtype).max).numpy().astype(dtype).reshape(8, 12)
+    Image.fromarray(levels).save("in.png")
+    np.save("y.npy", scipy.io.loadmat("A.mat")["A"] @ read_array("in.png").ravel().astype(float))
+    common = "recover A.mat y.npy --groups 4 --shape 8x12 --truth in.png"
+    assert run(f"{common} -o out.png --variance v.npy --support p.h5 {flags}") == 0
+    assert np.asarray(Image.open("out.png")).tolist() == levels.tolist()
+    assert (np.load("v.npy").shape, read_array("p.h5").shape) == ((96,), (8, 12))
+    assert (
+        run("recover A.mat y.csv --shape 8x12 --keep_shape -o x.npy --support p.tif --variance v.csv --groups 4") == 0
+    )
+    assert error_db(np.load("x.npy").reshape(96, 3).T, x) < -35
+    assert [read_array(name).shape for name in ("x.npy", "p.tif", "v.csv")] == [(8, 12, 3), (3, 8, 12), (96, 3)]
+
+
+def test_help_and_version_do_not_load_torch():
+    script = f"""
+import contextlib, sys, types
+package = sys.modules["unfolded_bossamp"] = types.ModuleType("unfolded_bossamp")
+package.__path__, package.__version__ = {list(ub.__path__)}, "1.2.3"
+from unfolded_bossamp.cli import COMMANDS, main
+for arguments in (["--version"], ["--help"], *([command, "--help"] for command in COMMANDS)):
+    with contextlib.suppress(SystemExit):
+        main(arguments)
+print("torch" in sys.modules, "numpy" in sys.modules)
+"""
+    lines = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    assert (lines[0], lines.count("Examples:"), lines[-1]) == ("unfolded-bossamp 1.2.3", 5, "False False")

@@ -56,3 +56,13 @@ def test_a_picture_counts_at_its_unpacked_size(name, tmp_path, monkeypatch):
     monkeypatch.setenv("BOSSAMP_MEMORY_GB", "0.002")
     with pytest.raises(ValueError, match=f"{name} needs .* over the limit"):
         read_pictures(tmp_path)
+
+
+def test_a_stack_that_was_cut_short_does_not_pass_for_fewer_pages(tmp_path):
+    path = tmp_path / "stack.tif"
+    Image.fromarray(GRAY).save(path, save_all=True, append_images=[Image.fromarray(GRAY)])
+    with tifffile.TiffFile(path) as file:
+        second = file.pages[1].offset
+    path.write_bytes(path.read_bytes()[:second])
+    with pytest.raises(ValueError, match="truncated"):
+        read_pictures(tmp_path)

@@ -3,9 +3,12 @@ import pickle
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
+import scipy.io.wavfile
 import scipy.sparse
+import tifffile
 import torch
 
 from unfolded_bossamp.files.reading import read_array, read_labels
@@ -19,6 +22,11 @@ def save_hdf5_mat(path, array=None, **dataset):
         file.create_dataset("A", data=None if array is None else array.T, **dataset).attrs["MATLAB_class"] = b"double"
     with open(path, "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
+
+
+def save_nested(path):
+    with h5py.File(path, "w") as file:
+        file["run/1/A"], file["run/1/note"] = A, "text"
 
 
 SAVERS = {
@@ -35,6 +43,11 @@ SAVERS = {
     "sparse.pt": lambda path: torch.save(torch.tensor(A).to_sparse(), path),
     "dense.mtx": lambda path: scipy.io.mmwrite(path, A),
     "sparse.mtx": lambda path: scipy.io.mmwrite(path, SPARSE),
+    "cell.mat": lambda path: scipy.io.savemat(path, {"c": np.array([A, "text", None], object)[:2]}),
+    "nested.h5": save_nested,
+    "book.xlsx": lambda path: pd.DataFrame(A, columns=[*"abc"]).to_excel(path, startrow=2, startcol=1),
+    "sound.wav": lambda path: scipy.io.wavfile.write(path, 8000, A),
+    "float.tif": lambda path: tifffile.imwrite(path, A),
 }
 
 

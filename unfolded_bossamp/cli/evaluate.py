@@ -6,12 +6,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from jsonargparse import ArgumentParser, Namespace
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from ..experiments.paper import Sweep, run_sweep
-from ..files.models import NAME_IN_A_RUN
+from ..experiments.paper.settings import Sweep
+from ..files.atomic import check_writable
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
 _HEADINGS = {
@@ -31,6 +28,7 @@ def parser() -> ArgumentParser:
     add("--model", type=Path | None, help="A run's folder, or a model file; by default the latest run in runs/.")
     add(
         "--output",
+        "-o",
         type=Path | None,
         help="The folder for tables and pictures; by default evaluation/ beside the model, or one in runs/.",
     )
@@ -42,6 +40,7 @@ def parser() -> ArgumentParser:
     add("--speed", action="store_true", help="Time the solver against its matrix products and its rivals instead.")
     add("--scale", action="store_true", help="Measure how time and memory grow with the problem instead.")
     add("--realizations", type=int | None, help="The sweep's realizations at each point; by default its own count.")
+    add("--table", type=Path | None, help="Where to write the table of results as well: .xlsx, .h5 or .csv.")
     add_device(parser)
     parser.add_class_arguments(Sweep, "sweep")
     add_text_options(parser)
@@ -49,7 +48,14 @@ def parser() -> ArgumentParser:
 
 
 def run(options: Namespace) -> None:
+    from ..experiments.paper import run_sweep
+    from ..files.models import NAME_IN_A_RUN
+    from ..files.writing import check_table_format
+
     device = checked_device(options.device)
+    if options.table is not None:
+        check_table_format(options.table)
+        check_writable(options.table, [options.signals, options.measurements])
     jobs = [name for name in ("speed", "scale") if options[name]]
     jobs += ["sweep"] * any(key.partition(".")[0] == "sweep" for key in options.given)
     changes = {
@@ -63,8 +69,8 @@ def run(options: Namespace) -> None:
         sweep = Sweep(**options.sweep.as_dict())
         if options.realizations is not None:
             sweep = dataclasses.replace(sweep, realizations=options.realizations)
-        if run_sweep(sweep, output := options.output or Path("runs/sweep"), device=device):
-            print("Wrote", *(output / name for name in ("results.csv", "figure.png", "figure.pdf")), sep="\n  ")
+        if rows := run_sweep(sweep, output := options.output or Path("runs/sweep"), device=device):
+            _finish(rows, [output / name for name in ("results.csv", "figure.png", "figure.pdf")], options.table)
         return
     if jobs:
         from ..experiments import scaling, speed
@@ -82,10 +88,22 @@ def run(options: Namespace) -> None:
         output = options.output or (source if source.is_dir() else source.parent) / name
         rows, files = evaluation.evaluate(source, output, changes, text_options(options), device, options.recover)
     _print_table(rows)
-    print("Wrote", *files, sep="\n  ")
+    _finish(rows, files, options.table)
+
+
+def _finish(rows: list[dict[str, Any]], files: list[Path], table: Path | None) -> None:
+    from ..files.writing import write_table
+
+    if table is not None:
+        write_table(table, rows)
+    print("Wrote", *files, *filter(None, [table]), sep="\n  ")
 
 
 def _print_table(rows: list[dict[str, Any]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table, names = Table(box=None, pad_edge=False), [name for name in rows[0] if name != "detail"]
     for name in names:
         table.add_column(

@@ -5,8 +5,6 @@ from pathlib import Path
 from jsonargparse import ArgumentParser, Namespace
 
 from ..files.atomic import check_writable
-from ..files.exporting import export
-from ..files.models import load
 from .parsing import new_parser
 
 
@@ -19,6 +17,9 @@ def parser() -> ArgumentParser:
 
 
 def run(options: Namespace) -> None:
+    from ..files.exporting import export
+    from ..files.models import load
+
     check_writable(options.output, [options.model])
     difference = export(load(options.model), options.output, blocks=options.blocks)
     print(f"Wrote {options.output}. It differs from the original by at most {difference:.1e} on 1 and on 7 signals.")

@@ -8,14 +8,12 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, Union, get_args, get_origin
 
-import torch
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
-from .._checks import did_you_mean
-from ..files.reading import TextOptions
-from ..files.text.decoding import read_lines
-from . import COMMANDS
+from .._arguments import did_you_mean
+from ..files.text.options import TextOptions
+from .helping import Parser
 
 # Under these keys any name may follow.
 _OPEN_KEYS = ("trainer",)
@@ -23,7 +21,7 @@ _NUMBER = re.compile(r"-?[\d.]+[,\]]?")
 
 
 def new_parser(command: str, *, config: bool = False) -> ArgumentParser:
-    parser = ArgumentParser(prog=f"unfolded-bossamp {command}", description=COMMANDS[command], exit_on_error=False)
+    parser = Parser(prog=f"unfolded-bossamp {command}", exit_on_error=False)
     if config:
         parser.add_argument("--config", action="config", help="A YAML file of these options. Flags override it.")
     return parser
@@ -42,6 +40,8 @@ def text_options(options: Namespace) -> dict[str, Any]:
 
 
 def checked_device(name: str) -> str:
+    import torch
+
     try:
         torch.empty(1, device=name).cpu()
     except (RuntimeError, AssertionError, ModuleNotFoundError):
@@ -55,7 +55,7 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
     The result's `given` holds the keys that the user set.
     """
     actions = {flag[2:]: a for a in parser._actions for flag in a.option_strings if flag.startswith("--")}
-    flags, given, words = set(actions), set(), list(arguments)
+    flags, given, words = set(actions), set(), [re.sub(r"^-o(?==|$)", "--output", word) for word in arguments]
     configs: list[str] = []
     others: list[str] = []
     while words:
@@ -104,6 +104,8 @@ def _check_key(key: str, known: set[str], complaint: str) -> None:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
+    from ..files.text.decoding import read_lines
+
     if not path.is_file():
         raise FileNotFoundError(f"There is no config file {path}.")
     try:

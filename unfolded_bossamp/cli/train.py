@@ -9,7 +9,7 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from ..experiments.learned.settings import Data, Model, Settings, Training
-from ..files.models import NAME_IN_A_RUN
+from ..files.sources import split_source
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
 _OF_THIS_CALL = {"output", "resume", "device", "trainer"}  # These may change when a run is resumed.
@@ -18,7 +18,7 @@ _OF_THIS_CALL = {"output", "resume", "device", "trainer"}  # These may change wh
 def parser() -> ArgumentParser:
     parser = new_parser("train", config=True)
     add = parser.add_argument
-    add("--output", type=Path | None, help="The run's folder; by default the next free one in runs/.")
+    add("--output", "-o", type=Path | None, help="The run's folder; by default the next free one in runs/.")
     add("--resume", action="store_true", help="Continue the run in --output, or the latest one, with its own settings.")
     add("--seed", type=int, default=0, help="Decides the Gaussian matrix, the split of the signals and their order.")
     add("--trainer", type=dict[str, Any], default={}, help="Options of Lightning's Trainer, as --trainer.devices=2.")
@@ -31,6 +31,7 @@ def parser() -> ArgumentParser:
 
 def run(options: Namespace) -> None:
     from ..experiments.learned import runs
+    from ..files.models import NAME_IN_A_RUN
     from ..learning import checkpoints
     from ..learning.runner import is_first_rank
 
@@ -57,11 +58,19 @@ def _with_absolute_paths(settings: Settings) -> Settings:
 
     def resolved(part: Any, *names: str) -> Any:
         values = {name: getattr(part, name) for name in names}
-        files = {name: value for name, value in values.items() if isinstance(value, str) and Path(value).suffix}
-        return dataclasses.replace(part, **{name: os.path.abspath(value) for name, value in files.items()})
+        files = {name: _absolute(value) for name, value in values.items() if isinstance(value, str)}
+        return dataclasses.replace(part, **files)
 
     data, model = (
         resolved(settings.data, "signals", "measurements", "operator"),
         resolved(settings.model, "groups", "basis"),
     )
     return dataclasses.replace(settings, data=data, model=model)
+
+
+def _absolute(source: str) -> str:
+    """A bare word, such as digits or haar, is a name and stays one."""
+    path, name = split_source(source)
+    if not (path.suffix or os.sep in source or name):
+        return source
+    return os.path.abspath(path) + (f":{name}" if name else "")

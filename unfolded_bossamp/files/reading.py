@@ -1,59 +1,48 @@
 """Reading an array, or group labels, from whichever kind of file holds it."""
 
 import math
+import unicodedata
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .matlab import matlab_variables
-from .matrix_market import market_variables
-from .numpy_files import npy_variables, npz_variables
+from .formats import READERS, reader_for
+from .formats.packed import unpacked
+from .notes import caution, held, listed, tell
 from .sources import StrPath, split_source
-from .text.labels import read_text_labels
 from .text.options import TextOptions
-from .text.tables import read_table
-from .torch_files import torch_variables
-from .variables import Fits, Unreadable, Variable, choose, require_room
+from .variables import Fits, Request, blaming, choose, require_room, require_sides
 
 __all__ = ["TextOptions", "read_array", "read_labels"]
 
 _UNTOLD = TextOptions()
-_READERS = {
-    ".npy": lambda path, memory_map, **_: npy_variables(path, memory_map),
-    ".npz": lambda path, **_: npz_variables(path),
-    ".mat": lambda path, name, **_: matlab_variables(path, name),
-    **dict.fromkeys((".pt", ".pth"), lambda path, **_: torch_variables(path)),
-    **dict.fromkeys((".mtx", ".mm"), lambda path, encoding, **_: market_variables(path, encoding)),
-}
-# How a file begins: the suffixes that may go with that, and what to say otherwise.
-_SIGNATURES = {
-    b"\x93NUMPY": ((".npy",), "a NumPy array. Rename it to end in .npy"),
-    b"MATLAB 5.0 MAT": ((".mat",), "a MATLAB file. Rename it to end in .mat"),
-    b"MATLAB 7.3 MAT": ((".mat",), "a MATLAB file. Rename it to end in .mat"),
-    b"%%MatrixMarket": ((".mtx", ".mm"), "a Matrix Market file. Rename it to end in .mtx"),
-    b"PK\x03\x04": ((".npz", ".pt", ".pth"), "a zip archive. Name it .npz or .pt if it is one; save a workbook as CSV"),
-    b"\x1f\x8b": ((), "compressed with gzip. Unpack it first"),
-    b"\x89HDF": ((), "plain HDF5. Save the array as .npy or .mat"),
-    b"# Created by Octave": ((), "in Octave's own format. Save it with save -v7"),
-}
 
 
 def read_array(
-    source: StrPath, *, options: TextOptions = _UNTOLD, fits: Fits | None = None, memory_map: bool = False
+    source: StrPath,
+    *,
+    options: TextOptions = _UNTOLD,
+    fits: Fits | None = None,
+    memory_map: bool = False,
+    missing: bool = False,
+    role: str = "the array",
+    trim: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Any:
     """The numbers in a file, as a NumPy array or a SciPy sparse array.
 
     Args:
-        source: A path, or "path:name" for one of several variables.
-        options: What a text file leaves open.
-        fits: Says whether a shape is usable. It decides between variables, and between readings of a text file.
+        source: A path, or "path:name" for one of several variables, sheets or columns.
+        options: What a table leaves open.
+        fits: Says whether a shape is usable. It decides between variables, and between readings of a table.
         memory_map: Map a .npy file, read-only, instead of loading it.
+        missing: A table's empty cells, and marks such as NA, become NaN instead of being errors.
+        role: What the array is for, such as "A" or "y". Notes name it, and it decides between variables that fit.
+        trim: Applied to a dense array that was stored as one, and so has no names to tell its margins by.
     """
-    path, name = _locate(source)
-    if path.suffix.lower() not in _READERS:
-        return read_table(path, options, fits)
-    return _read_variable(path, name, fits, options, memory_map=memory_map)
+    return _read(source, Request(role, options, fits or (lambda shape: True), None, memory_map, missing), trim)
 
 
 def read_labels(source: StrPath, *, options: TextOptions = _UNTOLD, length: int | None = None) -> np.ndarray:
@@ -62,17 +51,14 @@ def read_labels(source: StrPath, *, options: TextOptions = _UNTOLD, length: int 
     def fits(shape: tuple[int, ...]) -> bool:
         return math.prod(shape) in shape and length in (None, math.prod(shape))
 
-    path, name = _locate(source)
-    if path.suffix.lower() in _READERS:
-        labels = _read_variable(path, name, fits, options, strings=True)
-    else:
-        labels = read_text_labels(path, options, length)
+    labels = _read(source, Request("labels", options, fits, labels=True, length=length))
     if not fits(labels.shape):
         count = "" if length is None else f"{length} "
         raise ValueError(f"{source} has shape {labels.shape}, but must hold {count}labels in one row or one column.")
     labels = (labels if isinstance(labels, np.ndarray) else labels.toarray()).ravel()
     if labels.dtype.kind in "US":
-        return labels if labels.dtype.kind == "U" else np.char.decode(labels, "utf-8", "backslashreplace")
+        text = labels if labels.dtype.kind == "U" else np.char.decode(labels, "utf-8", "backslashreplace")
+        return _in_one_form(source, text)
     with np.errstate(invalid="ignore"):
         whole = labels.real.astype(np.int64)
     if (wrong := np.flatnonzero(whole != labels)).size:
@@ -80,44 +66,25 @@ def read_labels(source: StrPath, *, options: TextOptions = _UNTOLD, length: int 
     return whole
 
 
-def _locate(source: StrPath) -> tuple[Path, str | None]:
-    """The file and the variable's name, once the file is known to be there and to be what its suffix says."""
-    path, name = split_source(source)
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    if not path.is_file():
-        raise ValueError(f"{path} is a {'folder' if path.is_dir() else 'device or a pipe'}. Name a file.")
-    with path.open("rb") as file:
-        start = file.read(32)
-    if not start:
-        raise ValueError(f"{path} is empty.")
-    for signature, (suffixes, advice) in _SIGNATURES.items():
-        if start.startswith(signature) and path.suffix.lower() not in suffixes:
-            raise ValueError(f"{path} is {advice}.")
-    if name is not None and path.suffix.lower() not in _READERS:
-        raise ValueError(f"{path} is read as text, which has no named variables. Leave out :{name}.")
-    return path, name
-
-
-def _read_variable(
-    path: Path,
-    name: str | None,
-    fits: Fits | None,
-    options: TextOptions,
-    *,
-    memory_map: bool = False,
-    strings: bool = False,
-) -> Any:
-    try:
-        reader: Any = _READERS[path.suffix.lower()]
-        variables: dict[str, Variable] = reader(path, name=name, memory_map=memory_map, encoding=options.encoding)
-        usable = {key: variable for key, variable in variables.items() if variable.numeric or strings}
-        return _normalized(path, choose(path, usable, name, fits).load())
-    except Unreadable:
-        raise
-    except Exception as error:  # On damaged input the libraries raise anything from KeyError to zlib.error.
-        cause = " ".join(str(error).split())[:100] or type(error).__name__
-        raise ValueError(f"{path} is damaged, truncated or not a {path.suffix} file ({cause}).") from error
+def _read(source: StrPath, request: Request, trim: Callable[[np.ndarray], np.ndarray] | None = None) -> Any:
+    file, name = split_source(source)
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {file}.")
+    if not file.is_file():
+        raise ValueError(f"{file} is a {'folder' if file.is_dir() else 'device or a pipe'}. Name a file.")
+    with held() as notes, unpacked(file, name, READERS) as (path, name):
+        request, reader = replace(request, name=name, memory_map=request.memory_map and path == file), reader_for(path)
+        with blaming(path):
+            key, variable = choose(path, reader(path, request), request)
+            require_sides(path, variable.shape)
+            array = _normalized(path, variable.load())
+        if trim is not None and not variable.table and isinstance(array, np.ndarray):
+            array = trim(array)
+    origin = f"variable {key}" * bool(key) if variable.origin is None else variable.origin
+    tell(f"Read {request.role} ({' x '.join(map(str, array.shape)) or 1}) from {file}{f': {origin}' * bool(origin)}.")
+    for note in notes:
+        note.send()
+    return array
 
 
 def _normalized(path: Path, array: Any) -> Any:
@@ -132,3 +99,15 @@ def _normalized(path: Path, array: Any) -> Any:
         array.check_format(full_check=True)
     array.data = array.data.astype(native, copy=False)
     return scipy.sparse.csr_array(array) if array.ndim == 2 else array.toarray()
+
+
+def _in_one_form(source: StrPath, labels: np.ndarray) -> np.ndarray:
+    """Unicode has two ways to write "é", which are one label. Case and spaces may be meant, so they only get a word."""
+    names, places = np.unique(labels, return_inverse=True)
+    names = np.array([unicodedata.normalize("NFC", name) for name in names.tolist()])
+    alike: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names.tolist()):
+        alike.setdefault("".join(name.casefold().split()), []).append(repr(name))
+    if close := [" and ".join(spellings[:3]) for spellings in alike.values() if len(spellings) > 1]:
+        caution(f"{source} has labels that differ only in case or spaces, and count as different: {listed(close, 3)}.")
+    return names[places]

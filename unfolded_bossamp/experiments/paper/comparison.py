@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import priors
 from ..._checks import seeded
 from ...metrics import fanmse, nmse
 from ...operators import Dense
@@ -33,7 +34,8 @@ class Comparison:
         structure: Callable[[int], Structure] | None,
         methods: Mapping[str, Method],
     ) -> None:
-        self.sweep, self.prior, self.structure = sweep, prior or PRIORS[sweep.prior], structure or Groups
+        self.sweep, self.structure = sweep, structure or Groups
+        self.prior = prior or getattr(priors, PRIORS[sweep.prior])
         self.methods = dict(METHODS[name] for name in sweep.methods)
         if taken := set(methods) & {label for label, _ in METHODS.values()}:
             raise ValueError(f"{min(taken)!r} is the name of a built-in method. Give yours another.")

@@ -6,10 +6,10 @@ from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
-from ..._checks import check_choice, check_choices, check_count, check_number
-from ...priors import SparseBinary, SparseGaussian
+from ..._arguments import check_choice, check_choices, check_count, check_number
 
-PRIORS = {"gaussian": SparseGaussian, "binary": SparseBinary}
+# The classes go by name, so that the help of `evaluate` does not load torch.
+PRIORS = {"gaussian": "SparseGaussian", "binary": "SparseBinary"}
 METHOD_NAMES = ("bossamp", "hgamp", "group_lasso", "group_lasso_best", "bamp", "amp")
 
 

@@ -18,22 +18,33 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
     @property
     def extent(self) -> int:
         """The number of cells, less the empty ones at the end."""
         return next((n for n in range(len(self.cells), 0, -1) if self.cells[n - 1]), 0)
 
 
-def lines_and_delimiters(path: Path, options: TextOptions) -> tuple[list[str], list[str]]:
-    """The lines with comments blanked, and the delimiters that they may have, likeliest first."""
-    lines = ["" if _COMMENT.match(line) else line for line in read_lines(path, options.encoding)]
+class Text(NamedTuple):
+    lines: list[str]  # With the comments blanked.
+    delimiters: list[str]  # Those that it may have, likeliest first.
+    comments: dict[int, str]  # By their line, counted from 1.
+
+
+def read_text(path: Path, options: TextOptions) -> Text:
+    lines = read_lines(path, options.encoding)
+    comments = {number: line.strip()[1:] for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    lines = ["" if number in comments else line for number, line in enumerate(lines, 1)]
     told = options.separator
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention.
         lines[0], told = "", declared[1]
     if not any(line.strip() for line in lines):
         raise Unreadable(f"{path} holds no data.")
     *marks, none = DELIMITERS.values()
-    return lines, [told] if told else [*(mark for mark in marks if any(mark in line for line in lines)), none]
+    present = [mark for mark in marks if any(mark in line for line in lines)]
+    return Text(lines, [told] if told else [*present, none], comments)
 
 
 def split(path: Path, lines: Sequence[str], delimiter: str) -> list[Row]:
@@ -58,7 +69,7 @@ def counts_from(start: int, cells: Sequence[str]) -> bool:
     return bool(cells) and all(cell == str(number) for number, cell in enumerate(cells, start))
 
 
-def bad_cell(path: Path, row: Row, column: int, advice: str = "") -> Unreadable:
-    cell = row.cells[column] if column < len(row.cells) else ""
+def bad_cell(path: object, row: Row, column: int, advice: str = "") -> Unreadable:
+    cell = row.cell(column)
     problem = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
     return Unreadable(f"{path}, row {row.line}, column {column + 1}: {problem}.{advice}")

@@ -16,15 +16,15 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _STRAY_BYTES_AS_CP1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)}
-_BYTES_IN_MEMORY_PER_BYTE = 10
+TEXT_GROWTH = 10  # Bytes in memory for each byte of text.
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
     """The lines of a text file, whatever ends them."""
-    require_room(path, (path.stat().st_size,), _BYTES_IN_MEMORY_PER_BYTE, "Save it as .npy, which is far leaner.")
+    require_room(path, (path.stat().st_size,), TEXT_GROWTH, "Save it as .npy, which is far leaner.")
     text = _decode(path, path.read_bytes(), encoding).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
     if "\0" in text or re.search("[\x01-\x08\x0e-\x1f]", text[:10_000]):
-        raise Unreadable(f"{path} is not text. The other formats must end in .npy, .npz, .mat or .pt.")
+        raise Unreadable(f"{path} is not text. Other formats need their suffix, such as .npy, .mat, .h5 or .pt.")
     for invisible in "\ufeff\u200b\u200e\u200f":
         text = text.replace(invisible, "")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -5,14 +5,15 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
+from ..axes import EITHER, NO, YES, Answers
 from .cells import Row, counts_from, is_missing
 from .numbers import is_number, to_number
 
-# What a file allows as the answer to "is there a header?" or "is there an index column?".
-YES, NO, EITHER = (True,), (False,), (False, True)
-Answers = tuple[bool, ...]
-
-_DATE_OR_TIME = re.compile(r"\d{1,4}([-/])\d\d?\1\d{1,4}\b.*|\d\d?\.\d\d?\.\d{4}\b.*|\d+:\d\d.*")
+_DATE_OR_TIME = re.compile(
+    r"\d{1,4}([-/])\d\d?\1\d{1,4}(\b|T).*|\d\d?\.\d\d?\.\d{4}\b.*|\d+:\d\d.*"
+    r"|\d\d?\.?[- ][^\W\d_]{3,9}\.?[- ]\d{2,4}\b.*|\d{4}年.*"
+)
+_FOOTER = re.compile(r"\W*(end|ende|eof|fin|total|sum|summe|mean|average|mittelwert)(\b|_).*|[-=*_]{3,}", re.I)
 # Starts with a digit, as "1.2.3", or ends in a value, as "about 0.5" and the unsplit "oops,2".
 _SPOILED_NUMBER = re.compile(r"^[^\w#]*\d|[ ~<>][-+]?\d+[.,]\d+$|[,;|\t][-+]?[\d.]+$")
 
@@ -30,13 +31,54 @@ def is_name(cell: str) -> bool:
     return not (_SPOILED_NUMBER.search(cell) or is_missing(cell) or is_number(cell))
 
 
+def is_text(cell: str) -> bool:
+    """A name, and not several cells that the wrong delimiter left together."""
+    return is_name(cell) and not re.search(r"[;\t|]", cell)
+
+
+def count_settings(rows: Sequence[Row]) -> int:
+    """How many rows at the top are an instrument's settings, such as "Record Length,40"."""
+
+    def keyed(row: Row) -> bool:
+        first = next(filter(None, row.cells), "")
+        return bool(re.search(r"[^\W\d]", first)) and not (is_number(first) or _DATE_OR_TIME.fullmatch(first))
+
+    run = next((n for n, row in enumerate(rows) if not keyed(row)), len(rows))
+    if run == len(rows):  # The data's rows have names too, so only an empty line above a header tells them apart.
+        breaks = (n for n in range(1, run // 2) if rows[n].line > rows[n - 1].line + 1 and _in_words(rows[n]))
+        return next((n for n in breaks if rows[n].extent == rows[-1].extent > rows[n - 1].extent), 0)
+    header = next((n for n in range(run, 0, -1) if not _in_words(rows[n - 1])), 0)
+    if header < run or not header:
+        return header
+    # No header follows them. They must not be rows of data with a typing error.
+    last, keys = rows[run - 1], {row.cells[0] for row in rows[:run] if not _in_words(row)}
+    marked = rows[run].line > last.line + 1 or re.search(r"[:=]", last.cells[0])
+    if marked or (len(keys) > 1 and last.extent <= 3 and all(map(is_name, keys)) and len(rows) > 2 * run):
+        return run
+    return run - 1 if last.extent == rows[run].extent > 3 else 0  # The last may be a header of numbers.
+
+
+def count_footers(rows: Sequence[Row]) -> int:
+    """How many rows at the bottom are an end mark or a total, below rows that have no names."""
+    count = next((n for n, row in enumerate(reversed(rows)) if not _FOOTER.fullmatch(row.cells[0])), 0)
+    above = rows[-count - 1].cells[0]
+    return count if is_number(above) or _DATE_OR_TIME.fullmatch(above) else 0
+
+
+def _in_words(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    return not any(map(is_number, filled)) and any(map(is_name, filled))
+
+
 def count_headings(rows: Sequence[Row]) -> int:
     """How many rows at the top are titles or name the columns in words."""
     width = usual(row.extent for row in rows[len(rows) // 2 :])
     named_rows = is_name(rows[-1].cells[0])
     for count, row in enumerate(rows):
         filled = [cell for cell in row.cells if cell]
-        words = not any(map(is_number, filled)) and any(map(is_name, filled))
+        dated = all(_DATE_OR_TIME.fullmatch(other.cells[0]) for other in rows[count : count + 2])
+        if count and dated and len(row.cells) == width > 1:
+            return count
         if named_rows and len(filled) == width > 1 and all(map(is_missing, filled[1:])):
             return count
         lone_title = len(filled) == 1 < width and not is_number(filled[0]) and re.search(r"[^\W\d]{4}", filled[0])
@@ -44,7 +86,7 @@ def count_headings(rows: Sequence[Row]) -> int:
             row.extent != width and not named_rows and filled and is_name(filled[0] if width > 1 else " ".join(filled))
         )
         spacer = not filled and is_name(rows[min(count + 1, len(rows) - 1)].cells[0])
-        if not (words or lone_title or titled or spacer):
+        if not (_in_words(row) or lone_title or titled or spacer):
             return count
     return len(rows)
 
@@ -83,7 +125,7 @@ def index_answers(header: list[str] | None, body: Sequence[Row], told: bool | No
         return NO
     if header and len(header) >= width and header[0] in ("", "Unnamed: 0") and all(header[1:width]):
         return YES
-    if all(is_name(cell) and not re.search(r"[;\t|]", cell) for cell in column):
+    if all(map(is_text, column)):
         return YES
     counted = counts_from(0, column) or counts_from(1, column)
     # With spaces as the delimiter, R and pandas leave out the index's name. A lone word may be a title, though.

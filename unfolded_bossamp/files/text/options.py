@@ -9,7 +9,7 @@ _SPELLINGS = DELIMITERS | {"\\t": "\t", "comma": ",", "semicolon": ";"}
 
 @dataclass(frozen=True)
 class TextOptions:
-    """How to read a text file, where the file itself leaves it open.
+    """How to read a table, where the file itself leaves it open.
 
     Args:
         delimiter: What separates the cells of a text file: one character, or tab, space or none. Detected by default.

@@ -1,64 +1,137 @@
-"""Reading a table of numbers: try each way in which the text could be meant, and accept only a single answer."""
+"""Reading a table of numbers: try each way in which it could be meant, and accept only a single answer."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..variables import Fits, Unreadable
-from .cells import Row, bad_cell, lines_and_delimiters, split
-from .margins import NO, count_headings, header_answers, index_answers, usual
-from .numbers import is_number, to_number, to_numbers
+from ..notes import caution, counted, listed, tell_aside
+from ..variables import Request, Unreadable, Variable, Variables
+from .cells import Row, Text, read_text, split
+from .grid import Grid, make_grid
+from .labels import label_rows, labels_variable
+from .numbers import to_number
 from .options import DELIMITERS, NO_DELIMITER, TextOptions
+from .readings import Reading, readings_of
 
 
-class Reading(NamedTuple):
-    values: np.ndarray
+class Candidate(NamedTuple):
+    reading: Reading
     delimiter: str
     decimal: str
-    header: bool
-    index_column: bool
+    named: bool  # A header lies right above the numbers, with a name for each column.
+    text_inside: bool
 
 
-def read_table(path: Path, options: TextOptions, fits: Fits | None) -> np.ndarray:
-    """The numbers of a text file, with shape (rows, columns), as float64 or complex128."""
-    lines, delimiters = lines_and_delimiters(path, options)
-    readings: list[Reading] = []
+def text_variables(path: Path, request: Request) -> Variables:
+    """A text file's one table, as float64 or complex128 of shape (rows, columns)."""
+    where, options = str(path), request.options
+    if request.labels:
+        return {request.name or "": labels_variable(where, label_rows(path, options), request)}
+    text = read_text(path, options)
+    candidates: list[Candidate] = []
     complaints = []
-    for delimiter, decimal in _dialects(path, lines, delimiters, options):
+    for delimiter, decimal in _dialects(path, text, options):
         try:
-            readings += list(_readings(path, split(path, lines, delimiter), delimiter, decimal, options))
+            rows, comment = split(path, text.lines, delimiter), partial(_comment, path, text, delimiter)
+            candidates += _candidates(make_grid(where, rows, decimal, request, comment), delimiter, decimal, request)
         except Unreadable as error:
             complaints.append(str(error))
-    if not readings:
-        raise ValueError(complaints[0])
+    if not candidates:
+        raise Unreadable(complaints[0])
 
     # "a,b" above the numbers shows that commas separate, which "Voltage, mV" does not.
-    commas_in_header = any(re.fullmatch(r'[^\s,]*[^\W\d][^\s,]*,"?[^\W\d]\S*', line) for line in lines[:5])
-    for preferred in (
-        lambda reading: reading.decimal == options.decimal != reading.delimiter,
-        lambda reading: reading.delimiter == "," and commas_in_header,
-        lambda reading: reading.values.size > 1,
-        lambda reading: fits is None or fits(reading.values.shape),
-    ):
-        readings = list(filter(preferred, readings)) or readings
-    first, *others = readings
+    commas_in_header = any(re.fullmatch(r'[^\s,]*[^\W\d][^\s,]*,"?[^\W\d]\S*', line) for line in text.lines[:5])
+    candidates = _preferring(
+        candidates,
+        lambda one: not one.text_inside,
+        lambda one: one.decimal == options.decimal != one.delimiter,
+        lambda one: one.delimiter == "," and commas_in_header,
+        lambda one: one.reading.values.size > 1,
+    )
+    candidates = _likeliest(candidates, request)
+    decimals = [one for one in candidates if one.decimal == "," != one.delimiter]
+    if decimals and any(one.delimiter == "," for one in candidates) and _commas_are_decimal(text, decimals):
+        candidates = [one for one in candidates if one.delimiter != ","]
+    return {request.name or "": _only(where, candidates)}
+
+
+def table_variable(where: str, rows: list[Row], request: Request) -> Variable:
+    """The same for cells that are already apart, and whose numbers have decimal points."""
+    if request.labels:
+        return labels_variable(where, rows, request)
+    grid = make_grid(where, rows, ".", request, lambda line: [])
+    return _only(where, _likeliest(_candidates(grid, NO_DELIMITER, ".", request), request))
+
+
+def _candidates(grid: Grid, delimiter: str, decimal: str, request: Request) -> list[Candidate]:
+    named = grid.named and "," not in "".join(grid.heading or ())
+    return [Candidate(reading, delimiter, decimal, named, any(grid.text)) for reading in readings_of(grid, request)]
+
+
+def _comment(path: Path, text: Text, delimiter: str, line: int) -> list[str]:
+    return [cell for row in split(path, [text.comments.get(line, "")[:10_000]], delimiter) for cell in row.cells]
+
+
+def _preferring(candidates: list[Candidate], *tests: Callable[[Candidate], bool]) -> list[Candidate]:
+    for test in tests:
+        candidates = list(filter(test, candidates)) or candidates
+    return candidates
+
+
+def _likeliest(candidates: list[Candidate], request: Request) -> list[Candidate]:
+    """Of those with a usable shape, the ones of the first rank in each dialect."""
+    candidates = _preferring(candidates, lambda one: request.fits(one.reading.values.shape))
+
+    def first_rank(rivals: Iterable[Candidate]) -> int:
+        return min(one.reading.rank for one in rivals)
+
+    return [
+        one
+        for one in _preferring(candidates, lambda one: not one.reading.rank)
+        if one.reading.rank == first_rank(other for other in candidates if other[1:3] == one[1:3])
+    ]
+
+
+def _commas_are_decimal(text: Text, candidates: list[Candidate]) -> bool:
+    """No program writes the integers 085 or -0. One name above the numbers counts if they end as decimals do."""
+    zeros = any(re.search(r"^\s*-0,|\d,0\d", line) for line in text.lines[len(text.lines) // 10 :])
+    padded = any(re.match(r"\s*0\d", line) for line in text.lines)
+    ends = [line.rpartition(",")[2].strip() for line in text.lines if "," in line]
+    rounded = len(set(map(len, ends))) == 1 or not any(end.endswith("0") for end in ends)
+    named = any(one.named for one in candidates)
+    return (zeros and not padded) or (named and rounded)
+
+
+def _only(where: str, candidates: list[Candidate]) -> Variable:
+    first, *others = candidates
+    reading = first.reading
     for other in sorted(others, key=lambda other: other.delimiter == first.delimiter):
-        if not np.array_equal(first.values, other.values, equal_nan=True):
-            raise ValueError(f"{path} is ambiguous: {_question(first, other)}")
-    return first.values
+        if not np.array_equal(reading.values, other.reading.values, equal_nan=True):
+            raise Unreadable(f"{where} is ambiguous: {_question(where, first, other)}")
+
+    def load() -> np.ndarray:
+        if reading.aside:
+            tell_aside(f"Set aside in {where}: {listed(reading.aside)}.")
+        for doubt in reading.doubts:
+            caution(f"In {where}, {doubt}")
+        return reading.values
+
+    origin = ", ".join(filter(None, (reading.origin, "with decimal commas" * (first.decimal == ","))))
+    return Variable(reading.values.shape, load, origin=origin, table=True)
 
 
-def _dialects(path: Path, lines: list[str], delimiters: list[str], options: TextOptions) -> list[tuple[str, str]]:
+def _dialects(path: Path, text: Text, options: TextOptions) -> list[tuple[str, str]]:
     """The pairs of delimiter and decimal mark that turn much of a sample into numbers, best first."""
-    filled = [line for line in lines if any(map(str.isalnum, line))]
+    filled = [line for line in text.lines if any(map(str.isalnum, line))]
     half, step = len(filled) // 2, len(filled) // 40 + 1
     samples = filled[half::step], filled[:half:step]  # The upper half may hold titles, so it only breaks ties.
-    commas, quotes = (any(mark in line for line in lines) for mark in ',"')
+    commas, quotes = (any(mark in line for line in text.lines) for mark in ',"')
     scores = {}
-    for delimiter in delimiters:
+    for delimiter in text.delimiters:
         # "1.234" has a decimal point, unless commas or semicolons hint at a country that writes thousands so.
         either = (commas and (delimiter != "," or quotes)) or delimiter == ";" or options.decimal == ","
         for decimal in ".," if either else ".":
@@ -73,70 +146,27 @@ def _count_digits(path: Path, lines: list[str], delimiter: str, decimal: str) ->
     return sum(sum(map(str.isalnum, cell)) for cell in cells if to_number(cell, decimal) is not None)
 
 
-def _readings(path: Path, rows: list[Row], delimiter: str, decimal: str, options: TextOptions) -> Iterator[Reading]:
-    """One reading for each answer that the file allows about its header and its index column."""
-    if not rows:
-        raise Unreadable(f"{path} holds no data.")
-    if (start := count_headings(rows)) == len(rows):
-        row = rows[min(1, len(rows) - 1)]
-        raise bad_cell(path, row, row.extent - 1, " No row holds only numbers.")
-    left = min(next((n for n, cell in enumerate(row.cells) if cell), 0) for row in rows[start:])
-    right = max(1, max(row.extent for row in rows[start:]))
-    names = rows[start - 1] if start else None
-    if names and right < names.extent <= len(rows[start].cells):
-        raise bad_cell(path, rows[start], right)
-    if left or any(len(row.cells) > right for row in rows[start:]):  # Empty columns around the table.
-        rows = [Row(row.line, row.cells[left:right] or [""]) for row in rows]
-    heading = names.cells[left : names.extent] if names else None
-    named = heading is not None and len(heading) == right - left
-
-    for header in NO if named else header_answers(rows[start:], options.header):
-        body = rows[start + header :]
-        for index in index_answers(rows[start].cells if header else heading, body, options.index_column):
-            values = _values(path, body, decimal, left, index, may_be_header=not (named or header))
-            yield Reading(values, delimiter, decimal, header, index)
-
-
-def _values(path: Path, body: Sequence[Row], decimal: str, left: int, index: bool, may_be_header: bool) -> np.ndarray:
-    width = usual(len(row.cells) for row in body)
-    values = []
-    for row in body:
-        numbers = to_numbers(row.cells[index:], decimal)
-        if None in numbers:
-            column = numbers.index(None) + index
-            advice = " If this row is a header, add --header true." if may_be_header and row is body[0] else ""
-            if column == 0 and width > 1 and not is_number(body[-1].cells[0]):
-                advice += " If this column names the rows, add --index-column true."
-            raise bad_cell(path, Row(row.line, [""] * left + row.cells), left + column, advice)
-        if len(row.cells) != width:
-            raise Unreadable(
-                f"{path}, row {row.line}, column {left + min(width, len(row.cells)) + 1}: "
-                f"the row has {len(row.cells)} cells, but others have {width}."
-            )
-        values.append(np.array(numbers) if width > 10 else numbers)
-    return np.array(values)
-
-
-def _question(one: Reading, other: Reading) -> str:
+def _question(where: str, one: Candidate, other: Candidate) -> str:
     """What two readings disagree on, and the flag that settles it."""
+    a, b = one.reading, other.reading
     if one.delimiter != other.delimiter:
         flags = {mark: name if name.isalpha() else f'"{name}"' for name, mark in DELIMITERS.items()}
         choices = (
-            f"{reading.values.shape[1]} column{'s' * (reading.values.shape[1] > 1)} starting with "
-            f"{reading.values[0, 0]:.15g} (--delimiter {flags[reading.delimiter]}"
-            + (
-                f' --decimal "{reading.decimal}")'
-                if reading.delimiter == NO_DELIMITER or reading.decimal == ","
-                else ")"
-            )
-            for reading in (one, other)
+            f"{counted(reading.values.shape[1], 'column')} starting with "
+            f"{reading.values[0, 0]:.15g} (--delimiter {flags[delimiter]}"
+            + (f' --decimal "{decimal}")' if delimiter == NO_DELIMITER or decimal == "," else ")")
+            for reading, delimiter, decimal, *_ in (one, other)
         )
         return f"it could be {', or '.join(choices)}. Add the flags that are right."
-    if one.values.shape == other.values.shape:
-        where = (one.values != other.values) & ~np.isnan(one.values)
-        choices = (f'{reading.values[where][0]:.15g} (--decimal "{reading.decimal}")' for reading in (one, other))
+    if one.decimal != other.decimal and a.values.shape == b.values.shape:
+        places = (a.values != b.values) & ~np.isnan(a.values)
+        choices = (f'{each.reading.values[places][0]:.15g} (--decimal "{each.decimal}")' for each in (one, other))
         return f"a mark could set off decimals or thousands, giving {' or '.join(choices)}. Add the flag that is right."
-    part, flag = ("row", "--header") if one.header != other.header else ("column", "--index-column")
+    if a.header != b.header:
+        return "its first row could be a header. Add --header true to skip it, or --header false if it is data."
+    fewer, more = sorted((a.kept, b.kept), key=len)
+    column = next((label for label in more if label not in fewer), more[0])
     return (
-        f"its first {part} counts up like generated names. Add {flag} true to skip it, or {flag} false if it is data."
+        f"its column {column} could be an index or a time. Add --index-column true to skip a first column, or "
+        f"--index-column false if it is data; or pick the data's columns, as in {where}:{fewer[-1]}"
     )

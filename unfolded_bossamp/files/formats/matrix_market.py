@@ -4,20 +4,21 @@ import io
 import re
 from pathlib import Path
 
-from .text.decoding import read_lines
-from .variables import Unreadable, Variable, require_room
+from ..text.decoding import read_lines
+from ..variables import Request, Unreadable, Variable, Variables, require_room, require_sides
 
 _INTEGER = r"[-+]?\d+"
 _REAL = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
 _VALUES = {"pattern": [], "integer": [_INTEGER], "unsigned-integer": [_INTEGER], "complex": [_REAL, _REAL]}
 
 
-def market_variables(path: Path, encoding: str | None) -> dict[str, Variable]:
+def market_variables(path: Path, request: Request) -> Variables:
     import scipy.io
 
-    lines = [line.strip() for line in read_lines(path, encoding)]
+    lines = [line.strip() for line in read_lines(path, request.options.encoding)]
     content = "".join(f"{line}\n" for line in lines if line).encode()
     rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(content))
+    require_sides(path, (rows, columns))
     if entries > 2 * len(content):
         raise Unreadable(f"{path} is truncated: it is too short for the {entries:,} entries that it announces.")
     require_room(path, (entries,), 16)

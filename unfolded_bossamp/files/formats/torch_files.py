@@ -9,11 +9,12 @@ from typing import Any
 
 import torch
 
-from .variables import Unreadable, Variable, require_room
+from ..variables import Request, Unreadable, Variable, Variables, require_room
+from .packed import unpacked_size
 
 
-def torch_variables(path: Path) -> dict[str, Variable]:
-    require_room(path, (path.stat().st_size,), 1)
+def torch_variables(path: Path, request: Request) -> Variables:
+    require_room(path, (unpacked_size(path),), 1)
     try:
         with warnings.catch_warnings(action="ignore"), torch.sparse.check_sparse_tensor_invariants():
             content = torch.load(path, map_location="cpu", weights_only=True)

@@ -8,36 +8,36 @@ from typing import IO, Any
 
 import numpy as np
 
-from .variables import Shape, Unreadable, Variable, require_room
+from ..variables import Request, Shape, Unreadable, Variable, Variables, require_room
+from .records import NUMBERS, STRINGS, array_variables
 
-_NUMBERS, _STRINGS = "biufc", "US"
 
-
-def npy_variables(path: Path, memory_map: bool) -> dict[str, Variable]:
+def npy_variables(path: Path, request: Request) -> Variables:
     with path.open("rb") as file:
         shape, dtype = _header(path, file, path.stat().st_size)
     if dtype.hasobject:
         raise Unreadable(f"{path} holds pickled Python objects, which are never run. Save a plain array instead.")
-    if dtype.kind not in _NUMBERS + _STRINGS:
+    if dtype.kind not in NUMBERS + STRINGS and not dtype.names:
         raise Unreadable(f"{path} holds values of type {dtype}. Save a plain numeric array instead.")
-    mapped = memory_map and dtype.isnative and math.prod(shape) > 1
+    mapped = request.memory_map and dtype.isnative and math.prod(shape) > 1
     if not mapped:
         require_room(path, shape, dtype.itemsize)
     load = partial(np.load, path, mmap_mode="r" if mapped else None, allow_pickle=False)
-    return {"": Variable(shape, load, dtype.kind in _NUMBERS)}
+    return array_variables("", shape, dtype, load)
 
 
-def npz_variables(path: Path) -> dict[str, Variable]:
-    variables, pickled = {}, False
+def npz_variables(path: Path, request: Request) -> Variables:
+    variables: Variables = {}
+    pickled = False
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     shape, dtype = _header(path, file, member.file_size)
                 pickled |= dtype.hasobject
-                if dtype.kind in _NUMBERS + _STRINGS:
+                if not dtype.hasobject:
                     load = partial(_load_member, path, member)
-                    variables[member.filename.removesuffix(".npy")] = Variable(shape, load, dtype.kind in _NUMBERS)
+                    variables |= array_variables(member.filename.removesuffix(".npy"), shape, dtype, load)
         size = sum(member.file_size for member in archive.infolist())
     if pickled and not variables:
         raise Unreadable(f"{path} holds only pickled Python objects, which are never run. Save plain arrays instead.")
