@@ -60,6 +60,7 @@ TABLES = {
     "shuffled ids": ("subjectID,value\n" + lines("{id},{y}"), "column subjectID"),
     "index and time": (lines("{n},{t},{y}"), "column 2"),
     "units": ("Time,CH1\n(s),(V)\n" + lines("{t},{y}"), "column Time"),
+    "no units": ("Time,CH1\n-,-\n" + lines("{t},{y}"), "1 row above"),
     "dates": (",date,value\n" + lines("{n},2024-01-{day:02}T10:00:00Z,{y}"), "column date"),
     "remarks": ("value,remark\n" + lines("{y}").replace("\n", ",checked\n", 2), "column remark"),
     "unit column": (lines("{y} mV"), "column 2"),

@@ -65,7 +65,7 @@ def _tiff_pages(path: Path) -> list[np.ndarray]:
     with tifffile.TiffFile(path) as file:
         pages = [page.aspage() for page in file.pages]
         pages = [page for page in pages if not page.is_reduced] or pages[:1]  # The others are thumbnails.
-        file.filehandle.seek(file.pages.next_page_offset)
+        file.filehandle.seek(file.pages.next_page_offset or 0)
         if not pages or any(file.filehandle.read(file.tiff.offsetsize)):  # tifffile would give the pages before a gap.
             raise ValueError("a page is missing")
         values = sum(math.prod(page.shape) * (3 if page.photometric == 3 else 1) for page in pages)

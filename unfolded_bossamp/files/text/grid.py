@@ -27,7 +27,7 @@ class Grid(NamedTuple):
     text: list[int]
     values: np.ndarray  # (len(body), len(columns))
     bad: np.ndarray  # Where a cell is no number.
-    above: list[Row]  # Titles and settings.
+    above: list[Row]  # Titles, settings and units.
     below: list[Row]
 
     def label(self, column: int) -> str:
@@ -65,7 +65,10 @@ def make_grid(where: str, rows: list[Row], decimal: str, request: Request, comme
     if (start := settings + count_headings(rows[settings:end])) == end:
         row = rows[min(1, len(rows) - 1)]
         raise bad_cell(where, row, row.extent - 1, " No row holds only numbers.")
-    body, top = rows[start:end], rows[settings:start]
+    top = rows[settings:start]
+    if top and start + 1 < end and not request.missing and rows[start].cells.count("-") > 1:
+        start += set(rows[start].cells) <= {"-", ""}  # The units of numbers that have none.
+    body = rows[start:end]
     left = min(next((n for n, cell in enumerate(row.cells) if cell), 0) for row in body)
     right = max(1, max(row.extent for row in body))
     if top and right < top[-1].extent <= len(body[0].cells):
@@ -98,7 +101,7 @@ def make_grid(where: str, rows: list[Row], decimal: str, request: Request, comme
         spacers = [n for n in range(1, width) if named and not names[n] and not any(row.cell(n) for row in body)]
         columns = sorted(set(range(width)).difference(text, spacers)) or list(range(width))
     values, bad = _parse(body, columns, width, decimal, request.missing)
-    above = [row for row in rows[:start] if row not in spanning]
+    above = [row for row in rows[:start] if row not in spanning[:1]]
     return Grid(where, body, left, heading, names, named, columns, text, values, bad, above, rows[end:])
 
 
