@@ -113,6 +113,8 @@ def test_users_files_train_and_evaluate(options, x, capsys):
     [
         ("recovr", "Did you mean 'recover'"),
         ("recover A.mat", "Give two files"),
+        ("recover y.csv", "one array. Give two files"),
+        ("recover y.csv:1", "one array. Give two files"),
         ("recover At.npy", "one array. Give two files"),
         ("recover A.mat y.csv -o x.png", "needs a --shape"),
         ("recover A.mat y.csv -o x.png --shape 8x12", "one picture, not 3"),
@@ -247,10 +249,8 @@ def test_a_picture_survives_and_only_new_formats_or_flags_keep_its_shape(dtype, 
 
 
 def test_help_and_version_do_not_load_torch():
-    script = f"""
-import contextlib, sys, types
-package = sys.modules["unfolded_bossamp"] = types.ModuleType("unfolded_bossamp")
-package.__path__, package.__version__ = {list(ub.__path__)}, "1.2.3"
+    script = """
+import contextlib, sys
 from unfolded_bossamp.cli import COMMANDS, main
 for arguments in (["--version"], ["--help"], *([command, "--help"] for command in COMMANDS)):
     with contextlib.suppress(SystemExit):
@@ -260,4 +260,4 @@ print("torch" in sys.modules, "numpy" in sys.modules)
     lines = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.splitlines()
-    assert (lines[0], lines.count("Examples:"), lines[-1]) == ("unfolded-bossamp 1.2.3", 5, "False False")
+    assert (lines[0], lines.count("Examples:"), lines[-1]) == (f"unfolded-bossamp {ub.__version__}", 5, "False False")

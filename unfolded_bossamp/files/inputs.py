@@ -38,12 +38,13 @@ def read_vectors(
     images: bool = False,
     unlike: Shape | None = None,
     missing: bool = False,
+    second: bool = False,
 ) -> tuple[np.ndarray, bool]:
     """Vectors of `length` on the last axis, and whether the file holds them as columns. A .npy file is mapped.
 
     With `images`, several axes may hold that length together: the result is then (count, H, W, ...), also from one
     picture, from a folder of them, and from MATLAB's H x W x count. A variable of shape `unlike` is passed over.
-    With `missing`, empty cells are NaN.
+    With `missing`, empty cells are NaN. With `second`, the file must hold another array as well.
     """
 
     def holds(*parts: Shape) -> bool:
@@ -67,7 +68,9 @@ def read_vectors(
     if images and path.is_dir():
         array = _stacked_pictures(path)
     else:
-        array = read_array(source, options=options, fits=fits, memory_map=True, missing=missing, role=name, trim=trim)
+        array = read_array(
+            source, options=options, fits=fits, memory_map=True, missing=missing, role=name, second=second, trim=trim
+        )
     if hasattr(array, "toarray"):
         require_room(path, array.shape, array.dtype.itemsize)
         array = array.toarray()

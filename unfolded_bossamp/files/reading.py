@@ -29,6 +29,7 @@ def read_array(
     memory_map: bool = False,
     missing: bool = False,
     role: str = "the array",
+    second: bool = False,
     trim: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Any:
     """The numbers in a file, as a NumPy array or a SciPy sparse array.
@@ -40,9 +41,10 @@ def read_array(
         memory_map: Map a .npy file, read-only, instead of loading it.
         missing: A table's empty cells, and marks such as NA, become NaN instead of being errors.
         role: What the array is for, such as "A" or "y". Notes name it, and it decides between variables that fit.
+        second: Another array was already taken from this file, so its only one will not do.
         trim: Applied to a dense array that was stored as one, and so has no names to tell its margins by.
     """
-    return _read(source, Request(role, options, fits or (lambda shape: True), None, memory_map, missing), trim)
+    return _read(source, Request(role, options, fits or (lambda shape: True), None, memory_map, missing, second), trim)
 
 
 def read_labels(source: StrPath, *, options: TextOptions = _UNTOLD, length: int | None = None) -> np.ndarray:

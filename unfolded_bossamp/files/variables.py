@@ -45,6 +45,7 @@ class Request:
     name: str | None = None  # What follows the colon in the source.
     memory_map: bool = False
     missing: bool = False
+    second: bool = False
     labels: bool = False
     length: int | None = None  # Of the labels.
 
@@ -75,6 +76,8 @@ def choose(path: Path, variables: Variables, request: Request) -> tuple[str, Var
     variables = {key: variable for key, variable in variables.items() if variable.numeric or request.labels}
     if not variables:
         raise Unreadable(f"{path} holds no numeric array.")
+    if request.second and len(variables) == 1:
+        raise Unreadable(f"{path} holds one array.")
     if request.name is not None:
         return _named(path, variables, request.name)
     fitting = {key: v for key, v in variables.items() if len(variables) == 1 or request.fits(v.shape)}

@@ -84,10 +84,7 @@ def _operator_and_y(options: Namespace, model: Any, text: TextOptions) -> tuple[
 
     def measurements(length: int) -> tuple[np.ndarray, bool]:
         stored = _stored_shape(options, operator)
-        y, as_columns = read_vectors(source, length, text, name="y", layout=options.layout, unlike=stored)
-        if alone and (np.moveaxis(y, -1, 0) if as_columns else y).shape == stored:
-            raise ValueError(f"{source} holds one array.")
-        return y, as_columns
+        return read_vectors(source, length, text, name="y", layout=options.layout, unlike=stored, second=alone)
 
     with held() as notes:
         operator = _operator(options, model, text, None)
