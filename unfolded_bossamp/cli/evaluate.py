@@ -22,6 +22,12 @@ _HEADINGS = {
 }
 
 
+@dataclasses.dataclass(frozen=True)
+class _SweepFlags(Sweep):
+    # jsonargparse looks a class's name up in the top package, where "Sweep" would load torch.
+    __doc__ = Sweep.__doc__
+
+
 def parser() -> ArgumentParser:
     parser = new_parser("evaluate", config=True)
     add = parser.add_argument
@@ -42,7 +48,7 @@ def parser() -> ArgumentParser:
     add("--realizations", type=int | None, help="The sweep's realizations at each point; by default its own count.")
     add("--table", type=Path | None, help="Where to write the table of results as well: .xlsx, .h5 or .csv.")
     add_device(parser)
-    parser.add_class_arguments(Sweep, "sweep")
+    parser.add_class_arguments(_SweepFlags, "sweep")
     add_text_options(parser)
     return parser
 
