@@ -13,20 +13,20 @@ from .._tensors import abs2
 # For each number of axes, how many boxes of width 1, 3, 9, ... an entry sees to either side.
 _REACHES = {1: (8, 4, 3, 2), 2: (3, 2, 1), 3: (1, 1)}
 _LEADERS = 2
-_OUTSIDE = -(2**40)
+_OUTSIDE = -(2**29)
 
 
 class Sight(NamedTuple):
-    """Some entries, on the last axis. Only `u` depends on an entry's own value."""
+    """Some entries. Only `u` depends on an entry's own value."""
 
-    features: Tensor  # (features, entries), without a unit.
+    features: Tensor  # (entries, features), without a unit.
     center: Tensor  # The mean of the nearest neighbors.
     scale: Tensor  # How far the near ones lie from that.
     u: Tensor
     noise: Tensor
 
     def part(self, entries: slice) -> "Sight":
-        return Sight(*(values[..., entries] for values in self))
+        return Sight(*(values[entries] for values in self))
 
 
 class Layout(NamedTuple):
@@ -74,44 +74,47 @@ class View:
             self.elsewhere = (others / (layout.channels - 1) @ strength).reshape(-1)
 
     def sight(self, entries: Tensor) -> Sight:
+        if not torch.compiler.is_compiling() and len(self.boxes) < 2**31:
+            entries = entries.int()  # Half the memory to pass through.
         layout, vector, place = self.layout, entries // self.n, entries % self.n
         coordinates = [place // math.prod(self.grid[axis + 1 :]) % side for axis, side in enumerate(self.grid)]
-        taps = self.tables[0].gather(1, coordinates[0].expand(len(self.tables[0]), -1))
+        taps = self.tables[0].index_select(0, coordinates[0])
         for table, coordinate in zip(self.tables[1:], coordinates[1:], strict=True):
-            taps = taps + table.gather(1, coordinate.expand(len(table), -1))
+            taps = taps + table.index_select(0, coordinate)
         if min(self.grid) < 2 * max(reach * 3**ring for ring, reach in enumerate(_REACHES[layout.axes])):
-            taps = torch.where(taps < 0, taps[: 3**layout.axes - 1].amax(0), taps)
+            # Where both ways lead outside, one of the nearest neighbors stands in.
+            taps = torch.where(taps < 0, taps[:, : 3**layout.axes - 1].amax(1, keepdim=True), taps)
         around, center, scale, noise = self._around(vector, place, taps)
-        features = [around, (noise / scale.square()).log()[None] / 4]
+        features = [around, (noise / scale.square()).log() / 4]
         if layout.absolute:
-            position = torch.stack([(2 * c + 1 - side) / side for c, side in zip(coordinates, self.grid, strict=True)])
-            features += [_real((center / scale)[None]).asinh() / 2, scale.log()[None] / 2, position.to(scale.dtype)]
+            features += [_real(center / scale).asinh() / 2, scale.log() / 2]
+            features += [(2 * at[:, None] + 1 - side).to(scale.dtype) / side for at, side in zip(coordinates, self.grid, strict=True)]
         if layout.channels > 1:
             channel = vector % layout.channels
-            features += [(torch.arange(layout.channels, device=entries.device)[:, None] == channel).to(scale.dtype)]
-            features += [_pick(self.elsewhere, entries)[None] / 2]
+            features += [(channel[:, None] == torch.arange(layout.channels, device=entries.device)).to(scale.dtype)]
+            features += [_pick(self.elsewhere, entries[:, None]) / 2]
             leaders = range(min(_LEADERS, layout.channels))
-            features += [self._around(vector - channel + leader, place, taps[: layout.near])[0] for leader in leaders]
-        return Sight(torch.cat(features), center, scale, _pick(self.u, entries), noise)
+            features += [self._around(vector - channel + lead, place, taps[:, : layout.near])[0] for lead in leaders]
+        return Sight(torch.cat(features, 1), center[:, 0], scale[:, 0], _pick(self.u, entries), noise[:, 0])
 
     def _around(self, vector: Tensor, place: Tensor, taps: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        values = _pick(self.boxes, taps + vector * (self.rings * self.n))
-        center, noise = values[: 3**self.layout.axes - 1].mean(0), _pick(self.noise, vector * self.n + place)
-        values = values - center
-        scale = (abs2(values[: self.layout.near]).mean(0) + noise).sqrt()
+        values = _pick(self.boxes, taps + (vector * (self.rings * self.n))[:, None])
+        center = values[:, : 3**self.layout.axes - 1].mean(1, keepdim=True)
+        values, noise = values - center, _pick(self.noise, (vector * self.n + place)[:, None])
+        scale = (abs2(values[:, : self.layout.near]).mean(1, keepdim=True) + noise).sqrt()
         return _real(values * scale.reciprocal()), center, scale, noise
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(0, index.flatten()).view_as(index)
+    return values.index_select(0, index.flatten()).view_as(index)
 
 
 def _real(values: Tensor) -> Tensor:
-    return torch.cat([values.real, values.imag]) if values.is_complex() else values
+    return torch.cat([values.real, values.imag], 1) if values.is_complex() else values
 
 
 def _boxes(u: Tensor, rings: int) -> Tensor:
-    """From (vectors, *grid) to (vectors, rings, *grid): the means over boxes of width 1, 3, 9, ..., cut at the border."""
+    """From (vectors, *grid) to (vectors, rings, *grid): the means over boxes of width 1, 3, 9 and so on."""
     sums, counts, means = u, torch.ones_like(u[:1].real), [u]
     for ring in range(rings - 1):
         for axis in range(1, u.ndim):
@@ -126,7 +129,7 @@ def _three(values: Tensor, axis: int, step: int) -> Tensor:
 
 
 def _tables(grid: tuple[int, ...], offsets: list[tuple[int, ...]], device: torch.device) -> list[Tensor]:
-    """For each axis, (taps, side): what an entry's coordinate adds to the index of each of its taps among the boxes.
+    """For each axis, (side, taps): what an entry's coordinate adds to the index of each of its taps among the boxes.
 
     A tap beyond the border looks the other way. Reflecting or repeating the border would show an entry to itself.
     """
@@ -135,4 +138,4 @@ def _tables(grid: tuple[int, ...], offsets: list[tuple[int, ...]], device: torch
         own, step = torch.arange(side, device=device), taps[:, axis + 1, None] * 3 ** taps[:, :1]
         at = torch.where((own + step < 0) | (own + step >= side), own - step, own + step)
         tables.append(torch.where((at < 0) | (at >= side), _OUTSIDE, at * math.prod(grid[axis + 1 :])))
-    return [tables[0] + taps[:, :1] * math.prod(grid), *tables[1:]]
+    return [table.T.int().contiguous() for table in (tables[0] + taps[:, :1] * math.prod(grid), *tables[1:])]

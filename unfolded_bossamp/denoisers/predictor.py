@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, silu
+from torch.nn.functional import hardswish, pad
 
 from .._checks import seeded
 from .._tensors import abs2
@@ -64,11 +64,11 @@ class Predictor(NamedTuple):
         shapes = self.shapes
         pieces = weights.split([math.prod(shape) for shape in shapes])
         linear, *layers = (piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True))
-        values = sight.features
+        values = sight.features.T
         for index in range(0, len(layers), 2):
-            values = torch.addmm(layers[index + 1], layers[index], silu(values) if index else values)
+            values = torch.addmm(layers[index + 1], layers[index], hardswish(values) if index else values)
         logits, spreads, shifts = values.split([_GAUSSIANS, _GAUSSIANS, len(linear) * _GAUSSIANS])
-        shifts = shifts.unflatten(0, (-1, _GAUSSIANS)) + (linear @ sight.features)[:, None]
+        shifts = shifts.unflatten(0, (-1, _GAUSSIANS)) + (linear @ sight.features.T)[:, None]
         means = sight.center + sight.scale * (torch.complex(*shifts) if self.layout.is_complex else shifts.squeeze(0))
         variances = sight.scale.square() * spreads.clamp(-14, 6).exp()
         if self.layout.absolute:

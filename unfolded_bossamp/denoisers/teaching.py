@@ -1,31 +1,38 @@
 """Training a context's network: on clean examples, or on a solver's own noisy looks."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._checks import seeded
 from .._tensors import abs2
-from .neighbors import View
+from .neighbors import Sight, View
 from .predictor import Predictor
 
 _STEPS_A_DRAW = 40
 _HELD_OUT = 3000
 
 
-def _adam(weights: Tensor) -> torch.optim.Adam:
-    return torch.optim.Adam([weights], betas=(0.9, 0.99), fused=weights.device.type in ("cpu", "cuda"))
+class _Adam:
+    """On one flat vector. torch's own would import its compiler, which takes longer than a small problem's learning."""
 
+    def __init__(self, start: Tensor) -> None:
+        self.weights, self.steps = start.detach().clone(), 0
+        self.first, self.second = torch.zeros_like(start), torch.zeros_like(start)
 
-def _step(optimizer: torch.optim.Adam, weights: Tensor, loss: Tensor, rate: float) -> None:
-    (gradient,) = torch.autograd.grad(loss, weights)
-    weights.grad, optimizer.param_groups[0]["lr"] = gradient.nan_to_num_(0.0, 0.0, 0.0), rate
-    optimizer.step()
+    def step(self, loss: Callable[[Tensor], Tensor], rate: float) -> None:
+        with torch.enable_grad():
+            weights = self.weights.detach().requires_grad_()
+            gradient = torch.autograd.grad(loss(weights), weights)[0].nan_to_num_(0.0, 0.0, 0.0)
+        self.steps += 1
+        self.first.lerp_(gradient, max(0.1, 1 / self.steps))
+        self.second.lerp_(gradient.square_(), max(0.01, 1 / self.steps))
+        self.weights.addcdiv_(self.first, self.second.sqrt().add_(1e-8), value=-rate)
 
 
 @torch.inference_mode(False)
-@torch.enable_grad()
 def teach(
     predictor: Predictor,
     start: Tensor,
@@ -37,22 +44,25 @@ def teach(
     rate: float = 4e-3,
 ) -> Tensor:
     """The weights after learning from `draw()`: clean signals, and the standard deviation of the noise for each."""
-    weights = start.detach().clone().requires_grad_()
-    optimizer = _adam(weights)
+    descent = _Adam(start)
     for step in range(steps):
         if not (turn := step % _STEPS_A_DRAW):
             x, spread = draw()
             u = x + spread * torch.randn(x.shape, dtype=x.dtype, generator=generator).to(x.device)
             entries = torch.randint(x.numel(), (min(_STEPS_A_DRAW, steps) * batch,), generator=generator).to(x.device)
             pool, truths = View(u, spread.square(), grid, predictor.layout).sight(entries), x.flatten()[entries]
-        sight, truth = pool.part(part := slice(turn * batch, (turn + 1) * batch)), truths[part]
-        mixture = predictor.mixture(weights, sight)
-        mean, variance, _ = mixture.posterior(sight)
-        # Under strong noise u says little of x, so the error itself teaches much faster. Weights that depend on u alone
-        # leave the best estimate the posterior mean.
-        error = (abs2(mean - truth) / (variance.detach() + 0.1 * sight.noise)).mean()
-        _step(optimizer, weights, mixture.loss() + 1.5 * error, rate * min(1, (step + 1) / 50, 2 - 2 * step / steps))
-    return weights.detach()
+        part = slice(turn * batch, (turn + 1) * batch)
+        loss = partial(_supervised_loss, predictor, pool.part(part), truths[part])
+        descent.step(loss, rate * min(1, (step + 1) / 50, 2 - 2 * step / steps))
+    return descent.weights
+
+
+def _supervised_loss(predictor: Predictor, sight: Sight, truth: Tensor, weights: Tensor) -> Tensor:
+    mixture = predictor.mixture(weights, sight)
+    mean, variance, _ = mixture.posterior(sight)
+    # Under strong noise u says little of x, so the error itself teaches much faster. Weighting it by what depends on u
+    # alone leaves the posterior mean the best estimate.
+    return mixture.loss() + 1.5 * (abs2(mean - truth) / (variance.detach() + 0.1 * sight.noise)).mean()
 
 
 class Pupil:
@@ -64,9 +74,7 @@ class Pupil:
 
     def __init__(self, predictor: Predictor, start: Tensor, batch: int = 512) -> None:
         self.predictor, self.weights, self.batch, self.generator = predictor, start.detach(), batch, seeded(0)
-        with torch.inference_mode(False):
-            self._trial = start.detach().clone().requires_grad_()
-        self._optimizer = _adam(self._trial)
+        self._descent = _Adam(start)
 
     def study(self, view: View, steps: int, rate: float) -> None:
         places = torch.randperm(view.n, generator=seeded(1))
@@ -74,17 +82,16 @@ class Pupil:
         pool, check = (
             view.sight(self._entries(view, *some)) for some in ((free, steps * self.batch), (held, _HELD_OUT))
         )
-        average = torch.zeros_like(self.weights)
-        with torch.enable_grad():
-            for step in range(steps):
-                sight = pool.part(slice(step * self.batch, (step + 1) * self.batch))
-                _step(self._optimizer, self._trial, self.predictor.mixture(self._trial, sight).loss(), rate)
-                average.lerp_(
-                    self._trial.detach(), 2 / (step + 2)
-                )  # The mean of the steps scatters less than the last.
-        better = self.predictor.mixture(average, check).loss() < self.predictor.mixture(self.weights, check).loss()
+        average, descent = torch.zeros_like(self.weights), self._descent
+        for step in range(steps):
+            descent.step(partial(self._loss, pool.part(slice(step * self.batch, (step + 1) * self.batch))), rate)
+            average.lerp_(descent.weights, 2 / (step + 2))  # The mean of the steps scatters less than the last.
+        better = self._loss(check, average) < self._loss(check, self.weights)
         self.weights = torch.where(better, average, self.weights)
-        self._trial.detach().copy_(torch.where(better, self._trial.detach(), self.weights))
+        descent.weights = torch.where(better, descent.weights, self.weights)
+
+    def _loss(self, sight: Sight, weights: Tensor) -> Tensor:
+        return self.predictor.mixture(weights, sight).loss()
 
     def _entries(self, view: View, places: Tensor, count: int) -> Tensor:
         vectors = torch.randint(len(view.u) // view.n, (count,), generator=self.generator)

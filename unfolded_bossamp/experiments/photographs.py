@@ -17,7 +17,7 @@ from ..files.atomic import whole_file
 # How often each is drawn from. scikit-image's cameraman is left out, since a test picture shows the same scene.
 _SHARES = {"astronaut": 5, "coffee": 3.5, "rocket": 2, "chelsea": 1.5, "brick": 1, "text": 1, "gravel": 1, "grass": 0.6}
 _SCALES = (1.0, 0.75, 0.55, 0.4)
-_PATCH, _PATCHES, _STEPS = 48, 96, 60_000
+_PATCH, _PATCHES, _STEPS = 48, 96, 80_000
 
 
 def photograph(name: str) -> Tensor:
