@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .files.exporting import export
     from .files.models import load, save
     from .learning.fit import fit
+    from .learning.module import Training
     from .likelihoods import Likelihood
     from .messages import Denoised, Look, Problem, State
     from .priors import *
@@ -32,6 +33,7 @@ _HOMES = {
     "files.exporting": "export",
     "files.models": "load save",
     "learning.fit": "fit",
+    "learning.module": "Training",
     "likelihoods": "Likelihood",
     "messages": "Denoised Look Problem State",
     "priors": "Posterior Prior Slab SparseBinary SparseCustom SparseDiscrete SparseGaussian "

@@ -1,7 +1,6 @@
 import subprocess
 import sys
 
-import lightning
 import numpy as np
 import pytest
 import torch
@@ -10,35 +9,8 @@ from torch.testing import assert_close
 from torch.utils.data import TensorDataset
 
 import unfolded_bossamp as ub
+from tests.learning.helpers import FLOAT, QUICK, Interrupt, Seen, mismatched
 from tests.problems import error_db, matrix, measure, signals
-
-FLOAT = torch.float32
-QUICK = {"steps": 12, "validate_every": 4, "batch_size": 8, "progress": False}
-
-
-@pytest.fixture
-def A():
-    return matrix(48, 96, dtype=FLOAT)
-
-
-@pytest.fixture
-def x():
-    return signals(200, 96, dtype=FLOAT)
-
-
-def mismatched(A, layers=3, structure=None):
-    return ub.BOSSAMP(A, ub.SparseGaussian(0.02, 0.1), structure or ub.Groups(size=4)).unfold(layers)
-
-
-class Seen(lightning.Callback):
-    def __init__(self):
-        self.training, self.validation = [], []
-
-    def on_train_batch_start(self, trainer, module, batch, index):
-        self.training.append(batch)
-
-    def on_validation_batch_start(self, trainer, module, batch, index):
-        self.validation.append(batch)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
@@ -74,9 +46,7 @@ def test_the_same_seed_gives_the_same_model_from_any_source(A, x, tmp_path):
 
 def test_noise_is_fresh_at_its_ratio_and_validation_signals_are_never_trained_on(A, x):
     ub.fit(mismatched(A), x[:40], snr_db=20, callbacks=[seen := Seen()], **QUICK)
-    training, validation = (
-        {tuple(row.tolist()) for batch in part for row in batch.signals} for part in (seen.training, seen.validation)
-    )
+    training, validation = seen.rows()
     assert (len(training), len(validation), len(training | validation)) == (36, 4, 40)
     noise = torch.cat([batch.measured(A) - batch.signals @ A.T for batch in seen.training])
     assert len(noise.unique(dim=0)) == len(noise)
@@ -137,12 +107,6 @@ def test_a_non_finite_step_is_skipped_and_a_run_of_them_stops(A, x):
     with pytest.raises(FloatingPointError, match="20 steps in a row"):
         ub.fit(net, x, snr_db=30, steps=30, progress=False)
     assert all(parameter.isfinite().all() for parameter in net.parameters())
-
-
-class Interrupt(lightning.Callback):
-    def on_train_batch_start(self, trainer, *_):
-        if trainer.global_step == 6:
-            raise KeyboardInterrupt
 
 
 def test_an_interrupted_run_resumes_to_the_same_model_and_no_other_run_touches_it(A, x, tmp_path):
@@ -223,7 +187,6 @@ def test_the_linear_mmse_of_white_signals_is_ridge_regression():
         (lambda A, x: {"signals": 0 * x}, "all zero"),
         (lambda A, x: {"signals": x * torch.nan}, "Row .* of the signals has 96 NaN"),
         (lambda A, x: {"learning_rat": 0.1}, "Did you mean 'learning_rate'"),
-        (lambda A, x: {"signals": torch.utils.data.DataLoader(x)}, "loader.dataset"),
         (lambda A, x: {"resume": True}, "output folder"),
     ],
 )

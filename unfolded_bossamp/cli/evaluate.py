@@ -15,6 +15,7 @@ from ..files.models import NAME_IN_A_RUN
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
 _HEADINGS = {
+    "held_out_db": "held out\ndB",
     "nmse_db": "NMSE\ndB",
     "median_nmse_db": "median\ndB",
     "fanmse_db": "FANMSE\ndB",
@@ -35,7 +36,7 @@ def parser() -> ArgumentParser:
         help="The folder for tables and pictures; by default evaluation/ beside the model, or one in runs/.",
     )
     add("--signals", type=str | None, help="A file of test signals; by default the run's held-out ones.")
-    add("--measurements", type=str | None, help="Their recorded measurements; by default they are simulated.")
+    add("--measurements", type=str | None, help="Recorded measurements, of --signals or alone; by default simulated.")
     add("--layout", type=Literal["rows", "columns"] | None, help="How the signals lie, where the shape does not tell.")
     add("--snr_db", type=float | None, help="The simulated signal-to-noise ratio; by default the run's, or 30.")
     add("--recover", action="store_true", help="Add a row for recover, which is told no prior and takes longer.")
@@ -77,6 +78,7 @@ def run(options: Namespace) -> None:
         name = (
             "evaluation"
             + "_own_signals" * bool(options.signals)
+            + "_own_measurements" * bool(options.measurements and not options.signals)
             + (f"_{options.snr_db:g}dB" if "snr_db" in changes else "")
         )
         output = options.output or (source if source.is_dir() else source.parent) / name

@@ -12,8 +12,6 @@ from ..experiments.learned.settings import Data, Model, Settings, Training
 from ..files.models import NAME_IN_A_RUN
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
-_OF_THIS_CALL = {"output", "resume", "device", "trainer"}  # These may change when a run is resumed.
-
 
 def parser() -> ArgumentParser:
     parser = new_parser("train", config=True)
@@ -37,10 +35,7 @@ def run(options: Namespace) -> None:
     settings = _with_absolute_paths(Settings.from_dict(options.as_dict() | {"text": text_options(options)}))
     if options.resume:
         folder = options.output or runs.latest_folder(checkpoints.NAME)
-        stored, _ = runs.read_settings(folder)
-        if settings != stored and {key.partition(".")[0] for key in options.given} - _OF_THIS_CALL:
-            raise ValueError(f"{folder} was started with other settings. Resume with --resume and --output alone.")
-        settings = stored
+        settings = runs.read_settings(folder)[0].resumed(settings, options.given)
     else:
         folder = options.output or runs.new_folder()
     net = runs.train(

@@ -3,7 +3,7 @@
 import math
 import pickle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import Trainer
@@ -16,7 +16,7 @@ from ..solver.layer import current_name
 FORMAT = 2
 NAME = "checkpoint.ckpt"
 _KEY = "unfolded_bossamp"
-_PROGRESS = ("best", "best_db", "best_loss", "pace", "skipped", "skipped_in_a_row")
+_PROGRESS = ("best", "best_db", "best_loss", "best_own", "pace", "skipped", "skipped_in_a_row")
 
 
 class RunCheckpoint(Checkpoint):
@@ -35,23 +35,43 @@ class RunCheckpoint(Checkpoint):
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["state_dict"] = {f"net.{name}": tensor for name, tensor in module.weights().items()}
         progress = {name: getattr(module, name) for name in _PROGRESS}
-        checkpoint[_KEY] = {"format": FORMAT, "settings": self.settings, **progress}
+        done = trainer.datamodule.steps_done(trainer)  # type: ignore[attr-defined]
+        checkpoint[_KEY] = {"format": FORMAT, "settings": self.settings, "done": done, **progress}
 
-    def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        for name in _PROGRESS:
-            setattr(module, name, checkpoint[_KEY][name])
-        module.best = {current_name(name): tensor for name, tensor in module.best.items()}
 
-    def check(self) -> None:
-        """Refuse a checkpoint that is damaged, newer, or of another run."""
+class Stopped(NamedTuple):
+    """Where the run of a checkpoint stands."""
+
+    path: Path
+    settings: dict[str, Any]
+    epochs: int
+    steps: int
+    progress: dict[str, Any]  # The module's attributes.
+
+    @staticmethod
+    def read(path: Path) -> "Stopped":
+        """It refuses a checkpoint that is damaged or newer."""
         try:
-            stored = torch.load(self.path, map_location="cpu", weights_only=True)[_KEY]
+            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+            stored = checkpoint[_KEY]
+            check_version(stored.get("format"), FORMAT, path)
+            settings = stored["settings"]
+            epochs = checkpoint["loops"]["fit_loop"]["epoch_progress"]["current"]["processed"]
+            steps = stored.get("done", min(settings["steps"], epochs * settings["validate_every"]))
+            progress = {name: stored.get(name) for name in _PROGRESS}
+            progress["best"] = {current_name(name): tensor for name, tensor in stored["best"].items()}
         except (RuntimeError, KeyError, TypeError, IndexError, EOFError, OSError, pickle.UnpicklingError) as error:
-            raise ValueError(f"{self.path} is damaged, or is no checkpoint that ub.fit wrote.") from error
-        check_version(stored.get("format"), FORMAT, self.path)
-        if network := stored["settings"].get("the network"):
-            stored["settings"]["the network"] = [(current_name(name), shape) for name, shape in network]
-        changed = [name for name, value in stored["settings"].items() if not _same(value, self.settings.get(name))]
+            raise ValueError(f"{path} is damaged, or is no checkpoint that ub.fit wrote.") from error
+        if network := settings.get("the network"):
+            settings["the network"] = [(current_name(name), shape) for name, shape in network]
+        return Stopped(path, settings, epochs, steps, progress)
+
+    def check(self, settings: dict[str, Any]) -> None:
+        """Refuse to continue as another run. It may become longer."""
+        longer = {**settings, "steps": min(settings["steps"], self.settings["steps"])}
+        changed = [name for name, value in self.settings.items() if not _same(value, longer.get(name))]
+        if changed == ["steps"]:
+            raise ValueError(f"{self.path} is of a run of {self.settings['steps']} steps. Resume with no fewer.")
         if changed:
             raise ValueError(
                 f"{self.path} is of another run: these differ: {', '.join(changed)}. "

@@ -1,5 +1,6 @@
 """The data module. A batch depends on the seed, the step and the rank alone, so runs repeat and resume exactly."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,23 +13,47 @@ from torch.utils.data import DataLoader, Dataset
 from .._checks import check_number, stream
 from .._tensors import abs2, real_type, with_precision
 from ..operators import Operator, as_operator
-from .sources import Examples, Source
+from .examples import Examples
+from .sources import Source
 
 _TRAINING, _VALIDATION = 0, 1
 _VALIDATION_BATCH = 128
 
 
 class Batch(NamedTuple):
-    signals: Tensor
+    signals: Tensor | None
     measurements: Tensor | None  # Recorded ones.
     noise: Tensor | None  # Or, to simulate them, noise in units of each vector's root mean square.
     matrix: Tensor | None  # This batch's own, if each has one.
 
     def to(self, device: torch.device, **options: Any) -> "Batch":
-        return Batch(*(None if part is None else part.to(device, **options) for part in self))  # type: ignore[arg-type]
+        return Batch(*(None if part is None else part.to(device, **options) for part in self))
+
+    @property
+    def known(self) -> Tensor:
+        """The signals or, without them, the measurements."""
+        return self.measurements if self.signals is None else self.signals  # type: ignore[return-value]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return real_type(self.known.dtype)
+
+    def energy(self) -> float:
+        """Of what is known. It serves as a fingerprint too."""
+        return float(abs2(with_precision(self.known.cpu(), torch.float64)).nansum())
+
+    def signal_power(self, operator: Any) -> float:
+        """The mean square of an entry of the signals, or the one that explains the measurements."""
+        power = self.energy() / max(1, int((~self.known.isnan()).sum()))
+        if self.signals is not None:
+            return power
+        return power * operator.shape[0] / float(operator.column_energy().sum(-1).mean())
+
+    def operator_or(self, operator: Operator | None) -> Any:
+        return operator if self.matrix is None else self.matrix
 
     def clean(self, operator: Operator | None) -> Tensor:
-        return as_operator(operator if self.matrix is None else self.matrix)(self.signals)
+        return as_operator(self.operator_or(operator))(self.signals)
 
     def measured(self, operator: Operator | None) -> Tensor:
         """`y`. It is formed here, on the device, so that a learned operator gets its gradient."""
@@ -56,10 +81,9 @@ class Measuring:
     matrices: Callable[[torch.Generator], Any] | None = None
 
     def batch(self, examples: Examples, generator: torch.Generator) -> Batch:
-        signals = with_precision(examples.signals, self.dtype)
-        if examples.measurements is not None or self.snr_db is None:
-            recorded = examples.measurements
-            return Batch(signals, None if recorded is None else with_precision(recorded, self.dtype), None, None)
+        signals, recorded = (None if part is None else with_precision(part, self.dtype) for part in examples)
+        if signals is None or recorded is not None or self.snr_db is None:
+            return Batch(signals, recorded, None, None)
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
         noise = torch.randn(*signals.shape[:-1], self.m, 2, generator=generator) * 10 ** (-snr_db / 20)
@@ -70,9 +94,7 @@ class Measuring:
         """All the examples, with noise that is the same every time."""
         # With a matrix for each batch, small batches meet more matrices.
         size = _VALIDATION_BATCH if self.matrices is None else _VALIDATION_BATCH // 8
-        signals, recorded = examples
-        cuts = [slice(first, first + size) for first in range(0, len(signals), size)]
-        parts = [Examples(signals[cut], None if recorded is None else recorded[cut]) for cut in cuts]
+        parts = [examples.take(slice(first, first + size)) for first in range(0, len(examples.parts[0]), size)]
         return [self.batch(part, stream(*keys, _VALIDATION, index)) for index, part in enumerate(parts)]
 
 
@@ -110,19 +132,29 @@ class SignalData(lightning.LightningDataModule):
         self.source, self.measuring = source, measuring
         self.steps, self.validate_every, self.batch_size, self.seed = steps, validate_every, batch_size, seed
         self.validation = measuring.fixed_batches(validation, seed)
+        self.resumed_at = (0, 0)  # An epoch and its first step. The last epoch of a run that is extended was short.
+
+    @property
+    def epochs(self) -> int:
+        epoch, step = self.resumed_at
+        return epoch + math.ceil((self.steps - step) / self.validate_every)
+
+    def steps_done(self, trainer: Any) -> int:
+        """By the end of the last whole epoch."""
+        epoch, step = self.resumed_at
+        return min(self.steps, step + (trainer.fit_loop.epoch_progress.current.processed - epoch) * self.validate_every)
+
+    def training_sample(self, most: int) -> Batch:
+        return self.measuring.batch(self.source.sample(most), stream(self.seed))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         trainer: Any = self.trainer
-        first = trainer.fit_loop.epoch_progress.current.processed * self.validate_every
+        first = self.steps_done(trainer)
         steps = range(self.steps)[first : first + self.validate_every]
         return _loader(_Steps(self, steps, trainer.global_rank, trainer.world_size))
 
     def val_dataloader(self) -> DataLoader[Batch]:
         return _loader(self.validation)
-
-    def energies(self) -> list[float]:
-        """A fingerprint of the validation signals."""
-        return [float(abs2(batch.signals).double().sum()) for batch in self.validation[:4]]
 
 
 def _loader(batches: Any) -> DataLoader[Batch]:

@@ -1,27 +1,23 @@
 """`ub.fit`: from the user's arguments to a training run."""
 
 import inspect
-import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import nn
 
-from .._checks import check_count, check_number, stream
-from .._tensors import real_type
-from ..baselines import BlockLISTA
-from ..operators import as_operator
+from .._checks import check_count, stream
 from ..solver import BOSSAMP
-from . import runner
+from . import advice, checkpoints, runner
 from .data import Measuring, SignalData, snr_range
-from .module import Training
-from .scoring import match_scale, score, untrained
-from .sources import Drawn, Examples, Shapes, Stored
+from .examples import MEASUREMENTS, PAIRS, SIGNALS, Examples, Form, form_of
+from .keeping import BestKeeping
+from .scoring import Loss, match_scale, untrained
+from .sources import Source, Stored, source_of
 
 Net = TypeVar("Net", bound=nn.Module)
 
@@ -30,7 +26,7 @@ _MOST_HELD_OUT = 512
 
 def fit(
     net: Net,
-    signals: Any,
+    signals: Any = None,
     *,
     snr_db: float | Sequence[float] | None = None,
     measurements: Any = None,
@@ -44,107 +40,92 @@ def fit(
     output: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool = True,
+    loss: Loss | None = None,
     **trainer_options: Any,
 ) -> Net:
     """Train `net` in place and return it with the weights that did best on validation, its first ones included.
 
     Args:
         net: An unfolded solver, or a `BlockLISTA`.
-        signals: (count, N), or (count, B, N) with `Joint`; images are flattened. An array, a memory map, a file,
-            a torch dataset, or a function `draw(count, generator)`. Items may be pairs (signal, measurement).
+        signals: (count, N), or (count, B, N) with `Joint`; images are flattened. An array, a memory map, a table,
+            a file, a torch dataset or loader, or a function `draw(count, generator)`. Items may be pairs
+            (signal, measurement).
         snr_db: Simulate measurements with fresh noise at this ratio, or at random ones in a range (low, high).
-        measurements: Or use these recorded ones, one for each signal.
+        measurements: Or use these recorded ones, one for each signal. Without signals, the network learns from
+            them alone, by predicting rows that are hidden from it.
         steps: How many batches to train on.
         seed: The same seed gives the same model.
         batch_size: Problems in a batch, for each process.
         learning_rate: Adam's largest.
         validation: The share of the signals to hold out (at most 512 are), or the validation signals
-            themselves; with recorded measurements, a pair (signals, measurements).
+            themselves; with recorded pairs, (signals, measurements); without signals, measurements.
         validate_every: Steps between validations; by default a twentieth of `steps`, and at least 25.
         matrices: A function `draw(generator)` that gives each batch a new matrix.
         output: A folder for TensorBoard's logs and a checkpoint. Without it no file is written.
-        resume: Continue from the checkpoint in `output`.
+        resume: Continue from the checkpoint in `output`. With more `steps`, a finished run goes on.
         progress: Show a progress bar.
+        loss: A function `loss(estimate, target)` to train and validate on, in place of the mean log NMSE.
         trainer_options: Passed on to Lightning's Trainer, such as `devices=2, strategy="ddp"`.
     """
     runner.check_trainer_options(trainer_options, inspect.signature(fit).parameters)
-    shapes, dtype = _shapes_of(net, matrices)
-    steps, seed = check_count(steps, "steps"), check_count(seed, "seed", least=0)
+    if signals is None and measurements is None:
+        raise ValueError("fit needs signals, or measurements to learn from alone.")
     if snr_db is not None and measurements is not None:
         raise ValueError("Pass snr_db to simulate measurements or measurements that were recorded, not both.")
     if snr_db is None and matrices is not None:
         raise ValueError("New matrices need simulated measurements: pass snr_db.")
-    if check_number(learning_rate, "learning_rate") <= 0:
-        raise ValueError(f"learning_rate must be positive, not {learning_rate}.")
     if resume and output is None:
         raise ValueError("resume needs the output folder of the run to continue.")
+    form, dtype = form_of(net, MEASUREMENTS if signals is None else PAIRS if snr_db is None else SIGNALS, matrices)
+    steps, seed = check_count(steps, "steps"), check_count(seed, "seed", least=0)
+    source = source_of((signals, measurements), form, seed)
+    held_out = _validation_examples(source, validation, form, seed)
+    folder = None if output is None else Path(output)
+    if folder:
+        runner.claim_folder(folder, resume)
+    stopped = checkpoints.Stopped.read(folder / checkpoints.NAME) if folder and resume else None
+    if validate_every is None:
+        validate_every = stopped.settings["validate_every"] if stopped else max(25, steps // 20)
     data = SignalData(
-        *_split(signals, measurements, validation, shapes, snr_db is None, seed),
-        Measuring(shapes.m, dtype, None if snr_db is None else snr_range(snr_db), matrices),
+        source,
+        held_out,
+        Measuring(form.m, dtype, None if snr_db is None else snr_range(snr_db), matrices),
         steps=steps,
-        validate_every=max(25, steps // 20)
-        if validate_every is None
-        else check_count(validate_every, "validate_every"),
+        validate_every=check_count(validate_every, "validate_every"),
         batch_size=check_count(batch_size, "batch_size"),
         seed=seed,
     )
-    if output is not None:
-        runner.claim_folder(Path(output), resume)
-
-    start = score(net, data.validation)
-    fixed = score(untrained(net), data.validation) if isinstance(net, BOSSAMP) else start
-    module = Training(net, steps, learning_rate, start, fixed.nmse_db)
-    if isinstance(net, BOSSAMP) and not resume:
+    options: dict[str, Any] = {"loss": loss, "learning_rate": learning_rate, "steps": steps, "seed": seed}
+    module = BestKeeping(net, data.validation, snr_db=snr_db, measurements_alone=signals is None, **options)
+    module.fixed_db = module.validate(untrained(net) if isinstance(net, BOSSAMP) else net).db
+    if not stopped:
+        module.keep(module.validate())
         generator = stream(seed)
-        match_scale(net, data.measuring.batch(data.source.batch(0, 64, generator), generator))
+        match_scale(net, data.measuring.batch(source.batch(0, 64, generator), generator), module.judge)
+        advice.warn_if_diverging(net, data.validation[0])
     with torch.enable_grad():
-        runner.run(module, data, None if output is None else Path(output), resume, progress, trainer_options)
+        runner.run(module, data, folder, stopped, progress, trainer_options)
     if module.skipped:
         warnings.warn(
             f"{module.skipped} steps had non-finite gradients and were skipped.", RuntimeWarning, stacklevel=2
         )
+    advice.warn_if_no_better_than_linear(net, data, module.judge)
     return net
 
 
-def _shapes_of(net: nn.Module, matrices: Callable[[torch.Generator], Any] | None) -> tuple[Shapes, torch.dtype]:
-    if not isinstance(net, BOSSAMP | BlockLISTA):
-        raise TypeError(f"fit trains an unfolded solver or a BlockLISTA, not a {type(net).__name__}.")
-    if not any(parameter.requires_grad for parameter in net.parameters()):
-        raise ValueError(
-            'This solver has nothing to learn. Unfold it first: solver.unfold(8, learn=("damping", "prior")).'
-        )
-    if matrices is not None and isinstance(net, BlockLISTA):
-        raise ValueError("BlockLISTA learns its matrices for one operator, so it cannot take a new one each batch.")
-    operator = net.operator if matrices is None else as_operator(matrices(stream(0)))
-    if operator is None:
-        raise ValueError("This solver has no operator. Build it with one, or pass matrices to draw one each batch.")
-    axes = net.first_layer.denoiser.problem_axes if isinstance(net, BOSSAMP) else 1
-    if len(operator.batch_shape) >= axes:
-        raise ValueError("fit needs one operator for all signals, or one for each block of a Joint structure.")
-    return Shapes(*operator.shape, axes), real_type(operator.dtype or torch.get_default_dtype())
-
-
-def _split(
-    signals: Any, measurements: Any, validation: Any, shapes: Shapes, paired: bool, seed: int
-) -> tuple[Stored | Drawn, Examples]:
-    """The training stream, and the validation examples, which never enter it."""
-    source = (
-        Drawn(signals, shapes, paired) if callable(signals) else Stored(signals, measurements, shapes, paired, seed)
-    )
+def _validation_examples(source: Source, validation: Any, form: Form, seed: int) -> Examples:
+    """They never enter the training stream."""
+    role = form.roles[0]
     if isinstance(validation, int | float) and not 0 < validation < 1:
-        raise ValueError(f"validation must be a share between 0 and 1, or signals, not {validation}.")
-    if not isinstance(validation, float):
-        given, recorded = validation if isinstance(validation, tuple) else (validation, None)
-        if measurements is not None and recorded is None:
-            raise ValueError("With recorded measurements, validation must be a pair (signals, measurements).")
-        apart = Stored(given, recorded, shapes, paired, seed)
-        held_out = apart.read(np.arange(len(apart.rows)))
-    elif isinstance(source, Drawn):
-        held_out = source.batch(0, _MOST_HELD_OUT, stream(seed, 2, 0))
+        raise ValueError(f"validation must be a share between 0 and 1, or {role}, not {validation}.")
+    if isinstance(validation, float):
+        held_out = source.hold_out(validation, _MOST_HELD_OUT)
     else:
-        held_out = source.hold_out(min(_MOST_HELD_OUT, math.ceil(validation * len(source.rows))))
-    if isinstance(source, Stored) and not len(source.rows):
-        raise ValueError("Too few signals: training and validation need at least one each.")
-    if not held_out.signals.any():
-        raise ValueError("The validation signals are all zero, so they cannot tell a better network from a worse one.")
-    return source, held_out
+        given = validation if isinstance(validation, tuple) else (validation,)
+        if form.roles == PAIRS and len(given) == 1 and hasattr(validation, "shape"):
+            raise ValueError("With recorded measurements, validation must be a pair (signals, measurements).")
+        apart = source_of(given, form, seed)
+        held_out = apart.sample(len(apart.rows) if isinstance(apart, Stored) else _MOST_HELD_OUT)
+    if not held_out.parts[0].any():
+        raise ValueError(f"The validation {role} are all zero, so they cannot tell a better network from a worse one.")
+    return held_out

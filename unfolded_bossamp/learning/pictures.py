@@ -20,7 +20,7 @@ def learned_values(net: BOSSAMP) -> dict[str, Tensor]:
     for layer in net.layer_sequence(len(net.layers)):
         for owner in (layer, layer.prior):
             for name in owner.value_names:
-                if owner.stored_value(name).shift is not None:
+                if owner.stored_value(name).shift is not None and owner.stored_value(name).domain != "network":
                     value = getattr(owner, name).detach().cpu()
                     value = value.abs() if value.is_complex() else value
                     if owner.stored_value(name).components:

@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from ..files.atomic import check_folder
 from ..files.models import NAME_IN_A_RUN
 from . import checkpoints
 from .data import SignalData
-from .module import Training
+from .keeping import BestKeeping
 from .reporting import LearnedValues, StepProgress
 
 _OTHER_NAMES = {"lr": "learning_rate", "epochs": "steps"}
@@ -29,6 +28,7 @@ _NOISE = (
     ".*smaller than the logging interval",
     ".*sync_dist=True",
     ".*LeafSpec",
+    "You have overridden `transfer_batch_to_device`",
     "Total length of .* across ranks is zero",
     ".*keys that are in the model state dict but not in the checkpoint",
     ".*lr_scheduler.step",
@@ -61,7 +61,12 @@ def claim_folder(output: Path, resume: bool) -> None:
 
 
 def run(
-    module: Training, data: SignalData, output: Path | None, resume: bool, progress: bool, options: dict[str, Any]
+    module: BestKeeping,
+    data: SignalData,
+    output: Path | None,
+    stopped: checkpoints.Stopped | None,
+    progress: bool,
+    options: dict[str, Any],
 ) -> None:
     device = next(module.parameters()).device
     given = options.get("callbacks") or []
@@ -70,11 +75,11 @@ def run(
         callbacks.append(StepProgress(data.steps))
     checkpoint = None if output is None else checkpoints.RunCheckpoint(output / checkpoints.NAME, {})
     callbacks += [checkpoint] if checkpoint else []
+    data.resumed_at = (stopped.epochs, stopped.steps) if stopped else (0, 0)
     defaults = {
         "accelerator": device.type,
         "devices": [device.index] if device.index is not None and "accelerator" not in options else 1,
-        "max_epochs": math.ceil(data.steps / data.validate_every),
-        "gradient_clip_val": 1.0,
+        "max_epochs": data.epochs,
         "logger": output is not None and TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False),
         "log_every_n_steps": 5,
         "enable_checkpointing": any(isinstance(callback, checkpoints.Checkpoint) for callback in callbacks),
@@ -89,11 +94,14 @@ def run(
         trainer = Trainer(**{**defaults, **options, "callbacks": callbacks})
         if checkpoint:
             checkpoint.settings = _settings(module, data, trainer.world_size)
-            if resume:
-                checkpoint.check()
+            if stopped:
+                stopped.check(checkpoint.settings)
+                vars(module).update(stopped.progress)
+                if stopped.steps == data.steps:
+                    return module.restore_best()
         module.strict_loading = False  # The checkpoint leaves out a fixed operator.
         try:
-            trainer.fit(module, data, ckpt_path=checkpoint.path if checkpoint and resume else None, weights_only=True)
+            trainer.fit(module, data, ckpt_path=stopped.path if stopped else None, weights_only=True)
         except SystemExit:
             if trainer.interrupted and not trainer.received_sigterm:  # Lightning turns Ctrl-C into an exit.
                 raise KeyboardInterrupt from None
@@ -104,7 +112,7 @@ def run(
             module.net.to(device).zero_grad()
 
 
-def _settings(module: Training, data: SignalData, ranks: int) -> dict[str, Any]:
+def _settings(module: BestKeeping, data: SignalData, ranks: int) -> dict[str, Any]:
     return {
         "steps": data.steps,
         "validate_every": data.validate_every,
@@ -113,7 +121,8 @@ def _settings(module: Training, data: SignalData, ranks: int) -> dict[str, Any]:
         "snr_db": data.measuring.snr_db,
         "learning_rate": module.learning_rate,
         "the number of processes": ranks,
-        "the signals": data.energies(),
+        f"the {module.roles[0]}": [batch.energy() for batch in data.validation[:4]],
+        "the loss": module.judge.loss and getattr(module.judge.loss, "__name__", type(module.judge.loss).__name__),
         "the operator": _size_of(getattr(module.net, "operator", None)),
         "the network": [(name, tuple(value.shape)) for name, value in module.net.named_parameters()],
         "the solver or its operator": 10 ** (min(module.fixed_db, 300) / 10) if hasattr(module.net, "prior") else None,
@@ -122,7 +131,7 @@ def _settings(module: Training, data: SignalData, ranks: int) -> dict[str, Any]:
 
 def _size_of(operator: Any) -> float | None:
     fixed = operator is not None and not any(tensor.requires_grad for tensor in operator.held_tensors())
-    return float(operator.column_energy().double().sum()) if fixed else None
+    return float(operator.column_energy().cpu().double().sum()) if fixed else None
 
 
 @contextmanager

@@ -1,38 +1,46 @@
-"""Where training signals come from: arrays, files, datasets or a function that draws them."""
+"""Where examples come from: arrays, tables, files, datasets, loaders or a function that draws them."""
 
+import math
 import os
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Sequence, Sized
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset
 
-from .._checks import check_finite
+from .._checks import stream
 from .._tensors import as_tensor
 from ..files.inputs import read_vectors
 from ..files.reading import TextOptions
-
-
-class Shapes(NamedTuple):
-    """What the network takes: vectors of `n` and `m` entries, with `axes` axes to a problem."""
-
-    m: int
-    n: int
-    axes: int
-
-
-class Examples(NamedTuple):
-    signals: Tensor
-    measurements: Tensor | None
+from .examples import Examples, Form
+from .streams import Streamed
 
 
 class Source(Protocol):
     def batch(self, position: int, count: int, generator: torch.Generator) -> Examples:
         """`count` examples, from this `position` of an endless and repeatable stream."""
         ...
+
+    def hold_out(self, share: float, most: int) -> Examples:
+        """Remove this share of the examples from the stream, and return them."""
+        ...
+
+    def sample(self, most: int) -> Examples:
+        """Up to `most` examples of the stream, none of them twice."""
+        ...
+
+
+def source_of(given: Sequence[Any], form: Form, seed: int) -> Source:
+    """`given` holds what the user passed for each of the form's roles, or one thing that yields them together."""
+    given = [data for data in given if data is not None]
+    if not any(callable(data) or isinstance(data, DataLoader | IterableDataset) for data in given):
+        return Stored(given, form, seed)
+    if len(given) > 1:
+        raise ValueError("A function, loader or iterable dataset must give the pairs (signal, measurement) itself.")
+    return Drawn(given[0], form, seed) if callable(given[0]) else Streamed(given[0], form, seed)
 
 
 @lru_cache(maxsize=2)
@@ -43,98 +51,88 @@ def _order(count: int, seed: int, epoch: int) -> np.ndarray:
 class Stored:
     """Examples that are read by index, a batch at a time, so that a memory map is never loaded whole."""
 
-    def __init__(self, signals: Any, measurements: Any, shapes: Shapes, paired: bool, seed: int) -> None:
-        self.signals = _indexable(signals, "signals", shapes.n, shapes.axes)
-        self.measurements = None
-        if measurements is not None:
-            self.measurements = _indexable(measurements, "measurements", shapes.m, shapes.axes)
-            if len(self.measurements) != len(self.signals):
-                raise ValueError(
-                    f"There are {len(self.signals)} signals but {len(self.measurements)} measurements. Pair them up."
-                )
-        self.shapes, self.paired, self.seed = shapes, paired, seed
-        self.rows = np.arange(len(self.signals))
+    def __init__(self, given: Sequence[Any], form: Form, seed: int) -> None:
+        self.arrays = [_indexable(data, role, form) for data, role in zip(given, form.roles, strict=False)]
+        if len(set(counts := [len(array) for array in self.arrays])) > 1:
+            raise ValueError(f"There are {counts[0]} signals but {counts[1]} measurements. Pair them up.")
+        if not counts[0]:
+            raise ValueError(f"There are no {form.roles[0]}.")
+        self.form, self.seed, self.rows = form, seed, np.arange(counts[0])
 
     def batch(self, position: int, count: int, generator: torch.Generator) -> Examples:
         epochs, places = np.divmod(np.arange(position, position + count), len(self.rows))
         chosen = [_order(len(self.rows), self.seed, epoch)[places[epochs == epoch]] for epoch in np.unique(epochs)]
-        return self.read(self.rows[np.concatenate(chosen)])
+        return self._read(self.rows[np.concatenate(chosen)])
 
-    def hold_out(self, count: int) -> Examples:
-        """Remove `count` random examples from the stream, and return them."""
+    def hold_out(self, share: float, most: int) -> Examples:
+        count = min(most, math.ceil(share * len(self.rows)))
+        if count == len(self.rows):
+            raise ValueError(f"Too few {self.form.roles[0]}: training and validation need at least one each.")
         shuffled = np.random.default_rng(self.seed).permutation(self.rows)
         self.rows = np.sort(shuffled[count:])
-        return self.read(np.sort(shuffled[:count]))
+        return self._read(np.sort(shuffled[:count]))
 
-    def read(self, rows: np.ndarray) -> Examples:
-        signals, second = _rows_of(self.signals, rows, self.paired)
-        measurements = second if self.measurements is None else _rows_of(self.measurements, rows, False)[0]
-        return checked(signals, measurements, self.shapes, self.paired, rows)
+    def sample(self, most: int) -> Examples:
+        count = len(self.rows)
+        return self._read(self.rows[np.linspace(0, count - 1, min(count, most)).round().astype(int)])
+
+    def _read(self, rows: np.ndarray) -> Examples:
+        wanted = len(self.form.roles) // len(self.arrays)
+        return self.form.examples([part for data in self.arrays for part in _rows_of(data, rows, wanted)], rows)
 
 
 class Drawn:
     """Examples from a function `draw(count, generator)`, new ones at each step."""
 
-    def __init__(self, draw: Callable[[int, torch.Generator], Any], shapes: Shapes, paired: bool) -> None:
-        self.draw, self.shapes, self.paired = draw, shapes, paired
+    def __init__(self, draw: Callable[[int, torch.Generator], Any], form: Form, seed: int) -> None:
+        self.draw, self.form, self.seed = draw, form, seed
 
     def batch(self, position: int, count: int, generator: torch.Generator) -> Examples:
         drawn = self.draw(count, generator)
-        signals, measurements = drawn if isinstance(drawn, tuple) else (drawn, None)
-        return checked(signals, measurements, self.shapes, self.paired, np.arange(count))
+        return self.form.examples(drawn if isinstance(drawn, tuple) else (drawn,))
+
+    def hold_out(self, share: float, most: int) -> Examples:
+        return self.batch(0, most, stream(self.seed, 2, 0))
+
+    def sample(self, most: int) -> Examples:
+        return self.batch(0, most, stream(self.seed, 2, 1))
 
 
-def _indexable(data: Any, name: str, length: int, axes: int) -> Any:
+def _indexable(data: Any, name: str, form: Form) -> Any:
+    length = form.length(name)
     if isinstance(data, str | os.PathLike):
         data, _ = read_vectors(os.fspath(data), length, TextOptions(), name=name, images=True)
-    if isinstance(data, DataLoader):
-        raise TypeError("fit makes its own batches. Pass loader.dataset instead of the loader.")
-    if isinstance(data, IterableDataset) or not isinstance(data, Sized):
+    elif hasattr(data, "to_numpy"):
+        data = _numbers_of(data, name)
+    elif isinstance(data, list) and not (data and isinstance(data[0], tuple | Tensor)):
+        data = as_tensor(data, name)
+    if not (isinstance(data, Sized) and hasattr(data, "__getitem__")):
         raise TypeError(
-            f"{name} must be an array, a file, a dataset with a length, or a function draw(count, generator), "
+            f"{name} must be an array, a table, a file, a dataset, a loader or a function draw(count, generator), "
             f"not a {type(data).__name__}."
         )
-    data = data if isinstance(data, Tensor | np.ndarray | Dataset) or not isinstance(data, list) else _listed(data)
-    if isinstance(data, Tensor | np.ndarray) and data.ndim <= axes:
-        blocks = "B, " * (axes - 1)
-        raise ValueError(f"{name} must have shape (count, {blocks}{length}), not {tuple(data.shape)}.")
+    if not isinstance(data, Tensor | np.ndarray):
+        return data
+    if data.ndim <= form.axes:
+        raise ValueError(f"{name} must have shape (count, {'B, ' * (form.axes - 1)}{length}), not {tuple(data.shape)}.")
+    if form.axes == 1 and data.ndim > 2 and math.prod(data.shape[:-1]) == length != math.prod(data.shape[1:]):
+        return data.movedim(-1, 0) if isinstance(data, Tensor) else np.moveaxis(data, -1, 0)  # MATLAB's H x W x count.
     return data
 
 
-def _listed(items: list[Any]) -> Any:
-    return items if items and isinstance(items[0], tuple | Tensor) else as_tensor(items, "signals")
+def _numbers_of(table: Any, name: str) -> np.ndarray:
+    """A table's rows. Indexing the table itself would give its columns."""
+    array = table.to_numpy()
+    if array.dtype.kind == "O":  # Columns of several types, or one that holds an array in each cell.
+        array = np.array(array.tolist())
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"The table of {name} has cells that are no numbers. Drop its columns of labels, and its gaps.")
+    return array
 
 
-def _rows_of(data: Any, rows: np.ndarray, paired: bool) -> tuple[Any, Any]:
-    """The rows of an array, or the stacked items of a dataset and, if `paired`, of their second parts."""
+def _rows_of(data: Any, rows: np.ndarray, wanted: int) -> list[Any]:
+    """The rows of an array, or the first `wanted` parts of a dataset's items, each stacked."""
     if isinstance(data, Tensor | np.ndarray):
-        return data[rows], None
+        return [data[rows]]
     items = [item if isinstance(item, tuple) else (item,) for item in (data[int(row)] for row in rows)]
-    parts = [
-        torch.stack([as_tensor(item[i], "An item") for item in items]) for i in range(min(len(items[0]), 1 + paired))
-    ]
-    return parts[0], parts[1] if len(parts) > 1 else None
-
-
-def checked(signals: Any, measurements: Any, shapes: Shapes, paired: bool, rows: np.ndarray) -> Examples:
-    if paired and measurements is None:
-        raise ValueError("Pass snr_db to simulate the measurements, or measurements if they were recorded.")
-    return Examples(
-        _as_problems(signals, "signals", shapes.n, shapes.axes, rows),
-        _as_problems(measurements, "measurements", shapes.m, shapes.axes, rows) if paired else None,
-    )
-
-
-def _as_problems(values: Any, name: str, length: int, axes: int, rows: np.ndarray) -> Tensor:
-    values = as_tensor(values, name).detach().cpu()
-    flat = values.flatten(axes) if values.ndim > axes + 1 else values  # Images, row by row.
-    if flat.ndim != axes + 1 or flat.shape[-1] != length:
-        expected = f"(B, {length})" if axes == 2 else f"({length},)"
-        raise ValueError(
-            f"Each of the {name} has shape {tuple(values.shape[1:])}, but the network takes {expected}. "
-            "If they are the columns, transpose them."
-        )
-    if not (finite := flat.isfinite().flatten(1).all(1)).all():
-        first = int((~finite).nonzero()[0])
-        check_finite(flat[first], f"Row {rows[first]} of the {name}")
-    return flat
+    return [torch.stack([as_tensor(item[i], "An item") for item in items]) for i in range(min(len(items[0]), wanted))]

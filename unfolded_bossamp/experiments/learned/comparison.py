@@ -1,5 +1,6 @@
 """A trained network beside the solvers that a user would otherwise run, on held-out signals."""
 
+import copy
 import itertools
 import statistics
 import time
@@ -13,8 +14,10 @@ from torch import Tensor
 
 from ... import metrics
 from ...baselines import BlockLISTA, LinearMMSE
+from ...learning.advice import linear_estimator
 from ...learning.data import Batch
-from ...learning.scoring import score, untrained
+from ...learning.objectives import HiddenRows
+from ...learning.scoring import Judge, untrained
 from ...recover import recover
 from ...solver import BOSSAMP, ConvergenceWarning, Result
 from ...structures import Joint, Structure
@@ -22,11 +25,11 @@ from .networks import known_groups, make_solver
 from .settings import Settings
 from .tasks import Task
 
-_MOST_VALIDATED = 128
+_MOST_VALIDATED, _MOST_ITERATIONS = 128, 100
 _ENOUGH_TIMING = 1.0  # Seconds.
 
-# From measurements, and the batch's own matrix if it has one, to an estimate.
-Solve = Callable[[Tensor, Tensor | None], Result | Tensor]
+# From measurements, and the operator that took them unless it is the solver's own, to an estimate.
+Solve = Callable[[Tensor, Any], Result | Tensor]
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,9 @@ class Method:
     parameters: int = 0
     iterates: Callable[[Tensor, Tensor | None], Any] | None = None
     detail: str = ""
+
+    def estimate(self, y: Tensor, operator: Any) -> Tensor:
+        return _estimate_in(self.solve(y, operator))
 
 
 @dataclass(frozen=True)
@@ -74,9 +80,12 @@ def methods_for(
     if with_recover:
         options: dict[str, Any] = {"groups": known if trained_here else fixed.structure, "basis": fixed.basis}
         methods.append(Method("recover", lambda y, A: recover(fixed.operator if A is None else A, y, **options)))
-    if trained_here and task.matrices is None and task.snr_db is not None:
-        examples = torch.cat([batch.signals for batch in task.training_batches(4000)]).to(device)
-        linear = LinearMMSE(fixed.operator, examples, sum(task.snr_db) / 2)
+    if trained_here and task.is_alone and not task.operator.batch_shape:
+        measurements = torch.cat([batch.known for batch in task.training_batches(4000)])
+        methods.append(Method("linear", linear_estimator(task.operator, Batch(None, measurements, None, None)), 1))
+    elif trained_here and task.matrices is None and task.snr_db is not None:
+        examples = torch.cat([batch.known for batch in task.training_batches(4000)])
+        linear = copy.deepcopy(LinearMMSE(task.operator, examples, sum(task.snr_db) / 2)).to(device)
         methods.append(Method("linear MMSE", lambda y, _: linear(y), 1, linear.gain.numel() + linear.mean.numel()))
     return methods
 
@@ -88,53 +97,68 @@ def _of_solver(name: str, solver: BOSSAMP, parameters: int = 0) -> Method:
 
 def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
     """`fixed` as a classical solver, with some arguments changed."""
-    return BOSSAMP(**(fixed.arguments() | {"max_iter": 100, "tol": 1e-4} | changes))
+    return BOSSAMP(**(fixed.arguments() | {"max_iter": _MOST_ITERATIONS, "tol": 1e-4} | changes))
 
 
 def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
     """The structure, schedule and damping that do best on validation."""
-    batches = task.validation_batches(_MOST_VALIDATED)
+    batches, judge = task.validation_batches(_MOST_VALIDATED), Judge(task.objective())
     structures = {repr(structure): structure for structure in (fixed.structure, known)}.values()
     variants = [
         _variant(fixed, structure=structure, schedule=schedule, damping=damping)
         for structure, schedule, damping in itertools.product(structures, ("paper", "immediate"), (0.0, 0.3))
     ]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return min(variants, key=lambda solver: round(score(solver, batches).nmse_db, 2))
+        return min(variants, key=lambda solver: round(judge.score(fixed, batches, solver).db, 2))
+
+
+def _estimate_in(result: Result | Tensor) -> Tensor:
+    return result.x if isinstance(result, Result) else result
 
 
 @torch.no_grad()
-def measure(method: Method, batches: list[Batch], measurements: list[Tensor]) -> Score:
-    """Errors are over each problem's blocks together; all-zero signals, which have no NMSE, are left out."""
-    calls = [(y, batch.matrix) for y, batch in zip(measurements, batches, strict=True)]
+def measure(method: Method, net: Any, batches: list[Batch], hidden: HiddenRows | None) -> Score:
+    """`batches` hold their measurements. The errors are against the signals if there are any, and on `hidden` rows."""
     seconds: list[float] = []
+    row: dict[str, Any] = {"method": method.name}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         while len(seconds) < 5 and sum(seconds) < _ENOUGH_TIMING:
             began = time.perf_counter()
-            results = [method.solve(*call) for call in calls]
-            x = torch.cat([result.x if isinstance(result, Result) else result for result in results]).cpu()
+            results = [method.solve(batch.measured(None), batch.matrix) for batch in batches]
+            x = torch.cat([_estimate_in(result) for result in results]).cpu()
             seconds.append(time.perf_counter() - began)
-    truth = torch.cat([batch.signals for batch in batches]).cpu().flatten(1)
-    counted = truth.any(1)
-    if not counted.any():
-        raise ValueError("The test signals are all zero, so they have no NMSE.")
-    nmse = metrics.nmse(x.flatten(1), truth)[counted]
+        if hidden is not None:
+            row[hidden.name] = Judge(hidden).score(net, batches, method.estimate).db
+    by_layer: list[float] = []
+    if batches[0].signals is not None:
+        errors, by_layer = _true_errors(method, batches, x)
+        row |= errors
     counts = [result.iterations for result in results if isinstance(result, Result)]
-    row = {
-        "method": method.name,
-        "nmse_db": float(metrics.db(nmse.mean())),
-        "median_nmse_db": float(metrics.db(nmse.median())),
-        "fanmse_db": float(metrics.db(metrics.fanmse(x.flatten(1), truth)[counted].mean())),
+    row |= {
         "iterations": float(torch.cat(counts).float().mean()) if counts else method.depth,
         "parameters": method.parameters,
         "ms_per_signal": 1000 * statistics.median(seconds) / len(x),
         "detail": method.detail,
     }
-    by_layer = []
-    if method.iterates is not None:
-        errors = [
-            torch.stack([metrics.nmse(x.flatten(1), batch.signals.flatten(1)) for x in method.iterates(*call)])
-            for call, batch in zip(calls, batches, strict=True)
-        ]
-        by_layer = metrics.db(torch.cat(errors, 1).cpu()[:, counted].mean(1)).tolist()
     return Score(method, row, x, by_layer)
+
+
+def _true_errors(method: Method, batches: list[Batch], x: Tensor) -> tuple[dict[str, float], list[float]]:
+    """Errors are over each problem's blocks together; all-zero signals, which have no NMSE, are left out."""
+    truth = torch.cat([batch.known for batch in batches]).cpu().flatten(1)
+    counted = truth.any(1)
+    if not counted.any():
+        raise ValueError("The test signals are all zero, so they have no NMSE.")
+    nmse = metrics.nmse(x.flatten(1), truth)[counted]
+    row = {
+        "nmse_db": float(metrics.db(nmse.mean())),
+        "median_nmse_db": float(metrics.db(nmse.median())),
+        "fanmse_db": float(metrics.db(metrics.fanmse(x.flatten(1), truth)[counted].mean())),
+    }
+    if method.iterates is None:
+        return row, []
+    errors = []
+    for batch in batches:
+        iterates = method.iterates(batch.measured(None), batch.matrix)
+        errors.append(torch.stack([metrics.nmse(x.flatten(1), batch.known.flatten(1)) for x in iterates]))
+    return row, metrics.db(torch.cat(errors, 1).cpu()[:, counted].mean(1)).tolist()

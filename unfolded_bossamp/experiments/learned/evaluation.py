@@ -11,6 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ...files.atomic import check_folder
 from ...files.models import load
+from ...learning.data import Batch
+from ...learning.objectives import HiddenRows
 from ...learning.pictures import learned_figures
 from ...solver import BOSSAMP
 from ..records import write_report
@@ -18,7 +20,7 @@ from ..signal_plots import signals_figure
 from ..style import line_style
 from .comparison import Score, measure, methods_for
 from .runs import check_same_split, read_settings
-from .settings import Settings
+from .settings import Data, Settings
 from .tasks import make_task
 
 
@@ -26,20 +28,25 @@ def evaluate(
     source: Path, output: Path, changes: dict[str, Any], text: dict[str, Any], device: str, with_recover: bool
 ) -> tuple[list[dict[str, Any]], list[Path]]:
     """The table's rows and the files written. `source` is a run's folder or a model; `changes` replace its data."""
-    own_signals = "signals" in changes
     if not source.exists():
         raise FileNotFoundError(f"There is no run or model {source}.")
-    if not (source.is_dir() or own_signals):
-        raise ValueError("A model file does not know its test signals. Pass --signals, or the run's folder instead.")
+    if not (source.is_dir() or changes.keys() & {"signals", "measurements"}):
+        raise ValueError(
+            "A model file does not know its test signals. Pass --signals or --measurements, or the run's folder."
+        )
     settings, test_energy = read_settings(source) if source.is_dir() else (Settings(), 0.0)
+    # Where the run had pairs, measurements alone are new ones of its own signals.
+    had_pairs = settings.data.has_signals and settings.data.measurements is not None
+    own_data = "signals" in changes or ("measurements" in changes and not had_pairs)
+    if "snr_db" in changes and not (settings.data.has_signals or "signals" in changes):
+        raise ValueError("This run has no signals to measure at another --snr_db. Pass some with --signals.")
     net = load(source)
     if net.operator is None:
         raise ValueError(f"{source} has no operator to measure with. Save the solver with one.")
     check_folder(output)
-    if own_signals:
-        changes = (
-            {"measurements": None, "layout": None} | ({"snr_db": None} if "measurements" in changes else {}) | changes
-        )
+    if own_data:
+        forgotten = {"signals": Data.signals, "measurements": None, "layout": None}
+        changes = forgotten | ({"snr_db": None} if "measurements" in changes else {}) | changes
     elif "snr_db" in changes:
         changes = {**changes, "measurements": None}
     joint = isinstance(net, BOSSAMP) and net.first_layer.denoiser.problem_axes == 2
@@ -47,22 +54,28 @@ def evaluate(
         settings,
         data=replace(settings.data, **changes),
         model=replace(settings.model, joint=joint),
-        text=text if own_signals else settings.text,
+        text=text if own_data else settings.text,
     )
-    task = make_task(settings, net.operator, all_for_testing=own_signals)
-    if not own_signals:
+    task = make_task(settings, net.operator, all_for_testing=own_data)
+    if not own_data:
         check_same_split(task, test_energy)
-    batches = task.test_batches()
-    measurements = [batch.measured(task.operator).to(device) for batch in batches]
-    batches = [batch.to(torch.device(device)) for batch in batches]
-    methods = methods_for(copy.deepcopy(net).to(device), settings, task, not own_signals, with_recover)
-    scores = [measure(method, batches, measurements) for method in methods]
+    batches = [
+        Batch(batch.signals, batch.measured(task.operator), None, batch.matrix).to(torch.device(device))
+        for batch in task.test_batches()
+    ]
+    moved, hidden = copy.deepcopy(net).to(device), HiddenRows(task.seed) if task.is_alone else None
+    if task.is_alone and not isinstance(net, BOSSAMP):
+        raise ValueError("BlockLISTA cannot solve with rows hidden, so it needs --signals to be scored.")
+    methods = methods_for(moved, settings, task, not own_data, with_recover)
+    scores = [measure(method, moved, batches, hidden) for method in methods]
 
-    shown = {"truth": torch.cat([batch.signals for batch in batches]).cpu()}
+    has_truth = batches[0].signals is not None
+    shown = {"truth": torch.cat([batch.known for batch in batches]).cpu()} if has_truth else {}
     shown |= {
         score.method.name: score.estimates for score in scores if score is scores[0] or "converged" in score.method.name
     }
-    figures = {"nmse_by_layer": _by_layer(scores), "signals": signals_figure(shown, task.signals.shape)}
+    figures = {"nmse_by_layer": _by_layer(scores)} if has_truth else {}
+    figures["signals"] = signals_figure(shown, task.signals.shape)
     if isinstance(net, BOSSAMP):
         figures |= {f"learned_{name}": figure for name, figure in learned_figures(net, task.signals.shape).items()}
     rows = [score.row for score in scores]

@@ -1,5 +1,6 @@
 """From settings to a network."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from ..._tensors import abs2
 from ...baselines import BlockLISTA
 from ...files.inputs import read_basis, read_groups
 from ...files.reading import TextOptions
+from ...learning.advice import stage_for
+from ...learning.data import Batch
 from ...operators import Dense, Operator
 from ...operators.bases import Basis, as_basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
@@ -25,6 +28,12 @@ _PRIORS: dict[str, Any] = {
     "nonnegative": SparseNonnegative,
     "binary": SparseBinary,
 }
+
+
+def with_stage(settings: Settings, task: Task) -> Settings:
+    """With the stage chosen, unless it was told. New matrices are Gaussian, and AMP need not factor each one."""
+    stage: Any = settings.model.linear or ("amp" if task.matrices else stage_for(task.operator))
+    return replace(settings, model=replace(settings.model, linear=stage))
 
 
 def make_network(settings: Settings, task: Task) -> BOSSAMP | BlockLISTA:
@@ -53,16 +62,19 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
         grid = signals.shape if signals.shape and (basis is None or isinstance(basis, Basis)) else None
         unknowns = signals.n if basis is None else basis.shape[1]
         structure = Neighborhood(grid or unknowns, model.neighborhood, channels=model.channels)
-    x, y, noise = _examples(task)
+    batches = task.training_batches(min(_FITTED_ON, max(16, 2**24 // signals.n)))
+    stage, noise, tune = model.linear or "amp", model.noise_variance, model.tune
+    if noise is None and stage != "amp":
+        noise, tune = (None, [*tune, "noise"]) if task.is_alone else (_noise(task, batches), tune)
     return BOSSAMP(
         task.operator,
-        _prior(model, task, _unknowns(x, y, basis, model.decorrelate and signals.joint)),
+        _prior(model, task, batches, basis),
         Joint(structure) if signals.joint else structure,
         schedule=model.schedule,
-        linear=model.linear,
+        linear=stage,
         damping=model.damping,
-        noise_variance=noise if model.noise_variance is None and model.linear != "amp" else model.noise_variance,
-        tune=model.tune,
+        noise_variance=noise,
+        tune=tune,
         basis=basis,
         decorrelate=model.decorrelate,
     )
@@ -74,23 +86,29 @@ def known_groups(settings: Settings, task: Task) -> Groups | None:
     return read_groups(settings.model.groups, task.signals.n, TextOptions(**settings.text))
 
 
-def _examples(task: Task) -> tuple[Tensor, Tensor, float]:
-    """Training signals, their measurements, and the mean noise variance."""
-    batches = task.training_batches(min(_FITTED_ON, max(16, 2**24 // task.signals.n)))
-    x, y = torch.cat([b.signals for b in batches]), torch.cat([b.measured(task.operator) for b in batches])
-    clean = torch.cat([batch.clean(task.operator) for batch in batches])
-    return x, y, float(abs2(y - clean).mean())
+def _noise(task: Task, batches: list[Batch]) -> float:
+    """The mean noise variance."""
+    misses = [batch.measured(task.operator) - batch.clean(task.operator) for batch in batches]
+    return float(abs2(torch.cat(misses)).mean())
 
 
-def _unknowns(x: Tensor, y: Tensor, basis: Operator | None, decorrelate: bool) -> Tensor:
+def _unknowns(task: Task, batches: list[Batch], basis: Operator | None, decorrelate: bool) -> Tensor:
     """The signals in the domain where the solver works."""
-    x = principal_axes(y).mH @ x.to(y.dtype) if decorrelate else x
+    x = torch.cat([batch.known for batch in batches])
+    if decorrelate and task.signals.joint:
+        y = torch.cat([batch.measured(task.operator) for batch in batches])
+        x = principal_axes(y).mH @ x.to(y.dtype)
     if basis is None or isinstance(basis, Basis):
         return x if basis is None else basis.adjoint(x)
     return Dense(torch.linalg.pinv(basis.to_dense(x.dtype)))(x)
 
 
-def _prior(model: Model, task: Task, x: Tensor) -> Prior:
+def _prior(model: Model, task: Task, batches: list[Batch], basis: Operator | None) -> Prior:
+    if task.is_alone:  # The measurements tell the power alone.
+        shape = (1, *batches[0].known.shape[1:-1], (basis or task.operator).shape[1])
+        x = torch.full(shape, (sum(batch.signal_power(task.operator) for batch in batches) / len(batches)) ** 0.5)
+    else:
+        x = _unknowns(task, batches, basis, model.decorrelate)
     if model.density is not None or model.variance is not None:
         if model.density is None or model.variance is None or model.prior != "gaussian":
             raise ValueError(
@@ -101,6 +119,9 @@ def _prior(model: Model, task: Task, x: Tensor) -> Prior:
     if task.signals.told_prior and model.prior == "gaussian" and not (model.per_entry or model.basis):
         return task.signals.told_prior
     power = abs2(x).mean(0) if model.per_entry else abs2(x).mean()
+    if task.is_alone and model.prior in ("nonnegative", "binary"):
+        density = min(0.5, task.operator.shape[0] / (4 * task.signals.n)) * torch.ones_like(power)
+        return SparseBinary(density) if model.prior == "binary" else SparseNonnegative(density, power / density)
     if (abs2(x) < 1e-10 * power.mean()).float().mean() > 0.05 or model.prior in ("nonnegative", "binary"):
         return _PRIORS[model.prior].fit(x, model.per_entry, threshold=1e-5 * float(power.mean().sqrt()))
     # Compressible signals have no zeros to count, so the prior only starts out with their power.

@@ -3,20 +3,23 @@
 import dataclasses
 import math
 import shutil
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..._tensors import abs2
+from lightning import Callback
+
 from ...files.models import NAME_IN_A_RUN, save
 from ...learning import checkpoints
 from ...learning.fit import fit
 from ...learning.runner import claim_folder, is_first_rank
 from ..records import read_record, write_record
-from .networks import make_network
+from .networks import make_network, with_stage
 from .settings import Settings
 from .tasks import Task, make_task
 
-FORMAT = 1
+FORMAT = 2
 _RECORD, _ROOT = "run.json", Path("runs")
 
 
@@ -47,26 +50,44 @@ def train(settings: Settings, folder: Path, *, resume: bool, device: str, traine
 def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer: dict[str, Any]) -> Any:
     settings.data.check()
     task = make_task(settings)
+    settings = with_stage(settings, task)
     net = make_network(settings, task).to(device)
-    if is_first_rank() and not resume:
-        write_record(folder / _RECORD, FORMAT, settings=dataclasses.asdict(settings), test_energy=_test_energy(task))
+    record = partial(_write_settings, folder, settings, _test_energy(task))
+    if not resume:
+        record()
     training, validation = task.signals.training, task.signals.validation
     fit(
         net,
         training.signals,
         measurements=training.measurements,
-        snr_db=task.snr_db,
+        snr_db=None if task.is_alone else task.snr_db,
         validation=tuple(validation),
         matrices=task.matrices,
         seed=settings.seed,
         output=folder,
         resume=resume,
         **dataclasses.asdict(settings.training),
-        **trainer,
+        callbacks=[*trainer.get("callbacks", ()), _Starting(record)] if resume else trainer.get("callbacks"),
+        **{name: value for name, value in trainer.items() if name != "callbacks"},
     )
     if is_first_rank():
         save(net, folder / NAME_IN_A_RUN)
     return net
+
+
+class _Starting(Callback):
+    """A run that is extended records its new length only once its checkpoint has been accepted."""
+
+    def __init__(self, record: Callable[[], None]) -> None:
+        self.record = record
+
+    def on_train_start(self, *_: Any) -> None:
+        self.record()
+
+
+def _write_settings(folder: Path, settings: Settings, test_energy: float) -> None:
+    if is_first_rank():
+        write_record(folder / _RECORD, FORMAT, settings=dataclasses.asdict(settings), test_energy=test_energy)
 
 
 def read_settings(folder: Path) -> tuple[Settings, float]:
@@ -80,11 +101,12 @@ def read_settings(folder: Path) -> tuple[Settings, float]:
 
 def check_same_split(task: Task, test_energy: float) -> None:
     if not callable(task.signals.test.signals) and not math.isclose(_test_energy(task), test_energy, rel_tol=1e-4):
+        role = "measurements" if task.signals.test.signals is None else "signals"
         raise ValueError(
-            "The signals have changed since training, so the held-out ones are no longer known. "
-            "Pass a file of test signals with --signals."
+            f"The {role} have changed since training, so the held-out ones are no longer known. "
+            f"Pass a file of test {role} with --{role}."
         )
 
 
 def _test_energy(task: Task) -> float:
-    return sum(float(abs2(batch.signals).double().sum()) for batch in task.test_batches())
+    return sum(batch.energy() for batch in task.test_batches())

@@ -1,6 +1,7 @@
 """What `train` can be told. The defaults make the mismatch problem."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 _SYNTHETIC = ("n", "group_size", "density", "exact_count", "blocks")
@@ -12,7 +13,7 @@ class Data:
 
     Args:
         signals: A file of signals, or a named problem: mismatch, synthetic, digits or ecg.
-        measurements: A file of recorded measurements, one for each signal. Without it they are simulated.
+        measurements: A file of recorded measurements: one for each signal, or alone. Without it they are simulated.
         operator: A file with the matrix. Without it the matrix is Gaussian, with unit columns.
         rows: The Gaussian matrix's number of measurements; by default the named problem's, or half the signal's length.
         new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
@@ -20,6 +21,7 @@ class Data:
         shape: An image's sides, such as [28, 28].
         layout: Whether a file's signals are its rows or its columns; by default as the operator shows, or rows.
         test_share: The share of a file's signals that is kept for evaluate, up to 2,000.
+        examples: Train on the signals. With false they are measured once and hidden, and only evaluate sees them.
         n: Synthetic signals: their length.
         group_size: Synthetic signals: the size of their groups.
         density: Synthetic signals: the share of groups that are active.
@@ -36,16 +38,24 @@ class Data:
     shape: list[int] | None = None
     layout: Literal["rows", "columns"] | None = None
     test_share: float = 0.2
+    examples: bool = True
     n: int = 1000
     group_size: int = 5
     density: float = 0.16
     exact_count: bool = True
     blocks: int | None = None
 
+    @property
+    def has_signals(self) -> bool:
+        """Recorded measurements cannot be those of the default problem, so with it they stand alone."""
+        return self.measurements is None or self.signals != Data.signals
+
     def check(self) -> None:
         """Refuse settings that would be passed over."""
         if self.operator is not None and (self.rows is not None or self.new_matrices):
             raise ValueError("rows and new_matrices describe a Gaussian matrix. Leave them out, or the operator.")
+        if self.new_matrices and not self.examples:
+            raise ValueError("Without examples the measurements are taken once, by one matrix. Leave out new_matrices.")
         changed = [name for name in _SYNTHETIC if getattr(self, name) != getattr(Data, name)]
         if changed and self.signals not in ("synthetic", "mismatch"):
             raise ValueError(f"data.{changed[0]} describes synthetic signals, not {self.signals}. Leave it out.")
@@ -69,10 +79,10 @@ class Model:
         joint: Each signal is several blocks with one support; the named problems know this themselves.
         decorrelate: Solve on the principal axes of the blocks.
         basis: Where the signals are sparse: dct, a wavelet's name, or a file with a synthesis matrix.
-        linear: The linear stage.
+        linear: The linear stage; by default chosen from the matrix.
         schedule: Whether a group update serves the next iteration or this one.
         damping: The share of the old value that is kept, before training.
-        noise_variance: For vamp and ep; by default that of the training data.
+        noise_variance: For vamp and ep; by default that of the training data, or tuned if it has no signals.
         tune: What each problem estimates for itself, out of prior and noise.
         activation_checkpointing: Train a deep network in less memory.
     """
@@ -90,7 +100,7 @@ class Model:
     joint: bool = False
     decorrelate: bool = False
     basis: str | None = None
-    linear: Literal["amp", "vamp", "ep"] = "amp"
+    linear: Literal["amp", "vamp", "ep"] | None = None
     schedule: Literal["paper", "immediate"] = "paper"
     damping: float = 0.0
     noise_variance: float | None = None
@@ -127,3 +137,19 @@ class Settings:
     def from_dict(values: dict[str, Any]) -> "Settings":
         parts = Data(**values["data"]), Model(**values["model"]), Training(**values["training"])
         return Settings(*parts, values["seed"], values["text"])
+
+    def resumed(self, asked: "Settings", given: Collection[str]) -> "Settings":
+        """Those of a run that goes on. Of the keys that were `given` again, only the steps may differ."""
+        own, theirs = self._by_key(), asked._by_key()
+        if changed := [key for key in own if key in given and key != "training.steps" and theirs[key] != own[key]]:
+            raise ValueError(
+                f"The run was started with other settings: {changed[0]} was {own[changed[0]]}. "
+                "Resume with --resume and --output alone, or with more --training.steps."
+            )
+        steps = (asked if "training.steps" in given else self).training.steps
+        return replace(self, training=replace(self.training, steps=steps))
+
+    def _by_key(self) -> dict[str, Any]:
+        parts = {name: asdict(getattr(self, name)) for name in ("data", "model", "training")}
+        keys = {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
+        return {"seed": self.seed, **self.text, **keys}

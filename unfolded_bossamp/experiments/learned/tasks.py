@@ -1,6 +1,7 @@
 """From settings to an operator and three sets of signals that never mix."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,9 @@ from ..._tensors import real_type
 from ...files.inputs import read_matrix, read_vectors
 from ...files.reading import TextOptions
 from ...learning.data import Batch, Measuring, snr_range
-from ...learning.sources import Drawn, Examples, Shapes, Stored
+from ...learning.examples import MEASUREMENTS, PAIRS, SIGNALS, Form
+from ...learning.objectives import HiddenRows, Objective, Supervised
+from ...learning.sources import source_of
 from ...operators import Operator, as_operator
 from ...priors import Prior, SparseGaussian
 from ...structures import Groups, Joint
@@ -25,11 +28,11 @@ from ..problems import gaussian_matrix, group_sparse_signals
 from .settings import Data, Settings
 
 _MATRIX, _TEST, _SAMPLE, _VALIDATION = 10, 11, 12, 13
-_MOST_TEST, _MOST_VALIDATION, _SYNTHETIC_TEST = 2000, 512, 1024
+_MOST_TEST, _MOST_VALIDATION, _SYNTHETIC_TEST, _MOST_MEASURED = 2000, 512, 1024, 4000
 
 
 class Part(NamedTuple):
-    """Signals as `fit` takes them, and their measurements if they were recorded."""
+    """Signals as `fit` takes them, and their measurements if they were recorded. Either may be None."""
 
     signals: Any
     measurements: Any = None
@@ -60,6 +63,22 @@ class Task:
     matrices: Callable[[torch.Generator], Tensor] | None
     seed: int
 
+    @property
+    def is_alone(self) -> bool:
+        """Whether training has nothing but measurements."""
+        return self.signals.training.signals is None
+
+    def objective(self) -> Objective:
+        return HiddenRows(self.seed) if self.is_alone else Supervised()
+
+    def without_examples(self) -> "Task":
+        """The signals for training and validation are measured once, and then forgotten."""
+        training, validation = (
+            Part(None, torch.cat([batch.measured(self.operator) for batch in batches]))
+            for batches in (self.training_batches(_MOST_MEASURED), self.validation_batches(_MOST_VALIDATION))
+        )
+        return replace(self, signals=replace(self.signals, training=training, validation=validation))
+
     def training_batches(self, count: int) -> list[Batch]:
         return self._batches(self.signals.training, _SAMPLE, count)
 
@@ -70,15 +89,15 @@ class Task:
         return self._batches(self.signals.test, _TEST, None)
 
     def _batches(self, part: Part, key: int, most: int | None) -> list[Batch]:
-        shapes, paired = Shapes(*self.operator.shape, 1 + self.signals.joint), self.snr_db is None
+        roles = MEASUREMENTS if part.signals is None else PAIRS if self.snr_db is None else SIGNALS
+        form = Form(*self.operator.shape, 1 + self.signals.joint, roles)
+        source = source_of(part, form, self.seed)
         if callable(part.signals):
-            examples = Drawn(part.signals, shapes, paired).batch(0, most or _SYNTHETIC_TEST, stream(self.seed, key))
+            examples = source.batch(0, most or _SYNTHETIC_TEST, stream(self.seed, key))
         else:
-            stored = Stored(*part, shapes, paired, self.seed)
-            count = len(stored.rows)
-            examples = stored.read(np.linspace(0, count - 1, min(count, most or count)).round().astype(int))
+            examples = source.sample(most or sys.maxsize)
         dtype = real_type(self.operator.dtype or torch.float32)
-        return Measuring(shapes.m, dtype, self.snr_db, self.matrices).fixed_batches(Examples(*examples), self.seed, key)
+        return Measuring(form.m, dtype, self.snr_db, self.matrices).fixed_batches(examples, self.seed, key)
 
 
 def make_task(settings: Settings, operator: Operator | None = None, *, all_for_testing: bool = False) -> Task:
@@ -86,11 +105,11 @@ def make_task(settings: Settings, operator: Operator | None = None, *, all_for_t
     data, seed, options = settings.data, check_count(settings.seed, "seed", least=0), TextOptions(**settings.text)
     if data.operator is None and operator is None and data.measurements is not None:
         raise ValueError("Recorded measurements need the matrix that took them: give data.operator.")
-    if data.measurements is not None and (data.snr_db is not None or data.signals in _NAMED):
-        raise ValueError("Recorded measurements go with a file of signals, and without snr_db.")
+    if data.measurements is not None and (data.snr_db is not None or (data.has_signals and data.signals in _NAMED)):
+        raise ValueError("Recorded measurements go with a file of signals or alone, and without snr_db.")
     if operator is None and data.operator is not None:
         operator = as_operator(read_matrix(data.operator, options))
-    if data.signals in _NAMED:
+    if data.has_signals and data.signals in _NAMED:
         signals = _NAMED[data.signals](data, seed)
     else:
         signals = _from_files(settings, options, operator, all_for_testing)
@@ -104,7 +123,8 @@ def make_task(settings: Settings, operator: Operator | None = None, *, all_for_t
     if operator.shape[1] != signals.n:
         raise ValueError(f"The operator has {operator.shape[1]} columns, but the signals have {signals.n} entries.")
     snr_db = None if data.measurements else snr_range(signals.snr_db if data.snr_db is None else data.snr_db)
-    return Task(signals, operator, snr_db, draw if data.new_matrices else None, seed)
+    task = Task(signals, operator, snr_db, draw if data.new_matrices else None, seed)
+    return task if data.examples or all_for_testing or task.is_alone else task.without_examples()
 
 
 def _draw(data: Data, count: int, generator: torch.Generator) -> Tensor:
@@ -152,27 +172,32 @@ _NAMED = {"mismatch": _mismatch, "synthetic": _synthetic, "digits": _digits, "ec
 
 def _from_files(settings: Settings, options: TextOptions, operator: Operator | None, all_for_testing: bool) -> Signals:
     data, joint = settings.data, settings.model.joint
-    if "." not in data.signals and (hint := did_you_mean(data.signals, _NAMED)):
+    if data.has_signals and "." not in data.signals and (hint := did_you_mean(data.signals, _NAMED)):
         raise ValueError(f"{data.signals!r} is neither a file nor a named problem.{hint}")
     m, n = operator.shape if operator else (None, math.prod(data.shape) if data.shape else None)
-    x, _ = read_vectors(data.signals, n, options, name="signals", layout=data.layout, images=True)
-    y = None
+    x = y = None
+    if data.has_signals:
+        x, _ = read_vectors(data.signals, n, options, name="signals", layout=data.layout, images=True)
     if data.measurements is not None:
         y, _ = read_vectors(data.measurements, m, options, name="measurements", layout=data.layout)
-        if len(y) != len(x):
-            raise ValueError(f"There are {len(x)} signals but {len(y)} measurements. Pair them up.")
-    if x.ndim < 2 + joint or len(x) < (1 if all_for_testing else 3):
+    if x is not None and y is not None and len(y) != len(x):
+        raise ValueError(f"There are {len(x)} signals but {len(y)} measurements. Pair them up.")
+    known: Any = y if x is None else x
+    if known.ndim < 2 + joint or (count := len(known)) < (1 if all_for_testing else 3):
+        file, role, side = (data.measurements, "vectors", "M") if x is None else (data.signals, "signals", "N")
         raise ValueError(
-            f"{data.signals} has shape {x.shape}. Give three or more signals, as (count, {'B, ' * joint}N)."
+            f"{file} has shape {known.shape}. Give three or more {role}, as (count, {'B, ' * joint}{side})."
         )
     if not 0 < data.test_share < 1:
         raise ValueError(f"test_share must be between 0 and 1, not {data.test_share}.")
-    order = np.random.default_rng(settings.seed).permutation(len(x))
-    tested = min(_MOST_TEST, len(x) - 2, math.ceil(data.test_share * len(x)))
-    validated = min(_MOST_VALIDATION, math.ceil(0.1 * (len(x) - tested)))
-    cuts = np.split(order, [len(x), len(x)] if all_for_testing else [tested, tested + validated])
-    arrays: list[Any] = [x] if y is None else [x, y]
-    test, validation, training = (Part(*(Subset(array, sorted(cut)) for array in arrays)) for cut in cuts)
-    sides = x.shape[1 + joint :]
+    order = np.random.default_rng(settings.seed).permutation(count)
+    tested = min(_MOST_TEST, count - 2, math.ceil(data.test_share * count))
+    validated = min(_MOST_VALIDATION, math.ceil(0.1 * (count - tested)))
+    cuts = np.split(order, [count, count] if all_for_testing else [tested, tested + validated])
+    arrays: list[Any] = [x, y]
+    test, validation, training = (
+        Part(*(None if array is None else Subset(array, sorted(cut)) for array in arrays)) for cut in cuts
+    )
+    sides = (n or 0,) if x is None else x.shape[1 + joint :]
     n, shape = math.prod(sides), sides if len(sides) > 1 else None
     return Signals(training, validation, test, n=n, rows=max(1, n // 2), joint=joint, shape=shape)
