@@ -9,7 +9,7 @@ from tests.learning.helpers import QUICK, Interrupt, Seen, column, mismatched, r
 from tests.problems import error_db, measure
 from unfolded_bossamp.learning.data import Batch
 from unfolded_bossamp.learning.objectives import HiddenRows
-from unfolded_bossamp.operators import as_operator
+from unfolded_bossamp.stages.spectral import Spectral
 
 
 def test_each_row_is_hidden_once_and_the_solver_never_sees_it(A, x):
@@ -20,7 +20,7 @@ def test_each_row_is_hidden_once_and_the_solver_never_sees_it(A, x):
         assert_close(operator.to_dense(), A[rows])
         return x[:1]
 
-    outcomes = list(HiddenRows(0).outcomes(solve, as_operator(A), Batch(None, y, None, None)))
+    outcomes = list(HiddenRows(0).outcomes(solve, mismatched(A), Batch(None, y, None, None)))
     hidden = [outcome.target[0].long() for outcome in outcomes]
     assert sorted(torch.cat(hidden).tolist()) == list(range(48))
     for seen, unseen, outcome in zip(shown, hidden, outcomes, strict=True):
@@ -44,9 +44,9 @@ def test_measurements_alone_mend_a_wrong_prior_in_any_unit_and_resume(A, x, tmp_
 
 def test_each_split_is_factored_once(A, x, monkeypatch):
     net = ub.BOSSAMP(A, ub.SparseGaussian(0.2), ub.Groups(size=4), linear="vamp", noise_variance=1e-3).unfold(2)
-    prepare, rows = ub.stages.VAMP.prepare, []
+    prepare, rows = Spectral.prepare, []
     monkeypatch.setattr(
-        ub.stages.VAMP, "prepare", lambda self, A, *rest: rows.append(A.shape[0]) or prepare(self, A, *rest)
+        Spectral, "prepare", lambda self, A, *rest: rows.append(A.shape[0]) or prepare(self, A, *rest)
     )
     ub.fit(net, measurements=measure(A, x)[0], **QUICK)
     assert len([count for count in rows if count < 48]) == 10

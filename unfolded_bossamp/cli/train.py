@@ -53,7 +53,7 @@ def _with_absolute_paths(settings: Settings) -> Settings:
 
     def resolved(part: Any, *names: str) -> Any:
         values = {name: getattr(part, name) for name in names}
-        files = {name: _absolute(value) for name, value in values.items() if isinstance(value, str)}
+        files = {name: _absolute(value, name == "signals") for name, value in values.items() if isinstance(value, str)}
         return dataclasses.replace(part, **files)
 
     data, model = (
@@ -63,9 +63,11 @@ def _with_absolute_paths(settings: Settings) -> Settings:
     return dataclasses.replace(settings, data=data, model=model)
 
 
-def _absolute(source: str) -> str:
+def _absolute(source: str, may_be_folder: bool) -> str:
     """A bare word, such as digits or haar, is a name and stays one."""
+    from ..experiments.learned.signals import NAMED
+
     path, name = split_source(source)
-    if not (path.suffix or os.sep in source or name):
+    if not (path.suffix or os.sep in source or name or (may_be_folder and source not in NAMED and path.is_dir())):
         return source
     return os.path.abspath(path) + (f":{name}" if name else "")

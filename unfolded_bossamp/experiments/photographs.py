@@ -22,7 +22,10 @@ _PATCH, _PATCHES, _STEPS = 48, 96, 60_000
 
 def photograph(name: str) -> Tensor:
     """One of scikit-image's, in gray from 0 to 1."""
-    picture = torch.from_numpy(getattr(import_extra("skimage.data", "pictures"), name)() / 255).float()
+    return in_gray(torch.from_numpy(getattr(import_extra("skimage.data", "pictures"), name)() / 255).float())
+
+
+def in_gray(picture: Tensor) -> Tensor:
     return picture if picture.ndim == 2 else picture @ torch.tensor([0.299, 0.587, 0.114])
 
 

@@ -33,7 +33,7 @@ def stage_for(operator: Operator) -> str:
 def warn_if_diverging(net: Any, batch: Batch) -> None:
     if not isinstance(net, BOSSAMP):
         return
-    batch = batch.to(next(net.buffers()).device)
+    batch = batch.to(next(net.buffers()).device).recorded(net)
     y, operator = batch.measured(net.operator)[:_PROBED], as_operator(batch.operator_or(net.operator))
     solver = copy.copy(net)
     if not any(parameter.any() for parameter in net.layers.parameters()):  # Untrained layers may be repeated.
@@ -56,7 +56,7 @@ def warn_if_no_better_than_linear(net: Any, data: SignalData, judge: Judge) -> N
     trained, rival, bar = judge.score(net, data.validation).db, "an estimate of zero", 0.0
     (m, n), varies = operator.shape, first.matrix is not None or operator.batch_shape
     if not varies and m <= _MOST_ROWS and m * n <= _MOST_ENTRIES:
-        examples = data.training_sample(max(1, min(_FITTED_ON, _MOST_ENTRIES // n))).to(device)
+        examples = data.training_sample(max(1, min(_FITTED_ON, _MOST_ENTRIES // n))).to(device).recorded(net)
         linear = judge.score(net, data.validation, linear_estimator(operator, examples)).db
         rival, bar = ("the linear estimator", linear) if linear < bar else (rival, bar)
     if not trained < bar:
@@ -89,7 +89,7 @@ def linear_estimator(operator: Operator, examples: Batch) -> Solve:
 
 def _remedy(net: BOSSAMP, operator: Operator) -> str:
     stage = stage_for(operator)
-    if stage not in (net.linear, "amp"):
+    if stage not in (net.linear, "amp") and net.linear != "annealed":
         return f'For this matrix use linear="{stage}", with a noise_variance.'
     other = 'linear="vamp"' if net.linear == "amp" else "more damping"
     return f"Try {other}, more layers or steps, or a prior or basis that suits the signals."

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from .._checks import check_number, stream
 from .._tensors import abs2, real_type, with_precision
+from ..likelihoods import Likelihood
 from ..operators import Operator, as_operator
 from .examples import Examples
 from .sources import Source
@@ -25,9 +26,11 @@ class Batch(NamedTuple):
     measurements: Tensor | None  # Recorded ones.
     noise: Tensor | None  # Or, to simulate them, noise in units of each vector's root mean square.
     matrix: Tensor | None  # This batch's own, if each has one.
+    seed: int = 0  # Of what a simulated instrument leaves to chance.
 
     def to(self, device: torch.device, **options: Any) -> "Batch":
-        return Batch(*(None if part is None else part.to(device, **options) for part in self))
+        parts: list[Any] = [part.to(device, **options) if isinstance(part, Tensor) else part for part in self]
+        return Batch(*parts)
 
     @property
     def known(self) -> Tensor:
@@ -55,13 +58,19 @@ class Batch(NamedTuple):
     def clean(self, operator: Operator | None) -> Tensor:
         return as_operator(self.operator_or(operator))(self.signals)
 
-    def measured(self, operator: Operator | None) -> Tensor:
+    def measured(self, operator: Operator | None, likelihood: Likelihood | None = None) -> Tensor:
         """`y`. It is formed here, on the device, so that a learned operator gets its gradient."""
         if self.noise is None:
             return self.measurements  # type: ignore[return-value]
         clean = self.clean(operator)
         noise = self.noise[..., 0] if not clean.is_complex() else torch.view_as_complex(self.noise) * 0.5**0.5
-        return clean + torch.linalg.vector_norm(clean, dim=-1, keepdim=True) / clean.shape[-1] ** 0.5 * noise
+        y = clean + torch.linalg.vector_norm(clean, dim=-1, keepdim=True) / clean.shape[-1] ** 0.5 * noise
+        return y if likelihood is None else likelihood.simulate(y, stream(self.seed))
+
+    def recorded(self, owner: Any) -> "Batch":
+        """With its measurements made, by the operator and any likelihood of `owner`, such as a network."""
+        y = self.measured(owner.operator, getattr(owner, "likelihood", None))
+        return self._replace(measurements=y, noise=None)
 
 
 def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:
@@ -88,7 +97,7 @@ class Measuring:
         snr_db = low + (high - low) * torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
         noise = torch.randn(*signals.shape[:-1], self.m, 2, generator=generator) * 10 ** (-snr_db / 20)
         matrix = None if self.matrices is None else as_operator(self.matrices(generator)).to_dense(self.dtype)
-        return Batch(signals, None, noise.to(real_type(self.dtype)), matrix)
+        return Batch(signals, None, noise.to(real_type(self.dtype)), matrix, generator.initial_seed())
 
     def fixed_batches(self, examples: Examples, *keys: int) -> list[Batch]:
         """All the examples, with noise that is the same every time."""

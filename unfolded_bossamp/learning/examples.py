@@ -66,6 +66,19 @@ class Form(NamedTuple):
         return flat
 
 
+def check_rows_can_hide(net: Any) -> None:
+    if isinstance(net, BlockLISTA):
+        raise ValueError("BlockLISTA cannot solve with rows hidden, so it needs signals.")
+    if any(tensor.requires_grad for tensor in net.operator.held_tensors()):
+        raise ValueError("Measurements alone cannot train the matrix that took them. Detach it, or pass signals.")
+    if net.intercept or net.noise_covariance is not None:
+        raise ValueError("A solver with an intercept or a noise_covariance cannot predict hidden rows. Pass signals.")
+    try:
+        net.first_layer.likelihood.check(net.operator.shape[0] - 1)
+    except ValueError:
+        raise ValueError("A likelihood with limits for each row cannot solve with rows hidden. Pass signals.") from None
+
+
 def form_of(
     net: nn.Module, roles: tuple[str, ...], matrices: Callable[[torch.Generator], Any] | None = None
 ) -> tuple[Form, torch.dtype]:
@@ -78,13 +91,11 @@ def form_of(
         )
     if isinstance(net, BlockLISTA) and matrices is not None:
         raise ValueError("BlockLISTA learns its matrices for one operator, so it cannot take a new one each batch.")
-    if isinstance(net, BlockLISTA) and roles == MEASUREMENTS:
-        raise ValueError("BlockLISTA cannot solve with rows hidden, so it needs signals to learn from.")
     operator = net.operator if matrices is None else as_operator(matrices(stream(0)))
     if operator is None:
         raise ValueError("This solver has no operator. Build it with one, or pass matrices to draw one each batch.")
-    if roles == MEASUREMENTS and any(tensor.requires_grad for tensor in operator.held_tensors()):
-        raise ValueError("Measurements alone cannot train the matrix that took them. Detach it, or pass signals.")
+    if roles == MEASUREMENTS:
+        check_rows_can_hide(net)
     axes = net.first_layer.denoiser.problem_axes if isinstance(net, BOSSAMP) else 1
     if len(operator.batch_shape) >= axes:
         raise ValueError("fit needs one operator for all signals, or one for each block of a Joint structure.")

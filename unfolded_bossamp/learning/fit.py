@@ -51,6 +51,7 @@ def fit(
             a file, a torch dataset or loader, or a function `draw(count, generator)`. Items may be pairs
             (signal, measurement).
         snr_db: Simulate measurements with fresh noise at this ratio, or at random ones in a range (low, high).
+            A network with a likelihood gets them through its instrument.
         measurements: Or use these recorded ones, one for each signal. Without signals, the network learns from
             them alone, by predicting rows that are hidden from it.
         steps: How many batches to train on.
@@ -126,6 +127,6 @@ def _validation_examples(source: Source, validation: Any, form: Form, seed: int)
             raise ValueError("With recorded measurements, validation must be a pair (signals, measurements).")
         apart = source_of(given, form, seed)
         held_out = apart.sample(len(apart.rows) if isinstance(apart, Stored) else _MOST_HELD_OUT)
-    if not held_out.parts[0].any():
+    if not held_out.parts[0].nan_to_num().any():
         raise ValueError(f"The validation {role} are all zero, so they cannot tell a better network from a worse one.")
     return held_out

@@ -88,9 +88,6 @@ class Training(lightning.LightningModule):
         turn = self.trainer.fit_loop.epoch_loop.total_batch_idx * self.trainer.world_size + self.global_rank
         loss = self.judge.training_loss(self.net, self._ready(batch, 0, turn), turn)
         self._log({"loss": loss.detach()})
-        if self.trainer.world_size > 1:
-            # Some of the last layer's values cannot reach the output, yet DDP waits for a gradient of each.
-            loss = loss + 0 * sum(parameter.sum().real for parameter in self._trainable())
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

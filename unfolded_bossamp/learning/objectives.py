@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import stream
-from .._tensors import abs2
+from .._tensors import abs2, by_parts
+from ..likelihoods import Clipped, Likelihood
 from ..operators import Operator
 from ..operators.rows import take_rows
 from .data import Batch
@@ -30,7 +31,7 @@ class Outcome(NamedTuple):
 class Objective(Protocol):
     name: str  # Of its error in decibels, for logs and tables.
 
-    def outcomes(self, solve: Solve, operator: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
+    def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
         """What to compare at this `turn` of training, or without one for a score."""
         ...
 
@@ -38,9 +39,9 @@ class Objective(Protocol):
 class Supervised:
     name = "nmse_db"
 
-    def outcomes(self, solve: Solve, operator: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
+    def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
         signals: Any = batch.signals
-        yield Outcome(solve(batch.measured(operator), batch.matrix), signals, abs2(signals).flatten(1).sum(1))
+        yield Outcome(solve(batch.recorded(net).measured(None), batch.matrix), signals, abs2(signals).flatten(1).sum(1))
 
 
 class _Split(NamedTuple):
@@ -58,19 +59,22 @@ class HiddenRows:
         self.seed = seed
         self._made: tuple[Any, list[_Split]] = (None, [])
 
-    def outcomes(self, solve: Solve, operator: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
-        y = batch.measured(operator)
+    def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
+        y, operator = batch.recorded(net).measured(None), net.operator
         splits = self._splits(operator, y.device)
         if turn is not None:
             splits = [splits[turn % len(splits)]]
         stride = max(1, min(len(splits), len(y) // _LEAST_FOR_A_SPLIT))
         for index, (kept, hidden, fewer) in enumerate(splits):
             some = y[index % stride :: stride]
-            prediction, target = operator(solve(some[..., kept], fewer))[..., hidden], some[..., hidden]
-            taken = ~target.isnan()
+            prediction = operator(solve(some[..., kept], fewer))
+            target, taken = _plain_values(some, net.likelihood), ~some.isnan()
             # A few rows may be near zero by chance, so the scale is that of the whole vector.
-            energy = abs2(some).flatten(1).nanmean(1).nan_to_num() * taken.flatten(1).sum(1)
-            yield Outcome(prediction * taken, target.masked_fill(~taken, 0), energy)
+            power = abs2(target * taken).flatten(1).sum(1) / taken.flatten(1).sum(1).clamp(min=1)
+            if isinstance(net.likelihood, Clipped):
+                target = _uncensored(target, prediction.detach(), net.likelihood)
+            energy = power * taken[..., hidden].flatten(1).sum(1)
+            yield Outcome((prediction * taken)[..., hidden], (target * taken)[..., hidden], energy)
 
     def _splits(self, operator: Operator, device: torch.device) -> list[_Split]:
         if self._made[0] != (key := (operator, device, operator.dtype)):
@@ -81,6 +85,20 @@ class HiddenRows:
                 rows = [[(part != k).nonzero()[:, 0], (part == k).nonzero()[:, 0]] for k in range(min(m, _SPLITS))]
                 self._made = key, [_Split(kept, hidden, take_rows(operator, kept)) for kept, hidden in rows]
         return self._made[1]
+
+
+def _plain_values(y: Tensor, likelihood: Likelihood | None) -> Tensor:
+    """What an instrument's readings stand for: the middle of a cell, or a tamed outlier. Gaps become finite."""
+    return y if likelihood is None else by_parts(likelihood.typical, y.masked_fill(y.isnan(), 0))
+
+
+def _uncensored(y: Tensor, prediction: Tensor, clipped: Clipped) -> Tensor:
+    """A prediction beyond a limit is right wherever the reading is at that limit."""
+    if y.is_complex():
+        return torch.complex(
+            _uncensored(y.real, prediction.real, clipped), _uncensored(y.imag, prediction.imag, clipped)
+        )
+    return torch.where(torch.isclose(clipped.simulate(prediction.real), y, atol=0), prediction.real, y)
 
 
 def solve_with(net: Any) -> Solve:

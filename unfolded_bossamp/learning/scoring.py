@@ -40,7 +40,7 @@ class Judge(NamedTuple):
     loss: Loss | None = None
 
     def training_loss(self, net: Any, batch: Batch, turn: int) -> Tensor:
-        [outcome] = self.objective.outcomes(solve_with(net), net.operator, batch, turn)
+        [outcome] = self.objective.outcomes(solve_with(net), net, batch, turn)
         if self.loss is not None:
             return self._own(outcome)
         _, logarithms, count = _error_sums(outcome)
@@ -49,7 +49,7 @@ class Judge(NamedTuple):
     def sums(self, net: Any, batch: Batch, solve: Solve | None = None) -> Tensor:
         """A batch's share of a score. `solve` takes the place of the network."""
         rows = []
-        for outcome in self.objective.outcomes(solve or solve_with(net), net.operator, batch):
+        for outcome in self.objective.outcomes(solve or solve_with(net), net, batch):
             errors, logarithms, count = _error_sums(outcome)
             rows.append(torch.stack([errors, logarithms, count * self._own(outcome).to(count), count]))
         return torch.stack(rows).sum(0)

@@ -101,7 +101,8 @@ class Drawn:
 def _indexable(data: Any, name: str, form: Form) -> Any:
     length = form.length(name)
     if isinstance(data, str | os.PathLike):
-        data, _ = read_vectors(os.fspath(data), length, TextOptions(), name=name, images=True)
+        gaps = form.gaps and name == "measurements"
+        data, _ = read_vectors(os.fspath(data), length, TextOptions(), name=name, images=True, missing=gaps)
     elif hasattr(data, "to_numpy"):
         data = _numbers_of(data, name)
     elif isinstance(data, list) and not (data and isinstance(data[0], tuple | Tensor)):

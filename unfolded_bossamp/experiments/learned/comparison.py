@@ -16,8 +16,10 @@ from ... import metrics
 from ...baselines import BlockLISTA, LinearMMSE
 from ...learning.advice import linear_estimator
 from ...learning.data import Batch
+from ...learning.examples import Examples
 from ...learning.objectives import HiddenRows
 from ...learning.scoring import Judge, untrained
+from ...priors import Prior
 from ...recover import recover
 from ...solver import BOSSAMP, ConvergenceWarning, Result
 from ...structures import Joint, Structure
@@ -25,7 +27,7 @@ from .networks import known_groups, make_solver
 from .settings import Settings
 from .tasks import Task
 
-_MOST_VALIDATED, _MOST_ITERATIONS = 128, 100
+_MOST_VALIDATED, _MOST_ITERATIONS, _MOST_WITH_A_NETWORK = 128, 100, 30
 _ENOUGH_TIMING = 1.0  # Seconds.
 
 # From measurements, and the operator that took them unless it is the solver's own, to an estimate.
@@ -63,6 +65,8 @@ def methods_for(
     fixed = None
     if isinstance(net, BOSSAMP):
         methods, fixed = [_of_solver("learned", net, count)], untrained(net)
+        if trained_here and task.is_alone and settings.model.prior == "context":  # Training replaced its start too.
+            fixed = make_solver(settings, task).unfold(net.max_iter, ()).to(device)
     else:
         methods = [Method("BlockLISTA", lambda y, _: net(y), len(net.layers), count, lambda y, _: net.iterates(y))]
         fixed = make_solver(settings, task).unfold(len(net.layers), ()).to(device) if trained_here else None
@@ -79,11 +83,14 @@ def methods_for(
         methods.append(_of_solver("true prior, same depth", told))
     if with_recover:
         options: dict[str, Any] = {"groups": known if trained_here else fixed.structure, "basis": fixed.basis}
+        options |= {"likelihood": fixed.likelihood} if fixed.likelihood else {}
         methods.append(Method("recover", lambda y, A: recover(fixed.operator if A is None else A, y, **options)))
-    if trained_here and task.is_alone and not task.operator.batch_shape:
-        measurements = torch.cat([batch.known for batch in task.training_batches(4000)])
-        methods.append(Method("linear", linear_estimator(task.operator, Batch(None, measurements, None, None)), 1))
-    elif trained_here and task.matrices is None and task.snr_db is not None:
+    if not trained_here or task.matrices is not None or task.operator.batch_shape:
+        return methods
+    if task.is_alone or task.likelihood:
+        seen = Examples.joined([Examples(*batch.recorded(task)[:2]) for batch in task.training_batches(4000)])
+        methods.append(Method("linear", linear_estimator(task.operator, Batch(*seen, None, None)), 1))
+    elif task.snr_db is not None:
         examples = torch.cat([batch.known for batch in task.training_batches(4000)])
         linear = copy.deepcopy(LinearMMSE(task.operator, examples, sum(task.snr_db) / 2)).to(device)
         methods.append(Method("linear MMSE", lambda y, _: linear(y), 1, linear.gain.numel() + linear.mean.numel()))
@@ -97,17 +104,21 @@ def _of_solver(name: str, solver: BOSSAMP, parameters: int = 0) -> Method:
 
 def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
     """`fixed` as a classical solver, with some arguments changed."""
-    return BOSSAMP(**(fixed.arguments() | {"max_iter": _MOST_ITERATIONS, "tol": 1e-4} | changes))
+    most = _MOST_ITERATIONS if isinstance(fixed.prior, Prior) else min(_MOST_ITERATIONS, _MOST_WITH_A_NETWORK)
+    return BOSSAMP(**(fixed.arguments() | {"max_iter": most, "tol": 1e-4} | changes))
 
 
 def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
     """The structure, schedule and damping that do best on validation."""
     batches, judge = task.validation_batches(_MOST_VALIDATED), Judge(task.objective())
-    structures = {repr(structure): structure for structure in (fixed.structure, known)}.values()
-    variants = [
-        _variant(fixed, structure=structure, schedule=schedule, damping=damping)
-        for structure, schedule, damping in itertools.product(structures, ("paper", "immediate"), (0.0, 0.3))
-    ]
+    if isinstance(fixed.prior, Prior):
+        structures = {repr(structure): structure for structure in (fixed.structure, known)}.values()
+        variants = [
+            _variant(fixed, structure=structure, schedule=schedule, damping=damping)
+            for structure, schedule, damping in itertools.product(structures, ("paper", "immediate"), (0.0, 0.3))
+        ]
+    else:
+        variants = [_variant(fixed), _variant(fixed, damping=0.4)]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         return min(variants, key=lambda solver: round(judge.score(fixed, batches, solver).db, 2))
 

@@ -11,9 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from ...files.atomic import check_folder
 from ...files.models import load
-from ...learning.data import Batch
+from ...learning.examples import check_rows_can_hide
 from ...learning.objectives import HiddenRows
 from ...learning.pictures import learned_figures
+from ...operators import Blocks
 from ...solver import BOSSAMP
 from ..records import write_report
 from ..signal_plots import signals_figure
@@ -50,22 +51,21 @@ def evaluate(
     elif "snr_db" in changes:
         changes = {**changes, "measurements": None}
     joint = isinstance(net, BOSSAMP) and net.first_layer.denoiser.problem_axes == 2
+    if settings.data.shape is None and isinstance(net.operator, Blocks):
+        changes = {**changes, "shape": list(net.operator.grid)}
     settings = replace(
         settings,
         data=replace(settings.data, **changes),
         model=replace(settings.model, joint=joint),
         text=text if own_data else settings.text,
     )
-    task = make_task(settings, net.operator, all_for_testing=own_data)
+    task = make_task(settings, net, all_for_testing=own_data)
     if not own_data:
         check_same_split(task, test_energy)
-    batches = [
-        Batch(batch.signals, batch.measured(task.operator), None, batch.matrix).to(torch.device(device))
-        for batch in task.test_batches()
-    ]
+    batches = [batch.recorded(task).to(torch.device(device)) for batch in task.test_batches()]
     moved, hidden = copy.deepcopy(net).to(device), HiddenRows(task.seed) if task.is_alone else None
-    if task.is_alone and not isinstance(net, BOSSAMP):
-        raise ValueError("BlockLISTA cannot solve with rows hidden, so it needs --signals to be scored.")
+    if task.is_alone:
+        check_rows_can_hide(net)
     methods = methods_for(moved, settings, task, not own_data, with_recover)
     scores = [measure(method, moved, batches, hidden) for method in methods]
 

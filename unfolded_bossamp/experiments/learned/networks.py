@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._tensors import abs2
 from ...baselines import BlockLISTA
+from ...denoisers import Context
 from ...files.inputs import read_basis, read_groups
 from ...files.reading import TextOptions
 from ...learning.advice import stage_for
@@ -21,7 +22,7 @@ from ...structures import Groups, Joint, Neighborhood, Structure
 from .settings import Model, Settings
 from .tasks import Task
 
-_FITTED_ON = 4000
+_FITTED_ON, _CONTEXT_DAMPING = 4000, 0.2
 _PRIORS: dict[str, Any] = {
     "gaussian": SparseGaussian,
     "mixture": SparseMixture,
@@ -30,10 +31,13 @@ _PRIORS: dict[str, Any] = {
 }
 
 
-def with_stage(settings: Settings, task: Task) -> Settings:
-    """With the stage chosen, unless it was told. New matrices are Gaussian, and AMP need not factor each one."""
-    stage: Any = settings.model.linear or ("amp" if task.matrices else stage_for(task.operator))
-    return replace(settings, model=replace(settings.model, linear=stage))
+def with_choices(settings: Settings, task: Task) -> Settings:
+    """With the stage and the damping chosen, unless they were told."""
+    model = settings.model
+    # New matrices are Gaussian, and AMP need not factor each one.
+    stage: Any = model.linear or ("vamp" if model.has_context else "amp" if task.matrices else stage_for(task.operator))
+    damping = _CONTEXT_DAMPING * model.has_context if model.damping is None else model.damping
+    return replace(settings, model=replace(model, linear=stage, damping=damping))
 
 
 def make_network(settings: Settings, task: Task) -> BOSSAMP | BlockLISTA:
@@ -42,8 +46,8 @@ def make_network(settings: Settings, task: Task) -> BOSSAMP | BlockLISTA:
         return make_solver(settings, task).unfold(
             model.layers, model.learn, activation_checkpointing=model.activation_checkpointing
         )
-    if model.basis or task.signals.joint:
-        raise ValueError("block_lista takes neither a basis nor joint blocks.")
+    if model.basis or task.signals.joint or model.has_context or task.likelihood:
+        raise ValueError("block_lista takes neither a basis nor joint blocks, a context or an instrument.")
     return BlockLISTA(task.operator, known_groups(settings, task) or Groups(size=1), model.layers)
 
 
@@ -64,15 +68,17 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
         structure = Neighborhood(grid or unknowns, model.neighborhood, channels=model.channels)
     batches = task.training_batches(min(_FITTED_ON, max(16, 2**24 // signals.n)))
     stage, noise, tune = model.linear or "amp", model.noise_variance, model.tune
-    if noise is None and stage != "amp":
-        noise, tune = (None, [*tune, "noise"]) if task.is_alone else (_noise(task, batches), tune)
+    if noise is None and (stage != "amp" or task.likelihood):
+        unknown = task.is_alone or (task.likelihood and task.snr_db is None)
+        noise, tune = (None, [*tune, "noise"]) if unknown else (_noise(task, batches), tune)
     return BOSSAMP(
         task.operator,
-        _prior(model, task, batches, basis),
-        Joint(structure) if signals.joint else structure,
+        _context(model, task, batches) if model.has_context else _prior(model, task, batches, basis),
+        Joint(structure) if signals.joint and not model.has_context else structure,
         schedule=model.schedule,
         linear=stage,
-        damping=model.damping,
+        likelihood=task.likelihood,
+        damping=model.damping or 0.0,
         noise_variance=noise,
         tune=tune,
         basis=basis,
@@ -82,7 +88,7 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
 
 def known_groups(settings: Settings, task: Task) -> Groups | None:
     if settings.model.groups is None:
-        return None if settings.model.basis else task.signals.groups
+        return None if settings.model.basis or settings.model.has_context else task.signals.groups
     return read_groups(settings.model.groups, task.signals.n, TextOptions(**settings.text))
 
 
@@ -101,6 +107,18 @@ def _unknowns(task: Task, batches: list[Batch], basis: Operator | None, decorrel
     if basis is None or isinstance(basis, Basis):
         return x if basis is None else basis.adjoint(x)
     return Dense(torch.linalg.pinv(basis.to_dense(x.dtype)))(x)
+
+
+def _context(model: Model, task: Task, batches: list[Batch]) -> Context:
+    signals, known = task.signals, torch.cat([batch.known for batch in batches])
+    if model.prior == "picture":
+        if signals.shape is None:
+            raise ValueError("The picture prior needs the picture's sides: give data.shape.")
+        return Context.picture(signals.shape)
+    shape = signals.shape or (signals.n,)
+    if task.is_alone:
+        return Context(shape, known.shape[1] if signals.joint else 1, is_complex=known.is_complex())
+    return Context.fit(known, shape, joint=signals.joint, steps=model.context_steps, seed=task.seed)
 
 
 def _prior(model: Model, task: Task, batches: list[Batch], basis: Operator | None) -> Prior:

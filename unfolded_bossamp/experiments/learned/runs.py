@@ -15,7 +15,7 @@ from ...learning import checkpoints
 from ...learning.fit import fit
 from ...learning.runner import claim_folder, is_first_rank
 from ..records import read_record, write_record
-from .networks import make_network, with_stage
+from .networks import make_network, with_choices
 from .settings import Settings
 from .tasks import Task, make_task
 
@@ -49,8 +49,9 @@ def train(settings: Settings, folder: Path, *, resume: bool, device: str, traine
 
 def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer: dict[str, Any]) -> Any:
     settings.data.check()
+    settings.model.check()
     task = make_task(settings)
-    settings = with_stage(settings, task)
+    settings = with_choices(settings, task)
     net = make_network(settings, task).to(device)
     record = partial(_write_settings, folder, settings, _test_energy(task))
     if not resume:

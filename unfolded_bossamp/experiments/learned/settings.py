@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 _SYNTHETIC = ("n", "group_size", "density", "exact_count", "blocks")
+_INSTRUMENTS = ("quantized", "clipped", "missing", "outliers")
+_OF_SPARSE_PRIORS = ("density", "variance", "per_entry", "groups", "neighborhood", "basis")
 
 
 @dataclass
@@ -12,13 +14,18 @@ class Data:
     """The signals, and how they are measured.
 
     Args:
-        signals: A file of signals, or a named problem: mismatch, synthetic, digits or ecg.
+        signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg and photographs.
         measurements: A file of recorded measurements: one for each signal, or alone. Without it they are simulated.
         operator: A file with the matrix. Without it the matrix is Gaussian, with unit columns.
         rows: The Gaussian matrix's number of measurements; by default the named problem's, or half the signal's length.
         new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
         snr_db: The simulated signal-to-noise ratio, or a range [low, high]; by default the named problem's, or 30.
-        shape: An image's sides, such as [28, 28].
+        shape: An image's sides, such as [28, 28]. From a folder of pictures, random patches of this shape are cut.
+        block: A block's side, or its two sides. The matrix then measures each block of the image on its own.
+        quantized: The instrument tells only between which of these thresholds a value lies.
+        clipped: The instrument saturates at these limits, [low, high].
+        missing: The instrument drops this share. With any instrument, recorded measurements may have gaps.
+        outliers: The instrument spoils this share.
         layout: Whether a file's signals are its rows or its columns; by default as the operator shows, or rows.
         test_share: The share of a file's signals that is kept for evaluate, up to 2,000.
         examples: Train on the signals. With false they are measured once and hidden, and only evaluate sees them.
@@ -36,6 +43,11 @@ class Data:
     new_matrices: bool = False
     snr_db: float | list[float] | None = None
     shape: list[int] | None = None
+    block: list[int] | None = None
+    quantized: list[float] | None = None
+    clipped: list[float] | None = None
+    missing: float | None = None
+    outliers: float | None = None
     layout: Literal["rows", "columns"] | None = None
     test_share: float = 0.2
     examples: bool = True
@@ -56,6 +68,12 @@ class Data:
             raise ValueError("rows and new_matrices describe a Gaussian matrix. Leave them out, or the operator.")
         if self.new_matrices and not self.examples:
             raise ValueError("Without examples the measurements are taken once, by one matrix. Leave out new_matrices.")
+        if self.new_matrices and self.block:
+            raise ValueError("Blocks are measured by one matrix. Leave out new_matrices, or block.")
+        if len(named := [name for name in _INSTRUMENTS if getattr(self, name) is not None]) > 1:
+            raise ValueError(f"There is one instrument. Give data.{named[0]} or data.{named[1]}, not both.")
+        if self.clipped is not None and len(self.clipped) != 2:
+            raise ValueError(f"data.clipped takes two limits, [low, high], not {self.clipped}.")
         changed = [name for name in _SYNTHETIC if getattr(self, name) != getattr(Data, name)]
         if changed and self.signals not in ("synthetic", "mismatch"):
             raise ValueError(f"data.{changed[0]} describes synthetic signals, not {self.signals}. Leave it out.")
@@ -69,7 +87,8 @@ class Model:
         kind: The unfolded solver, or the rival with learned matrices.
         layers: The depth.
         learn: What each layer learns, out of damping, prior, noise and structure.
-        prior: The distribution of the nonzeros.
+        prior: The distribution of the nonzeros; or a context, learned from the data or the shipped one of pictures.
+        context_steps: How long a context learns from the training signals, before the network is trained.
         density: The Gaussian prior's start. Without it, the prior is the named problem's, or fitted.
         variance: The Gaussian prior's start, together with density.
         per_entry: Fit, and learn, the prior's parameters for each entry.
@@ -81,8 +100,8 @@ class Model:
         basis: Where the signals are sparse: dct, a wavelet's name, or a file with a synthesis matrix.
         linear: The linear stage; by default chosen from the matrix.
         schedule: Whether a group update serves the next iteration or this one.
-        damping: The share of the old value that is kept, before training.
-        noise_variance: For vamp and ep; by default that of the training data, or tuned if it has no signals.
+        damping: The share of the old value that is kept, before training; by default 0, or 0.2 with a context.
+        noise_variance: Where the stage or the instrument needs it; by default the training data's, or tuned.
         tune: What each problem estimates for itself, out of prior and noise.
         activation_checkpointing: Train a deep network in less memory.
     """
@@ -90,7 +109,8 @@ class Model:
     kind: Literal["bossamp", "block_lista"] = "bossamp"
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
-    prior: Literal["gaussian", "mixture", "nonnegative", "binary"] = "gaussian"
+    prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture"] = "gaussian"
+    context_steps: int = 4000
     density: float | None = None
     variance: float | None = None
     per_entry: bool = False
@@ -100,12 +120,21 @@ class Model:
     joint: bool = False
     decorrelate: bool = False
     basis: str | None = None
-    linear: Literal["amp", "vamp", "ep"] | None = None
+    linear: Literal["amp", "vamp", "ep", "annealed"] | None = None
     schedule: Literal["paper", "immediate"] = "paper"
-    damping: float = 0.0
+    damping: float | None = None
     noise_variance: float | None = None
     tune: list[str] = field(default_factory=list)
     activation_checkpointing: bool = False
+
+    @property
+    def has_context(self) -> bool:
+        return self.prior in ("context", "picture")
+
+    def check(self) -> None:
+        """Refuse settings that would be passed over."""
+        if self.has_context and (given := [name for name in _OF_SPARSE_PRIORS if getattr(self, name)]):
+            raise ValueError(f"The {self.prior} prior is the whole prior. Leave out model.{given[0]}.")
 
 
 @dataclass

@@ -1,64 +1,38 @@
-"""From settings to an operator and three sets of signals that never mix."""
+"""From settings to a task: the signals, and the operator and instrument that measure them."""
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Subset
 
-from ..._checks import check_count, check_grid, did_you_mean, seeded, stream
+from ..._checks import check_count, check_grid, stream
 from ..._tensors import real_type
-from ...files.inputs import read_matrix, read_vectors
+from ...files.inputs import read_matrix
 from ...files.reading import TextOptions
 from ...learning.data import Batch, Measuring, snr_range
 from ...learning.examples import MEASUREMENTS, PAIRS, SIGNALS, Form
 from ...learning.objectives import HiddenRows, Objective, Supervised
 from ...learning.sources import source_of
-from ...operators import Operator, as_operator
-from ...priors import Prior, SparseGaussian
-from ...structures import Groups, Joint
-from .. import recordings
-from ..problems import gaussian_matrix, group_sparse_signals
+from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
+from ...operators import Blocks, Operator, as_operator
+from ..problems import gaussian_matrix
 from .settings import Data, Settings
+from .signals import MOST_VALIDATION, NAMED, TEST, VALIDATION, Part, Signals, make_signals
 
-_MATRIX, _TEST, _SAMPLE, _VALIDATION = 10, 11, 12, 13
-_MOST_TEST, _MOST_VALIDATION, _SYNTHETIC_TEST, _MOST_MEASURED = 2000, 512, 1024, 4000
-
-
-class Part(NamedTuple):
-    """Signals as `fit` takes them, and their measurements if they were recorded. Either may be None."""
-
-    signals: Any
-    measurements: Any = None
-
-
-@dataclass(frozen=True)
-class Signals:
-    """A problem's signals, and what is known of them."""
-
-    training: Part
-    validation: Part
-    test: Part
-    n: int
-    rows: int
-    snr_db: float = 30
-    joint: bool = False
-    shape: tuple[int, ...] | None = None
-    groups: Groups | None = None
-    true_prior: Prior | None = None
-    told_prior: Prior | None = None
+_MATRIX, _SAMPLE = 10, 12  # Keys of random streams.
+_SYNTHETIC_TEST, _MOST_MEASURED = 1024, 4000
 
 
 @dataclass(frozen=True)
 class Task:
     signals: Signals
     operator: Operator
+    likelihood: Likelihood | None
     snr_db: tuple[float, float] | None
     matrices: Callable[[torch.Generator], Tensor] | None
     seed: int
@@ -74,8 +48,8 @@ class Task:
     def without_examples(self) -> "Task":
         """The signals for training and validation are measured once, and then forgotten."""
         training, validation = (
-            Part(None, torch.cat([batch.measured(self.operator) for batch in batches]))
-            for batches in (self.training_batches(_MOST_MEASURED), self.validation_batches(_MOST_VALIDATION))
+            Part(None, torch.cat([batch.measured(self.operator, self.likelihood) for batch in batches]))
+            for batches in (self.training_batches(_MOST_MEASURED), self.validation_batches(MOST_VALIDATION))
         )
         return replace(self, signals=replace(self.signals, training=training, validation=validation))
 
@@ -83,14 +57,14 @@ class Task:
         return self._batches(self.signals.training, _SAMPLE, count)
 
     def validation_batches(self, count: int) -> list[Batch]:
-        return self._batches(self.signals.validation, _VALIDATION, count)
+        return self._batches(self.signals.validation, VALIDATION, count)
 
     def test_batches(self) -> list[Batch]:
-        return self._batches(self.signals.test, _TEST, None)
+        return self._batches(self.signals.test, TEST, None)
 
     def _batches(self, part: Part, key: int, most: int | None) -> list[Batch]:
         roles = MEASUREMENTS if part.signals is None else PAIRS if self.snr_db is None else SIGNALS
-        form = Form(*self.operator.shape, 1 + self.signals.joint, roles)
+        form = Form(*self.operator.shape, 1 + self.signals.joint, roles, gaps=self.likelihood is not None)
         source = source_of(part, form, self.seed)
         if callable(part.signals):
             examples = source.batch(0, most or _SYNTHETIC_TEST, stream(self.seed, key))
@@ -100,104 +74,49 @@ class Task:
         return Measuring(form.m, dtype, self.snr_db, self.matrices).fixed_batches(examples, self.seed, key)
 
 
-def make_task(settings: Settings, operator: Operator | None = None, *, all_for_testing: bool = False) -> Task:
-    """With an `operator`, that one is used; `all_for_testing` keeps no signal of a file for training."""
-    data, seed, options = settings.data, check_count(settings.seed, "seed", least=0), TextOptions(**settings.text)
-    if data.operator is None and operator is None and data.measurements is not None:
+def make_task(settings: Settings, net: Any = None, *, all_for_testing: bool = False) -> Task:
+    """With a `net`, its operator and likelihood are used; `all_for_testing` keeps no signal of a file for training."""
+    data, seed = settings.data, check_count(settings.seed, "seed", least=0)
+    if data.operator is None and net is None and data.measurements is not None:
         raise ValueError("Recorded measurements need the matrix that took them: give data.operator.")
-    if data.measurements is not None and (data.snr_db is not None or (data.has_signals and data.signals in _NAMED)):
+    if data.measurements is not None and (data.snr_db is not None or (data.has_signals and data.signals in NAMED)):
         raise ValueError("Recorded measurements go with a file of signals or alone, and without snr_db.")
+    likelihood = _instrument(data) if net is None else getattr(net, "likelihood", None)
+    operator, phi = None if net is None else net.operator, None
     if operator is None and data.operator is not None:
-        operator = as_operator(read_matrix(data.operator, options))
-    if data.has_signals and data.signals in _NAMED:
-        signals = _NAMED[data.signals](data, seed)
-    else:
-        signals = _from_files(settings, options, operator, all_for_testing)
-    if data.shape is not None:
-        signals = replace(signals, shape=check_grid(data.shape))
-    if signals.shape and math.prod(signals.shape) != signals.n:
-        raise ValueError(f"shape {signals.shape} does not hold the signals' {signals.n} entries.")
+        operator = as_operator(read_matrix(data.operator, TextOptions(**settings.text)))
+        if data.block:
+            phi, operator = operator, _blocks(operator, data.shape, data.block) if data.shape else None
+    signals = make_signals(settings, operator, all_for_testing, likelihood is not None)
     rows = operator.shape[0] if operator else signals.rows if data.rows is None else check_count(data.rows, "rows")
+    if operator is None and data.block:
+        entries = math.prod(_sides(data.block, signals.shape or (signals.n,)))
+        rows = data.rows or max(1, round(entries * signals.rows / signals.n))
+        phi = phi or as_operator(gaussian_matrix(rows, entries, stream(seed, _MATRIX)))
+        operator = _blocks(phi, signals.shape or (signals.n,), data.block)
     draw = partial(gaussian_matrix, rows, signals.n)
     operator = operator or as_operator(draw(stream(seed, _MATRIX)))
     if operator.shape[1] != signals.n:
         raise ValueError(f"The operator has {operator.shape[1]} columns, but the signals have {signals.n} entries.")
     snr_db = None if data.measurements else snr_range(signals.snr_db if data.snr_db is None else data.snr_db)
-    task = Task(signals, operator, snr_db, draw if data.new_matrices else None, seed)
+    task = Task(signals, operator, likelihood, snr_db, draw if data.new_matrices else None, seed)
     return task if data.examples or all_for_testing or task.is_alone else task.without_examples()
 
 
-def _draw(data: Data, count: int, generator: torch.Generator) -> Tensor:
-    shape = (count, *([data.blocks] if data.blocks else []), data.n)
-    prior, groups = SparseGaussian(data.density), Groups(size=data.group_size)
-    if data.exact_count:
-        active = max(1, round(data.density * data.n / data.group_size))
-        return group_sparse_signals(prior, shape, data.group_size, active, generator, joint=bool(data.blocks))
-    support = (Joint(groups) if data.blocks else groups).sample_support(shape, data.density, generator)
-    return prior.sample(shape, support=support, generator=generator)
+def _blocks(phi: Operator, shape: Sequence[int], block: list[int]) -> Blocks:
+    return Blocks(phi, shape, _sides(block, shape))
 
 
-def _synthetic(data: Data, seed: int) -> Signals:
-    prior, groups, draw = SparseGaussian(data.density), Groups(size=data.group_size), partial(_draw, data)
-    groups.check(check_count(data.n, "n"))
-    if data.blocks is not None:
-        check_count(data.blocks, "blocks")
-    validation = Part(draw(_MOST_VALIDATION, stream(seed, _VALIDATION)))
-    rows = max(1, round(0.3 * data.n))
-    return Signals(Part(draw), validation, Part(draw), data.n, rows, 25, bool(data.blocks), None, groups, prior, prior)
+def _sides(block: list[int], shape: Sequence[int]) -> tuple[int, ...]:
+    """One side stands for a square."""
+    return check_grid(block * min(len(shape), 2) if len(block) == 1 else block, "block")
 
 
-def _mismatch(data: Data, seed: int) -> Signals:
-    return replace(_synthetic(data, seed), told_prior=SparseGaussian(0.02, 0.1))
-
-
-def _digits(data: Data, seed: int) -> Signals:
-    images = recordings.digits()[torch.randperm(5000, generator=seeded(0))]  # One split, whatever the seed.
-    row, column = np.divmod(np.arange(784), 28)
-    tiles = Groups(labels=row // 2 * 14 + column // 2)
-    training, validation, test = map(Part, images.split([3600, 400, 1000]))
-    return Signals(training, validation, test, 784, 196, shape=(28, 28), groups=tiles)
-
-
-def _ecg(data: Data, seed: int) -> Signals:
-    """The record is cut in time, and only then into windows: ten windows' worth to train, two to validate."""
-    window = recordings.ECG_WINDOW
-    pieces = recordings.ecg()[:, : 18 * window].split([10 * window, 2 * window, 6 * window], -1)
-    training, validation, test = map(Part, map(recordings.ecg_windows, pieces, (2, 32, window)))
-    return Signals(training, validation, test, n=window, rows=192, snr_db=40, joint=True)
-
-
-_NAMED = {"mismatch": _mismatch, "synthetic": _synthetic, "digits": _digits, "ecg": _ecg}
-
-
-def _from_files(settings: Settings, options: TextOptions, operator: Operator | None, all_for_testing: bool) -> Signals:
-    data, joint = settings.data, settings.model.joint
-    if data.has_signals and "." not in data.signals and (hint := did_you_mean(data.signals, _NAMED)):
-        raise ValueError(f"{data.signals!r} is neither a file nor a named problem.{hint}")
-    m, n = operator.shape if operator else (None, math.prod(data.shape) if data.shape else None)
-    x = y = None
-    if data.has_signals:
-        x, _ = read_vectors(data.signals, n, options, name="signals", layout=data.layout, images=True)
-    if data.measurements is not None:
-        y, _ = read_vectors(data.measurements, m, options, name="measurements", layout=data.layout)
-    if x is not None and y is not None and len(y) != len(x):
-        raise ValueError(f"There are {len(x)} signals but {len(y)} measurements. Pair them up.")
-    known: Any = y if x is None else x
-    if known.ndim < 2 + joint or (count := len(known)) < (1 if all_for_testing else 3):
-        file, role, side = (data.measurements, "vectors", "M") if x is None else (data.signals, "signals", "N")
-        raise ValueError(
-            f"{file} has shape {known.shape}. Give three or more {role}, as (count, {'B, ' * joint}{side})."
-        )
-    if not 0 < data.test_share < 1:
-        raise ValueError(f"test_share must be between 0 and 1, not {data.test_share}.")
-    order = np.random.default_rng(settings.seed).permutation(count)
-    tested = min(_MOST_TEST, count - 2, math.ceil(data.test_share * count))
-    validated = min(_MOST_VALIDATION, math.ceil(0.1 * (count - tested)))
-    cuts = np.split(order, [count, count] if all_for_testing else [tested, tested + validated])
-    arrays: list[Any] = [x, y]
-    test, validation, training = (
-        Part(*(None if array is None else Subset(array, sorted(cut)) for array in arrays)) for cut in cuts
-    )
-    sides = (n or 0,) if x is None else x.shape[1 + joint :]
-    n, shape = math.prod(sides), sides if len(sides) > 1 else None
-    return Signals(training, validation, test, n=n, rows=max(1, n // 2), joint=joint, shape=shape)
+def _instrument(data: Data) -> Likelihood | None:
+    if data.quantized is not None:
+        return Quantized(data.quantized)
+    if data.clipped is not None:
+        return Clipped(*data.clipped)
+    if data.outliers is not None:
+        return Outliers(data.outliers)
+    return None if data.missing is None else Missing(data.missing)

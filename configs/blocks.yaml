@@ -1,0 +1,4 @@
+# A block camera at 25%, on patches of scikit-image's photographs. --data.operator phi.mat gives it your 33 x 33 matrix.
+data: {signals: photographs, shape: [66, 66], block: [33]}
+model: {layers: 10, prior: picture}
+training: {steps: 300, batch_size: 4}
