@@ -45,9 +45,7 @@ def test_measurements_alone_mend_a_wrong_prior_in_any_unit_and_resume(A, x, tmp_
 def test_each_split_is_factored_once(A, x, monkeypatch):
     net = ub.BOSSAMP(A, ub.SparseGaussian(0.2), ub.Groups(size=4), linear="vamp", noise_variance=1e-3).unfold(2)
     prepare, rows = Spectral.prepare, []
-    monkeypatch.setattr(
-        Spectral, "prepare", lambda self, A, *rest: rows.append(A.shape[0]) or prepare(self, A, *rest)
-    )
+    monkeypatch.setattr(Spectral, "prepare", lambda self, A, *rest: rows.append(A.shape[0]) or prepare(self, A, *rest))
     ub.fit(net, measurements=measure(A, x)[0], **QUICK)
     assert len([count for count in rows if count < 48]) == 10
 
