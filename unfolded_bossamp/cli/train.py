@@ -8,7 +8,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from ..experiments.learned.settings import Data, Model, Settings, Training
+from ..experiments.learned.settings import Data, Model, Optimization, Settings
 from ..files.sources import split_source
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
@@ -21,7 +21,7 @@ def parser() -> ArgumentParser:
     add("--seed", type=int, default=0, help="Decides the Gaussian matrix, the split of the signals and their order.")
     add("--trainer", type=dict[str, Any], default={}, help="Options of Lightning's Trainer, as --trainer.devices=2.")
     add_device(parser)
-    for name, part in (("data", Data), ("model", Model), ("training", Training)):
+    for name, part in (("data", Data), ("model", Model), ("training", Optimization)):
         parser.add_class_arguments(part, name)
     add_text_options(parser)
     return parser

@@ -138,8 +138,8 @@ class Model:
 
 
 @dataclass
-class Training:
-    """The optimization.
+class Optimization:
+    """The training itself.
 
     Args:
         steps: How many batches to train on.
@@ -158,13 +158,13 @@ class Training:
 class Settings:
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
-    training: Training = field(default_factory=Training)
+    training: Optimization = field(default_factory=Optimization)
     seed: int = 0
     text: dict[str, Any] = field(default_factory=dict)  # The fields of TextOptions.
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Settings":
-        parts = Data(**values["data"]), Model(**values["model"]), Training(**values["training"])
+        parts = Data(**values["data"]), Model(**values["model"]), Optimization(**values["training"])
         return Settings(*parts, values["seed"], values["text"])
 
     def resumed(self, asked: "Settings", given: Collection[str]) -> "Settings":
