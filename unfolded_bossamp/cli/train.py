@@ -8,11 +8,9 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from ..experiments.learned.settings import Data, Model, Settings, Training
+from ..experiments.learned.settings import Data, Model, Optimization, Settings
 from ..files.sources import split_source
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
-
-_OF_THIS_CALL = {"output", "resume", "device", "trainer"}  # These may change when a run is resumed.
 
 
 def parser() -> ArgumentParser:
@@ -23,7 +21,7 @@ def parser() -> ArgumentParser:
     add("--seed", type=int, default=0, help="Decides the Gaussian matrix, the split of the signals and their order.")
     add("--trainer", type=dict[str, Any], default={}, help="Options of Lightning's Trainer, as --trainer.devices=2.")
     add_device(parser)
-    for name, part in (("data", Data), ("model", Model), ("training", Training)):
+    for name, part in (("data", Data), ("model", Model), ("training", Optimization)):
         parser.add_class_arguments(part, name)
     add_text_options(parser)
     return parser
@@ -38,10 +36,7 @@ def run(options: Namespace) -> None:
     settings = _with_absolute_paths(Settings.from_dict(options.as_dict() | {"text": text_options(options)}))
     if options.resume:
         folder = options.output or runs.latest_folder(checkpoints.NAME)
-        stored, _ = runs.read_settings(folder)
-        if settings != stored and {key.partition(".")[0] for key in options.given} - _OF_THIS_CALL:
-            raise ValueError(f"{folder} was started with other settings. Resume with --resume and --output alone.")
-        settings = stored
+        settings = runs.read_settings(folder)[0].resumed(settings, options.given)
     else:
         folder = options.output or runs.new_folder()
     net = runs.train(
@@ -58,7 +53,7 @@ def _with_absolute_paths(settings: Settings) -> Settings:
 
     def resolved(part: Any, *names: str) -> Any:
         values = {name: getattr(part, name) for name in names}
-        files = {name: _absolute(value) for name, value in values.items() if isinstance(value, str)}
+        files = {name: _absolute(value, name == "signals") for name, value in values.items() if isinstance(value, str)}
         return dataclasses.replace(part, **files)
 
     data, model = (
@@ -68,9 +63,11 @@ def _with_absolute_paths(settings: Settings) -> Settings:
     return dataclasses.replace(settings, data=data, model=model)
 
 
-def _absolute(source: str) -> str:
+def _absolute(source: str, may_be_folder: bool) -> str:
     """A bare word, such as digits or haar, is a name and stays one."""
+    from ..experiments.learned.signals import NAMED
+
     path, name = split_source(source)
-    if not (path.suffix or os.sep in source or name):
+    if not (path.suffix or os.sep in source or name or (may_be_folder and source not in NAMED and path.is_dir())):
         return source
     return os.path.abspath(path) + (f":{name}" if name else "")

@@ -1,5 +1,6 @@
 """From settings to a network."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,8 +8,11 @@ from torch import Tensor
 
 from ..._tensors import abs2
 from ...baselines import BlockLISTA
+from ...denoisers import Context
 from ...files.inputs import read_basis, read_groups
 from ...files.reading import TextOptions
+from ...learning.advice import stage_for
+from ...learning.data import Batch
 from ...operators import Dense, Operator
 from ...operators.bases import Basis, as_basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
@@ -18,7 +22,7 @@ from ...structures import Groups, Joint, Neighborhood, Structure
 from .settings import Model, Settings
 from .tasks import Task
 
-_FITTED_ON = 4000
+_FITTED_ON, _CONTEXT_DAMPING = 4000, 0.2
 _PRIORS: dict[str, Any] = {
     "gaussian": SparseGaussian,
     "mixture": SparseMixture,
@@ -27,14 +31,23 @@ _PRIORS: dict[str, Any] = {
 }
 
 
+def with_choices(settings: Settings, task: Task) -> Settings:
+    """With the stage and the damping chosen, unless they were told."""
+    model = settings.model
+    # New matrices are Gaussian, and AMP need not factor each one.
+    stage: Any = model.linear or ("vamp" if model.has_context else "amp" if task.matrices else stage_for(task.operator))
+    damping = _CONTEXT_DAMPING * model.has_context if model.damping is None else model.damping
+    return replace(settings, model=replace(model, linear=stage, damping=damping))
+
+
 def make_network(settings: Settings, task: Task) -> BOSSAMP | BlockLISTA:
     model = settings.model
     if model.kind == "bossamp":
         return make_solver(settings, task).unfold(
             model.layers, model.learn, activation_checkpointing=model.activation_checkpointing
         )
-    if model.basis or task.signals.joint:
-        raise ValueError("block_lista takes neither a basis nor joint blocks.")
+    if model.basis or task.signals.joint or model.has_context or task.likelihood:
+        raise ValueError("block_lista takes neither a basis nor joint blocks, a context or an instrument.")
     return BlockLISTA(task.operator, known_groups(settings, task) or Groups(size=1), model.layers)
 
 
@@ -53,16 +66,21 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
         grid = signals.shape if signals.shape and (basis is None or isinstance(basis, Basis)) else None
         unknowns = signals.n if basis is None else basis.shape[1]
         structure = Neighborhood(grid or unknowns, model.neighborhood, channels=model.channels)
-    x, y, noise = _examples(task)
+    batches = task.training_batches(min(_FITTED_ON, max(16, 2**24 // signals.n)))
+    stage, noise, tune = model.linear or "amp", model.noise_variance, model.tune
+    if noise is None and (stage != "amp" or task.likelihood):
+        unknown = task.is_alone or (task.likelihood and task.snr_db is None)
+        noise, tune = (None, [*tune, "noise"]) if unknown else (_noise(task, batches), tune)
     return BOSSAMP(
         task.operator,
-        _prior(model, task, _unknowns(x, y, basis, model.decorrelate and signals.joint)),
-        Joint(structure) if signals.joint else structure,
+        _context(model, task, batches) if model.has_context else _prior(model, task, batches, basis),
+        Joint(structure) if signals.joint and not model.has_context else structure,
         schedule=model.schedule,
-        linear=model.linear,
-        damping=model.damping,
-        noise_variance=noise if model.noise_variance is None and model.linear != "amp" else model.noise_variance,
-        tune=model.tune,
+        linear=stage,
+        likelihood=task.likelihood,
+        damping=model.damping or 0.0,
+        noise_variance=noise,
+        tune=tune,
         basis=basis,
         decorrelate=model.decorrelate,
     )
@@ -70,27 +88,45 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
 
 def known_groups(settings: Settings, task: Task) -> Groups | None:
     if settings.model.groups is None:
-        return None if settings.model.basis else task.signals.groups
+        return None if settings.model.basis or settings.model.has_context else task.signals.groups
     return read_groups(settings.model.groups, task.signals.n, TextOptions(**settings.text))
 
 
-def _examples(task: Task) -> tuple[Tensor, Tensor, float]:
-    """Training signals, their measurements, and the mean noise variance."""
-    batches = task.training_batches(min(_FITTED_ON, max(16, 2**24 // task.signals.n)))
-    x, y = torch.cat([b.signals for b in batches]), torch.cat([b.measured(task.operator) for b in batches])
-    clean = torch.cat([batch.clean(task.operator) for batch in batches])
-    return x, y, float(abs2(y - clean).mean())
+def _noise(task: Task, batches: list[Batch]) -> float:
+    """The mean noise variance."""
+    misses = [batch.measured(task.operator) - batch.clean(task.operator) for batch in batches]
+    return float(abs2(torch.cat(misses)).mean())
 
 
-def _unknowns(x: Tensor, y: Tensor, basis: Operator | None, decorrelate: bool) -> Tensor:
+def _unknowns(task: Task, batches: list[Batch], basis: Operator | None, decorrelate: bool) -> Tensor:
     """The signals in the domain where the solver works."""
-    x = principal_axes(y).mH @ x.to(y.dtype) if decorrelate else x
+    x = torch.cat([batch.known for batch in batches])
+    if decorrelate and task.signals.joint:
+        y = torch.cat([batch.measured(task.operator) for batch in batches])
+        x = principal_axes(y).mH @ x.to(y.dtype)
     if basis is None or isinstance(basis, Basis):
         return x if basis is None else basis.adjoint(x)
     return Dense(torch.linalg.pinv(basis.to_dense(x.dtype)))(x)
 
 
-def _prior(model: Model, task: Task, x: Tensor) -> Prior:
+def _context(model: Model, task: Task, batches: list[Batch]) -> Context:
+    signals, known = task.signals, torch.cat([batch.known for batch in batches])
+    if model.prior == "picture":
+        if signals.shape is None:
+            raise ValueError("The picture prior needs the picture's sides: give data.shape.")
+        return Context.picture(signals.shape)
+    shape = signals.shape or (signals.n,)
+    if task.is_alone:
+        return Context(shape, known.shape[1] if signals.joint else 1, is_complex=known.is_complex())
+    return Context.fit(known, shape, joint=signals.joint, steps=model.context_steps, seed=task.seed)
+
+
+def _prior(model: Model, task: Task, batches: list[Batch], basis: Operator | None) -> Prior:
+    if task.is_alone:  # The measurements tell the power alone.
+        shape = (1, *batches[0].known.shape[1:-1], (basis or task.operator).shape[1])
+        x = torch.full(shape, (sum(batch.signal_power(task.operator) for batch in batches) / len(batches)) ** 0.5)
+    else:
+        x = _unknowns(task, batches, basis, model.decorrelate)
     if model.density is not None or model.variance is not None:
         if model.density is None or model.variance is None or model.prior != "gaussian":
             raise ValueError(
@@ -101,6 +137,9 @@ def _prior(model: Model, task: Task, x: Tensor) -> Prior:
     if task.signals.told_prior and model.prior == "gaussian" and not (model.per_entry or model.basis):
         return task.signals.told_prior
     power = abs2(x).mean(0) if model.per_entry else abs2(x).mean()
+    if task.is_alone and model.prior in ("nonnegative", "binary"):
+        density = min(0.5, task.operator.shape[0] / (4 * task.signals.n)) * torch.ones_like(power)
+        return SparseBinary(density) if model.prior == "binary" else SparseNonnegative(density, power / density)
     if (abs2(x) < 1e-10 * power.mean()).float().mean() > 0.05 or model.prior in ("nonnegative", "binary"):
         return _PRIORS[model.prior].fit(x, model.per_entry, threshold=1e-5 * float(power.mean().sqrt()))
     # Compressible signals have no zeros to count, so the prior only starts out with their power.

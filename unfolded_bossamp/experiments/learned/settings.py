@@ -1,9 +1,12 @@
 """What `train` can be told. The defaults make the mismatch problem."""
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 _SYNTHETIC = ("n", "group_size", "density", "exact_count", "blocks")
+_INSTRUMENTS = ("quantized", "clipped", "missing", "outliers")
+_OF_SPARSE_PRIORS = ("density", "variance", "per_entry", "groups", "neighborhood", "basis")
 
 
 @dataclass
@@ -11,15 +14,21 @@ class Data:
     """The signals, and how they are measured.
 
     Args:
-        signals: A file of signals, or a named problem: mismatch, synthetic, digits or ecg.
-        measurements: A file of recorded measurements, one for each signal. Without it they are simulated.
+        signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg and photographs.
+        measurements: A file of recorded measurements: one for each signal, or alone. Without it they are simulated.
         operator: A file with the matrix. Without it the matrix is Gaussian, with unit columns.
         rows: The Gaussian matrix's number of measurements; by default the named problem's, or half the signal's length.
         new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
         snr_db: The simulated signal-to-noise ratio, or a range [low, high]; by default the named problem's, or 30.
-        shape: An image's sides, such as [28, 28].
+        shape: An image's sides, such as [28, 28]. From a folder of pictures, random patches of this shape are cut.
+        block: A block's side, or its two sides. The matrix then measures each block of the image on its own.
+        quantized: The instrument tells only between which of these thresholds a value lies.
+        clipped: The instrument saturates at these limits, [low, high].
+        missing: The instrument drops this share. With any instrument, recorded measurements may have gaps.
+        outliers: The instrument spoils this share.
         layout: Whether a file's signals are its rows or its columns; by default as the operator shows, or rows.
         test_share: The share of a file's signals that is kept for evaluate, up to 2,000.
+        examples: Train on the signals. With false they are measured once and hidden, and only evaluate sees them.
         n: Synthetic signals: their length.
         group_size: Synthetic signals: the size of their groups.
         density: Synthetic signals: the share of groups that are active.
@@ -34,18 +43,37 @@ class Data:
     new_matrices: bool = False
     snr_db: float | list[float] | None = None
     shape: list[int] | None = None
+    block: list[int] | None = None
+    quantized: list[float] | None = None
+    clipped: list[float] | None = None
+    missing: float | None = None
+    outliers: float | None = None
     layout: Literal["rows", "columns"] | None = None
     test_share: float = 0.2
+    examples: bool = True
     n: int = 1000
     group_size: int = 5
     density: float = 0.16
     exact_count: bool = True
     blocks: int | None = None
 
+    @property
+    def has_signals(self) -> bool:
+        """Recorded measurements cannot be those of the default problem, so with it they stand alone."""
+        return self.measurements is None or self.signals != Data.signals
+
     def check(self) -> None:
         """Refuse settings that would be passed over."""
         if self.operator is not None and (self.rows is not None or self.new_matrices):
             raise ValueError("rows and new_matrices describe a Gaussian matrix. Leave them out, or the operator.")
+        if self.new_matrices and not self.examples:
+            raise ValueError("Without examples the measurements are taken once, by one matrix. Leave out new_matrices.")
+        if self.new_matrices and self.block:
+            raise ValueError("Blocks are measured by one matrix. Leave out new_matrices, or block.")
+        if len(named := [name for name in _INSTRUMENTS if getattr(self, name) is not None]) > 1:
+            raise ValueError(f"There is one instrument. Give data.{named[0]} or data.{named[1]}, not both.")
+        if self.clipped is not None and len(self.clipped) != 2:
+            raise ValueError(f"data.clipped takes two limits, [low, high], not {self.clipped}.")
         changed = [name for name in _SYNTHETIC if getattr(self, name) != getattr(Data, name)]
         if changed and self.signals not in ("synthetic", "mismatch"):
             raise ValueError(f"data.{changed[0]} describes synthetic signals, not {self.signals}. Leave it out.")
@@ -59,7 +87,8 @@ class Model:
         kind: The unfolded solver, or the rival with learned matrices.
         layers: The depth.
         learn: What each layer learns, out of damping, prior, noise and structure.
-        prior: The distribution of the nonzeros.
+        prior: The distribution of the nonzeros; or a context, learned from the data or the shipped one of pictures.
+        context_steps: How long a context learns from the training signals, before the network is trained.
         density: The Gaussian prior's start. Without it, the prior is the named problem's, or fitted.
         variance: The Gaussian prior's start, together with density.
         per_entry: Fit, and learn, the prior's parameters for each entry.
@@ -69,10 +98,10 @@ class Model:
         joint: Each signal is several blocks with one support; the named problems know this themselves.
         decorrelate: Solve on the principal axes of the blocks.
         basis: Where the signals are sparse: dct, a wavelet's name, or a file with a synthesis matrix.
-        linear: The linear stage.
+        linear: The linear stage; by default chosen from the matrix.
         schedule: Whether a group update serves the next iteration or this one.
-        damping: The share of the old value that is kept, before training.
-        noise_variance: For vamp and ep; by default that of the training data.
+        damping: The share of the old value that is kept, before training; by default 0, or 0.2 with a context.
+        noise_variance: Where the stage or the instrument needs it; by default the training data's, or tuned.
         tune: What each problem estimates for itself, out of prior and noise.
         activation_checkpointing: Train a deep network in less memory.
     """
@@ -80,7 +109,8 @@ class Model:
     kind: Literal["bossamp", "block_lista"] = "bossamp"
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
-    prior: Literal["gaussian", "mixture", "nonnegative", "binary"] = "gaussian"
+    prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture"] = "gaussian"
+    context_steps: int = 4000
     density: float | None = None
     variance: float | None = None
     per_entry: bool = False
@@ -90,17 +120,26 @@ class Model:
     joint: bool = False
     decorrelate: bool = False
     basis: str | None = None
-    linear: Literal["amp", "vamp", "ep"] = "amp"
+    linear: Literal["amp", "vamp", "ep", "annealed"] | None = None
     schedule: Literal["paper", "immediate"] = "paper"
-    damping: float = 0.0
+    damping: float | None = None
     noise_variance: float | None = None
     tune: list[str] = field(default_factory=list)
     activation_checkpointing: bool = False
 
+    @property
+    def has_context(self) -> bool:
+        return self.prior in ("context", "picture")
+
+    def check(self) -> None:
+        """Refuse settings that would be passed over."""
+        if self.has_context and (given := [name for name in _OF_SPARSE_PRIORS if getattr(self, name)]):
+            raise ValueError(f"The {self.prior} prior is the whole prior. Leave out model.{given[0]}.")
+
 
 @dataclass
-class Training:
-    """The optimization.
+class Optimization:
+    """The training itself.
 
     Args:
         steps: How many batches to train on.
@@ -119,11 +158,27 @@ class Training:
 class Settings:
     data: Data = field(default_factory=Data)
     model: Model = field(default_factory=Model)
-    training: Training = field(default_factory=Training)
+    training: Optimization = field(default_factory=Optimization)
     seed: int = 0
     text: dict[str, Any] = field(default_factory=dict)  # The fields of TextOptions.
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Settings":
-        parts = Data(**values["data"]), Model(**values["model"]), Training(**values["training"])
+        parts = Data(**values["data"]), Model(**values["model"]), Optimization(**values["training"])
         return Settings(*parts, values["seed"], values["text"])
+
+    def resumed(self, asked: "Settings", given: Collection[str]) -> "Settings":
+        """Those of a run that goes on. Of the keys that were `given` again, only the steps may differ."""
+        own, theirs = self._by_key(), asked._by_key()
+        if changed := [key for key in own if key in given and key != "training.steps" and theirs[key] != own[key]]:
+            raise ValueError(
+                f"The run was started with other settings: {changed[0]} was {own[changed[0]]}. "
+                "Resume with --resume and --output alone, or with more --training.steps."
+            )
+        steps = (asked if "training.steps" in given else self).training.steps
+        return replace(self, training=replace(self.training, steps=steps))
+
+    def _by_key(self) -> dict[str, Any]:
+        parts = {name: asdict(getattr(self, name)) for name in ("data", "model", "training")}
+        keys = {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
+        return {"seed": self.seed, **self.text, **keys}
