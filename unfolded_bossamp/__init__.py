@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, metrics, operators, stages, theory
     from .denoisers import Context, Denoiser
+    from .estimators import Regressor
     from .experiments.paper import Sweep, Trial, run_sweep
     from .files.descriptions import register
     from .files.exporting import export
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "": "baselines metrics operators stages theory",
     "denoisers": "Context Denoiser",
+    "estimators": "Regressor",
     "experiments.paper": "Sweep Trial run_sweep",
     "files.descriptions": "register",
     "files.exporting": "export",
@@ -44,7 +46,7 @@ _HOMES = {
     "structures": "Groups Joint Neighborhood OverlappingGroups Structure",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_HOME_OF)
+__all__ = sorted(_HOME_OF.keys() - {"Regressor"})  # It needs scikit-learn, which `import *` must not.
 
 
 class _Package(ModuleType):
@@ -60,7 +62,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     # The light ones come together, so that code which is being compiled never has to import.
-    for home in {_HOME_OF[name], *(home for home in _HOMES if "." not in home)}:
+    for home in {_HOME_OF[name], *(home for home in _HOMES if "." not in home and home != "estimators")}:
         for member in _HOMES[home].split():
             module = importlib.import_module(f"{__name__}.{home or member}")
             globals()[member] = getattr(module, member) if home else module

@@ -79,6 +79,11 @@ def is_plain(value: Tensor) -> bool:
     )
 
 
+def count_or(flags: Tensor, otherwise: int) -> int:
+    """The most true flags of any vector, where looking is free: on a CPU, outside a trace. It may only save work."""
+    return int(flags.numpy().sum(-1).max(initial=0)) if flags.is_cpu and is_plain(flags) else otherwise
+
+
 def without_autocast(device: torch.device | None) -> AbstractContextManager[Any]:
     """Half-precision products would keep the iterates from settling, and their sums of L-values overflow."""
     kind = "cpu" if device is None else device.type

@@ -21,6 +21,10 @@ def _grow_odds(start: Tensor, shift: Tensor) -> Tensor:
     return (odds / (odds + (1 - start))).clamp(max=1 - torch.finfo(start.dtype).eps)
 
 
+def _grow_density(start: Tensor, shift: Tensor) -> Tensor:
+    return torch.where(start < 1, _grow_odds(start, shift), start)
+
+
 def _grow_weights(start: Tensor, shift: Tensor) -> Tensor:
     weights = _grow(start, shift)
     return weights / weights.sum(-1, keepdim=True)
@@ -45,6 +49,7 @@ DOMAINS = {
     "variance": Domain("positive", lambda v: v > 0, _grow, 2),
     "positive": Domain("positive", lambda v: v > 0, _grow, 0),
     "probability": Domain("between 0 and 1, both excluded", lambda v: (v > 0) & (v < 1), _grow_odds, 0),
+    "density": Domain("above 0 and at most 1", lambda v: (v > 0) & (v <= 1), _grow_density, 0),
     "weights": Domain("positive", lambda v: v > 0, _grow_weights, 0),
     # Steps that suit the other values would throw a network's weights far off.
     "network": Domain("finite", torch.isfinite, lambda start, shift: torch.add(start, shift, alpha=0.05), 0),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_count
+from .._limits import check_size
 from .._tensors import Module, abs2, real_type
 from ..operators import Dense, as_operator
 from ..solver.inputs import check_entries, checked_y, working_type
@@ -40,6 +41,7 @@ class BlockLISTA(Module):
 
     def __init__(self, A: Any, groups: Groups, layers: int) -> None:
         super().__init__()
+        check_size(check_count(layers, "layers"), "layers", "layers")
         operator = as_operator(A)
         check_entries(operator)
         if operator.batch_shape:
@@ -50,7 +52,7 @@ class BlockLISTA(Module):
         diagonal = (inverse * matrix).sum(0).real
         self.register_buffer("start", (inverse / torch.where(diagonal > 0, diagonal, 1.0)).contiguous())
         self.shared_change = nn.Parameter(torch.zeros_like(matrix))
-        self.layers = nn.ModuleList(_Step(matrix) for _ in range(check_count(layers, "layers")))
+        self.layers = nn.ModuleList(_Step(matrix) for _ in range(layers))
 
     def forward(self, y: Any) -> Tensor:
         """The estimate (..., N) from `y` (..., M)."""

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from .._tensors import abs2
 
 # For each number of axes, how many boxes of width 1, 3, 9, ... an entry sees to either side.
-_REACHES = {1: (8, 4, 3, 2), 2: (3, 2, 1), 3: (1, 1)}
+_REACHES = {1: (14, 2, 2), 2: (3, 2, 1), 3: (1, 1)}
 _LEADERS = 2
 _OUTSIDE = -(2**29)
 
@@ -88,7 +88,10 @@ class View:
         features = [around, (noise / scale.square()).log() / 4]
         if layout.absolute:
             features += [_real(center / scale).asinh() / 2, scale.log() / 2]
-            features += [(2 * at[:, None] + 1 - side).to(scale.dtype) / side for at, side in zip(coordinates, self.grid, strict=True)]
+            features += [
+                (2 * at[:, None] + 1 - side).to(scale.dtype) / side
+                for at, side in zip(coordinates, self.grid, strict=True)
+            ]
         if layout.channels > 1:
             channel = vector % layout.channels
             features += [(channel[:, None] == torch.arange(layout.channels, device=entries.device)).to(scale.dtype)]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..messages import Denoised, Problem, State
@@ -27,6 +28,7 @@ class SparseDenoiser(Denoiser):
         self.prior, self.structure, self.tuning, self.immediate = prior, structure, tuning, immediate
         self.field, self.problem_axes = prior.field, structure.problem_axes
         self.numbers_per_entry = prior.numbers_per_entry
+        self.has_sure_entries = tuning is not None and bool((prior.density == 1).any())  # Tuning leaves those alone.
 
     def denoise(self, u: Tensor, noise: Tensor, state: Any = None, weight: Tensor | None = None) -> Denoised:
         density, parameters = self.prior.parameters_at(noise.dtype, state.prior)
@@ -50,6 +52,8 @@ class SparseDenoiser(Denoiser):
             return state
         slab, parameters, *_ = posterior.work
         tuned = self.tuning(self.prior, parameters, self.structure, slab, posterior.support_probability)
+        if self.has_sure_entries:
+            tuned["density"] = torch.where(self.prior.density == 1, 1.0, tuned["density"])
         return state._replace(prior={**state.prior, **tuned})
 
     def check(self, n: int) -> None:
@@ -75,3 +79,16 @@ class SparseDenoiser(Denoiser):
             self.prior.learn_values()
         self.prior.requires_grad_("prior" in names)
         self.structure.requires_grad_("structure" in names)
+
+
+class PassingOn(SparseDenoiser):
+    """For a stage that is its own prior, whose look is the posterior already."""
+
+    def denoise(self, u: Tensor, noise: Tensor, state: Any = None, weight: Tensor | None = None) -> Denoised:
+        return Denoised(u, noise)
+
+    def group_update(self, state: State, posterior: Denoised) -> State:
+        return state
+
+    def learn(self, names: tuple[str, ...]) -> None:
+        """Nothing here reaches the estimate."""

@@ -72,7 +72,7 @@ class Pupil:
     are the last that predicted those better than the ones before.
     """
 
-    def __init__(self, predictor: Predictor, start: Tensor, batch: int = 512) -> None:
+    def __init__(self, predictor: Predictor, start: Tensor, batch: int) -> None:
         self.predictor, self.weights, self.batch, self.generator = predictor, start.detach(), batch, seeded(0)
         self._descent = _Adam(start)
 

@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from .._limits import require_memory
 from ..priors import Prior
 from ..structures import Groups
 
 
 def gaussian_matrix(m: int, n: int, generator: torch.Generator | None = None) -> Tensor:
     """I.i.d. Gaussian entries, with each column scaled to unit norm."""
+    require_memory(8 * m * n, f"A {m:,} x {n:,} matrix", "Choose fewer rows, or shorter signals.")
     matrix = torch.randn(m, n, generator=generator)
     return matrix.div_(matrix.square().sum(0).sqrt())
 

@@ -77,6 +77,8 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
     operator = net.operator
     obstacles = {"a complex problem": operator.is_complex}
     if isinstance(net, BOSSAMP):
+        if net.linear == "sbl":
+            raise ValueError('linear="sbl" cannot be exported, since it chooses among models. Use linear="ep".')
         if net.tol:
             raise ValueError(
                 "A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=())."

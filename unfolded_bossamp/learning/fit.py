@@ -22,6 +22,7 @@ from .sources import Source, Stored, source_of
 Net = TypeVar("Net", bound=nn.Module)
 
 _MOST_HELD_OUT = 512
+_ENTRIES_FOR_A_CONTEXT = 2**18
 
 
 def fit(
@@ -100,6 +101,8 @@ def fit(
     module = BestKeeping(net, data.validation, snr_db=snr_db, measurements_alone=signals is None, **options)
     module.fixed_db = module.validate(untrained(net) if isinstance(net, BOSSAMP) else net).db
     if not stopped:
+        if signals is None and isinstance(context := getattr(net, "prior", None), Context) and not context.is_trained:
+            learn_prior(net, data.training_sample(max(1, _ENTRIES_FOR_A_CONTEXT // form.n)).measured(net.operator))  # type: ignore[arg-type]
         module.keep(module.validate())
         generator = stream(seed)
         match_scale(net, data.measuring.batch(source.batch(0, 64, generator), generator), module.judge)

@@ -42,7 +42,11 @@ def mix_with_zero(slab: Slab, prior_l_value: Tensor) -> Posterior:
 
 
 def l_value_of(density: Tensor) -> Tensor:
-    return density.logit().neg_()
+    """At a density of 1 it is beyond any evidence, yet finite, so that sums and gradients stay so too."""
+    below = density < 1
+    return torch.where(
+        below, torch.where(below, density, 0.5).logit().neg_(), -(torch.finfo(density.dtype).max ** 0.75)
+    )
 
 
 class Prior(HasValues):
@@ -60,7 +64,7 @@ class Prior(HasValues):
 
     def __init__(self, density: Any) -> None:
         super().__init__()
-        self.add_value("density", density, "probability")
+        self.add_value("density", density, "density")
 
     def add_parameter(self, name: str, value: Any, domain: str) -> None:
         """Declare a parameter, a number or a tensor that broadcasts against `x`. `unfold` can learn it.

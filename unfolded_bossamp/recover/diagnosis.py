@@ -1,7 +1,9 @@
 """Which linear stages suit an operator, judged from a few products with it."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 
@@ -10,7 +12,9 @@ from ..operators import Dense, Operator
 
 _MOST_EP_WORK = 10**9  # M^2 N, the cost of one iteration for one vector.
 _CHEAP_EP_WORK = 10**6
-_LEAST_AMP_SIDE = 100
+_MOST_SBL_WORK = 2 * 10**10  # Likewise, but for all blocks, and only until most columns have left.
+_LEAST_AMP_SIDE, _MANY_BLOCKS = 100, 8
+_ALIKE = "many columns are nearly equal to another"
 _COHERENT = 0.9
 _POWER_STEPS = 8
 
@@ -21,20 +25,33 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_for(operator: Operator, dtype: torch.dtype) -> Plan:
+def plan_for(operator: Operator, dtype: torch.dtype, blocks: int = 1, sbl: bool = False) -> Plan:
+    """For problems of so many `blocks`. `sbl` says whether that stage would use all that is known of them."""
     m, n = operator.shape
-    work = m * m * n
-    last = ("ep",) if work <= _MOST_EP_WORK else ()
-    if work <= _CHEAP_EP_WORK:
-        return Plan(("ep", "vamp"), "the problem is small")
-    if min(m, n) >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, dtype):
-        return Plan(("amp", "vamp", *last), "the matrix looks i.i.d. with zero mean")
-    if last and (isinstance(operator, Dense) or m * n <= 2**22) and (peak := _coherence(operator, dtype)) > _COHERENT:
-        return Plan(("ep",), f"many columns correlate with another by {peak:.3f} or more")
-    reason = (
-        "the rows are orthogonal" if operator.orthonormal_rows else "the matrix does not pass for a large i.i.d. one"
-    )
-    return Plan(("vamp", *last), reason)
+    work, side = min(m, n) ** 2 * n, min(m, n)
+    ep, sbl = ("ep",) if work <= _MOST_EP_WORK else (), sbl and work <= _MOST_SBL_WORK and m < 2 * n
+
+    @cache
+    def coherent() -> bool:
+        explicit = isinstance(operator, Dense) or m * n <= 2**22
+        return explicit and work <= _MOST_SBL_WORK and _coherence(operator, dtype) > _COHERENT
+
+    def iid() -> bool:
+        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, dtype)
+
+    # The first row that holds decides.
+    table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
+        (lambda: m >= 2 * n and work > _CHEAP_EP_WORK / 10 and not iid(), ("vamp", *ep), "the matrix is tall"),
+        (lambda: sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE, ("sbl", *ep), "many blocks share few rows"),
+        (lambda: sbl and blocks > 1 and work <= _CHEAP_EP_WORK and coherent(), ("sbl", *ep), _ALIKE),
+        (lambda: work <= _CHEAP_EP_WORK, ("ep", "vamp"), "the problem is small"),
+        (iid, ("amp", "vamp", *ep), "the matrix looks i.i.d. with zero mean"),
+        (lambda: sbl and (blocks > 1 or not ep) and coherent(), ("sbl",), _ALIKE),
+        (lambda: ep and coherent(), ("ep", *["sbl"] * sbl), _ALIKE),
+        (lambda: operator.orthonormal_rows, ("vamp", *ep), "the rows are orthogonal"),
+        (lambda: True, ("vamp", *ep), "the matrix does not pass for a large i.i.d. one"),
+    ]
+    return next(Plan(stages, reason) for holds, stages, reason in table if holds())
 
 
 def _looks_iid(operator: Operator, dtype: torch.dtype) -> bool:
@@ -58,5 +75,5 @@ def _coherence(operator: Operator, dtype: torch.dtype) -> float:
     matrix = operator.to_dense(dtype)
     unit = matrix / abs2(matrix).sum(-2, keepdim=True).sqrt().clamp(min=torch.finfo(dtype).tiny)
     sampled = unit[..., :: 1 + unit.shape[-1] // 256]
-    nearest = (sampled.mH @ unit).abs().topk(2).values[..., 1]
+    nearest = (sampled.mH @ unit).abs().topk(min(2, unit.shape[-1])).values[..., -1]
     return float(nearest.quantile(0.9, dim=-1).max())

@@ -1,57 +1,111 @@
-"""What `recover` says of its own answer: whether to trust it, and what it estimated."""
+"""The one judge of `recover`'s answers: whether to trust each, why not, and how large its error really is."""
 
-from typing import Any
+import dataclasses
+from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
-from ..messages import Problem
-from ..metrics import db
+from .._tensors import abs2, with_precision
 from ..solver import Result, Status
-from ..solver.ledger import Outcome
-from ..solver.rescue import misfit
-from ..solver.running import Frame
+from .request import Data, Evidence, as_seen
 
-_MOST_TRUSTED_ERROR = 0.1
-_CROWDED = 0.8
-
-
-def judge(outcome: Outcome, problem: Problem, frame: Frame, axes: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For each problem: its misfit, whether to try it again, and whether to trust it."""
-    (x, variance, nonzero, noise, _), own, (m, n) = outcome.estimate, tuple(range(-axes, 0)), problem.operator.shape
-    diverged, missed = outcome.status == Status.DIVERGED, misfit(x, problem, own)
-    # At a fixed point the misfit is below the noise. A problem that is near one has not failed: tuning creeps on.
-    unsettled = (outcome.status == Status.MAX_ITER) & (missed > (2 * noise + 1e-6 * abs2(problem.y)).sum(own))  # type: ignore[operator]
-    size = getattr(frame.steps[-1][0], "size", None)
-    weight = 1.0 if size is None else (size / size.amax(own, keepdim=True)).square()
-    error, energy = (variance * weight).sum(own), (abs2(x) * weight).sum(own)
-    # With nearly as many nonzeros as measurements almost any support fits, so the posterior must be surer still.
-    allowed = torch.where((nonzero.mean(own) * n > _CROWDED * m) & (m < n), _MOST_TRUSTED_ERROR**2, _MOST_TRUSTED_ERROR)
-    sure = (error <= allowed * (energy + error)) & ~diverged
-    return missed, diverged | unsettled, sure | (problem.y == 0).all(own)
+_MOST_ERROR = 0.09  # Of the signal's energy.
+_MOST_UNEXPLAINED = 0.17  # Likewise, for error and estimated noise together: part of that may be signal.
+_NOTHING_EXPLAINED = 0.7
+_CHANCE_GAIN = 5.0  # In log-likelihood over an answer of zero, what tuning gains on noise alone.
 
 
-def estimates(result: Result, y: Tensor, axes: int, settings: dict[str, Any]) -> list[str]:
-    if not y.any():
+class Doubt(IntEnum):
+    NONE = 0
+    DIVERGED = 1
+    UNEXPLAINED = 2
+    NOISY = 3
+    AMBIGUOUS = 4
+    FEW = 5
+
+
+CAUSES = {
+    Doubt.DIVERGED: "the iteration diverged, and no other stage did better",
+    Doubt.UNEXPLAINED: (
+        "they predict unseen measurements no better than zero does. Either y is noise, or it was measured with "
+        "another matrix, or the measurements are far too few"
+    ),
+    Doubt.NOISY: "the noise is too strong for these measurements. Measure more, or with less noise",
+    Doubt.AMBIGUOUS: (
+        "they fit, but leaving out a few measurements gives others that fit as well. The columns are too much alike "
+        "to tell which are active"
+    ),
+    Doubt.FEW: (
+        "the measurements are too few or too noisy for how sparse the signal is. Measure more, or say more of it: "
+        'groups, joint, a basis, the noise_variance, or prior="learn"'
+    ),
+}
+
+
+class Verdict(NamedTuple):
+    """One of each for every problem."""
+
+    doubt: Tensor
+    error: Tensor  # On the unseen measurements, by which answers are compared.
+    inflation: Tensor  # How much larger that is than the answer's variance claims.
+    signal: Tensor  # The probability that y holds any.
+
+
+def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], calibrated: bool = True) -> Verdict:
+    """Unless the answer's variance is `calibrated`, it has no say, and may be lowered as well as raised."""
+    error, expected, noise, power, drift, rows = (values.sum(own) for values in evidence)
+    (m, n), tiny = data.operator.shape, torch.finfo(error.dtype).tiny
+    energy, claimed = (
+        as_seen(data.operator, with_precision(v, error.dtype)).sum(own) for v in (abs2(result.x), result.variance)
+    )
+    # A mean of few squares scatters, so only a clear excess counts against the answer.
+    excess = error > (expected + noise) * (1 + 2 * (2 / rows).sqrt())
+    ratio = (error - noise).clamp(min=0.1 * error) / (expected + tiny)
+    inflation = torch.where(excess, ratio, 1.0) if calibrated else ratio
+    missed = (claimed * inflation).nan_to_num(torch.inf)
+    noise_is_known = data.noise is not None or m >= 2 * n
+
+    too_large = missed > _MOST_ERROR * (energy + missed).nan_to_num(posinf=0.0)
+    unexplained = (error > _MOST_UNEXPLAINED * (energy + error)) & (not noise_is_known)
+    drifts = drift > 2 * _MOST_ERROR * energy
+    doubt = torch.zeros_like(result.status)
+    for holds, cause in (
+        (drifts, Doubt.AMBIGUOUS),
+        (too_large | unexplained, Doubt.FEW),
+        (too_large & (error < 1.5 * noise) & (not noise_is_known) & (error < 0.02 * power), Doubt.AMBIGUOUS),
+        (too_large & (error < 2 * noise) & noise_is_known, Doubt.NOISY),
+        (
+            (too_large | unexplained) & (error > (1 if noise_is_known else _NOTHING_EXPLAINED) * power),
+            Doubt.UNEXPLAINED,
+        ),
+        ((result.status == Status.DIVERGED) | ~(error + energy).isfinite(), Doubt.DIVERGED),
+        ((data.y == 0).all(own), Doubt.NONE),
+    ):
+        doubt = doubt.masked_fill(holds, cause)
+    gain = rows / 2 * ((power + tiny) / (error + tiny)).log()
+    signal = torch.where(doubt == Doubt.NONE, 1.0, (gain - _CHANCE_GAIN).sigmoid().nan_to_num(0.0))
+    return Verdict(doubt, error.nan_to_num(torch.inf), inflation.nan_to_num(1.0, 1.0), signal)
+
+
+def judged(result: Result, verdict: Verdict, tuned: bool) -> Result:
+    """The result with its verdict. A `tuned` prior explains pure noise by many tiny nonzeros, which this takes back."""
+
+    def each(values: Tensor) -> Tensor:
+        return values.reshape(*values.shape, *(1,) * (result.x.ndim - values.ndim)).to(result.variance.dtype)
+
+    support = result.support_probability * each(verdict.signal.clamp(min=0.1)) if tuned else result.support_probability
+    variance = result.variance * each(verdict.inflation)
+    return dataclasses.replace(
+        result, variance=variance, support_probability=support, trusted=verdict.doubt == Doubt.NONE
+    )
+
+
+def doubts(verdict: Verdict, symptoms: list[str]) -> list[str]:
+    """One note, or none. A symptom of the measurements is a likelier cause than any that the answer shows."""
+    found = verdict.doubt[verdict.doubt != Doubt.NONE]
+    if not len(found):
         return []
-    found = [f"{float(result.support_probability.mean()):.1%} of the unknowns nonzero"]
-    if "noise" in settings["tune"] and result.noise_variance is not None:
-        own = tuple(range(-axes, 0))
-        ratio = abs2(y).mean(own) / result.noise_variance.unsqueeze(-1).mean(own) - 1
-        found.append(f"a median SNR of {float(db(ratio.clamp(min=1e-3)).nanmedian()):.0f} dB")
-    tuned = " A prior was tuned for each octave." if settings["bands"] is not None else ""
-    return [f"Estimated {' and '.join(found)}.{tuned}"]
-
-
-def doubts(result: Result) -> list[str]:
-    trusted: Any = result.trusted
-    if trusted.all():
-        return []
-    diverged = int((result.status == Status.DIVERGED).sum())
-    aside = f" ({diverged} diverged)" if diverged else ""
-    return [
-        f"Do not trust {int((~trusted).sum())} of {trusted.numel()} answers{aside}: "
-        "the measurements are too few or too noisy for how sparse the signal is. "
-        "Measure more, or say more of it: groups, joint, a basis."
-    ]
+    cause = "see the note above on y" if symptoms else CAUSES[Doubt(int(found.cpu().mode().values))]
+    return [f"Do not trust {len(found)} of {verdict.doubt.numel()} answers: {cause}."]

@@ -6,6 +6,7 @@ from typing import Any
 from .. import stages
 from .._checks import check_choice
 from ..denoisers import Denoiser, SparseDenoiser
+from ..denoisers.sparse import PassingOn
 from ..denoisers.tuning import Tuning
 from ..likelihoods import Gaussian, Likelihood
 from ..priors import SparseBinary
@@ -23,7 +24,7 @@ def build_stage(linear: Any, paper: bool) -> Stage:
         if isinstance(linear, Stage)
         else stages.BY_NAME[check_choice(linear, "linear", stages.BY_NAME)]()
     )
-    if isinstance(stage, stages.EP):
+    if isinstance(stage, stages.EP | stages.SBL):
         stage.ties = None
     if isinstance(stage, stages.VAMP) and stage.measured is None:
         stage.measured = not paper
@@ -36,6 +37,8 @@ def build_denoiser(
     if bands is not None and "prior" not in tune:
         raise ValueError('bands say which entries share a tuned prior. Add "prior" to tune, or leave them out.')
     if isinstance(prior, Denoiser):
+        if stage.is_own_prior:
+            raise ValueError(f'linear="{stage.name}" is its own prior, and cannot take a {type(prior).__name__}.')
         if structure is not None or "prior" in tune:
             raise ValueError(
                 f'A {type(prior).__name__} is the whole prior. Leave out the structure, and "prior" in tune.'
@@ -46,6 +49,11 @@ def build_denoiser(
         raise TypeError(f"structure must be None or a structure such as Groups(size=5), not {structure!r}.")
     structure = Unstructured() if structure is None else copy.deepcopy(structure)
     groups = structure.groups if isinstance(structure, Joint) else structure
+    if isinstance(stage, stages.SBL):
+        if not isinstance(groups, Groups | Unstructured) or bands is not None:
+            raise ValueError('linear="sbl" takes Groups, Joint or both, and no bands. For others, use linear="ep".')
+        stage.ties, stage.joint = groups if isinstance(groups, Groups) else None, isinstance(structure, Joint)
+        return PassingOn(copy.deepcopy(prior), Joint() if stage.joint else Unstructured(), None, False)
     if isinstance(stage, stages.EP) and isinstance(prior, SparseBinary) and isinstance(groups, Groups):
         # Each group becomes one unknown, which leaves the group update nothing to add within a block.
         stage.ties, structure = groups, Joint() if isinstance(structure, Joint) else Unstructured()

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_choice, check_choices, check_count, check_number, did_you_mean
+from .._limits import check_size
 from .._tensors import as_tensor, by_parts, complex_type, real_type, with_precision, without_autocast
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
@@ -26,9 +27,17 @@ from . import assembly
 from .batches import map_leaves
 from .borrowing import Borrower, copy_of, learned_tensors, own_operator
 from .driver import Driver, advance, chunk_size
-from .frame import Rotated, UnitSize
+from .frame import Rotated, UnitSize, balanced
 from .fused import FusedLayer, can_fuse
-from .inputs import check_entries, checked_covariance, checked_noise, checked_y, working_type
+from .inputs import (
+    check_entries,
+    check_mixing,
+    checked_axes,
+    checked_covariance,
+    checked_noise,
+    checked_y,
+    working_type,
+)
 from .layer import LEARNABLE, Layer, current_name
 from .ledger import Outcome
 from .prepared import Prepared, Recipe, prepared
@@ -62,7 +71,7 @@ class BOSSAMP(Borrower):
         basis: Where the signal is sparse: a synthesis matrix or operator (`signal = basis @ coefficients`), or
             for a 1-D signal "dct" or a wavelet's name. The prior and structure then describe the coefficients.
         decorrelate: With `Joint` and one matrix, solve on the principal axes of each problem's blocks.
-            "auto" does so only where they correlate.
+            "auto" does so only where they correlate, and a unitary matrix (B, B) gives fixed axes as its columns.
         bands: A label for each entry. Each band gets a tuned prior of its own.
         check_every: Iterations between two host syncs when `tol` is positive. It changes no result.
         likelihood: How `y` arises from `A x`; by default through white Gaussian noise.
@@ -75,6 +84,7 @@ class BOSSAMP(Borrower):
 
     noise_variance: Tensor | None
     noise_covariance: Tensor | None
+    axes: Tensor | None
 
     def __init__(
         self,
@@ -90,7 +100,7 @@ class BOSSAMP(Borrower):
         noise_variance: Any = None,
         tune: Iterable[str] = (),
         basis: Any = None,
-        decorrelate: bool | str = False,
+        decorrelate: Any = False,
         bands: Any = None,
         check_every: int = 1,
         likelihood: Likelihood | None = None,
@@ -114,7 +124,9 @@ class BOSSAMP(Borrower):
                 raise ValueError("Without an operator, a basis needs its shape: use DCTBasis or WaveletBasis.")
             basis = as_basis(basis, self.operator.shape[1])
         self.basis = None if basis is None else own_operator(basis)
-        self.decorrelate, self.normalize = "auto" if decorrelate == "auto" else bool(decorrelate), bool(normalize)
+        self.register_buffer("axes", checked_axes(decorrelate) if getattr(decorrelate, "ndim", 0) else None)
+        decorrelate = self.axes is not None or ("auto" if decorrelate == "auto" else bool(decorrelate))
+        self.decorrelate, self.normalize = decorrelate, bool(normalize)
         self.real, self.intercept = bool(real), bool(intercept)
         noise = (
             None
@@ -133,11 +145,8 @@ class BOSSAMP(Borrower):
             raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
         if real and denoiser.field == "complex":
             raise ValueError("real=True does not go with a complex prior.")
-        if self.likelihood and (decorrelate or intercept or noise_covariance is not None):
-            raise ValueError(
-                "A likelihood reads each measurement as it is, but decorrelate, intercept and noise_covariance mix "
-                "them. Leave out one or the other."
-            )
+        if self.likelihood and decorrelate:
+            raise ValueError("A likelihood reads each block as it is, but decorrelate mixes them. Leave out one.")
         self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
             self._follow_operator(self.operator)
@@ -169,10 +178,9 @@ class BOSSAMP(Borrower):
         """
         y, operator, image = _from_physics(y, operator if physics is None else physics)
         if others and image is None:
-            raise TypeError(
-                f"The solver takes no argument {next(iter(others))!r}.{did_you_mean(next(iter(others)), ['noise_variance', 'operator'])}"
-            )
-        outcome, _, frame = self.run_layers(y, operator, noise_variance, history=False)
+            name = next(iter(others))
+            raise TypeError(f"The solver takes no argument {name!r}.{did_you_mean(name, ['noise_variance'])}")
+        outcome, frame = self._run(y, operator, noise_variance, history=False)
         x = frame.leave(outcome.estimate.x).x
         return x if image is None else x.unflatten(-1, image)
 
@@ -182,8 +190,8 @@ class BOSSAMP(Borrower):
         """The estimate, how sure it is, and why each problem stopped."""
         given, was_operator = y, isinstance(operator, Operator | Prepared)
         y, operator, image = _from_physics(y, operator if physics is None else physics)
-        outcome, _, frame = self.run_layers(y, operator, noise_variance, history)
-        result = frame.result(outcome, self.linear, "prior" in self.tune)
+        outcome, frame = self._run(y, operator, noise_variance, history)
+        result = frame.result(outcome, self.linear, "prior" in self.tune or self.first_layer.linear.is_own_prior)
         if image is None or (was_operator and getattr(given, "shape", None) == y.shape):
             return result
         names = ("x", "variance", *["support_probability"] * (self.basis is None), *["history"] * history)
@@ -191,12 +199,12 @@ class BOSSAMP(Borrower):
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
-        return self._entering(y, operator, noise_variance)[:2]
+        return self.entering(y, operator, noise_variance)[:2]
 
     def prepare(self, operator: Any) -> Prepared:
         """The work on an operator, done once, to pass with each call in its place."""
         operator = as_operator(operator)
-        return prepared(operator, self._recipe(operator, operator.dtype or torch.get_default_dtype()))
+        return self.prepared_for(operator, operator.dtype or torch.get_default_dtype())
 
     def unfold(
         self, layers: int, learn: Iterable[str] = ("damping", "prior"), *, activation_checkpointing: bool = False
@@ -208,7 +216,7 @@ class BOSSAMP(Borrower):
             learn: Any of "damping", "prior", "noise" and "structure".
             activation_checkpointing: Recompute each layer in the backward pass, to train in less memory.
         """
-        check_count(layers, "layers")
+        check_size(check_count(layers, "layers"), "layers", "layers")
         learn = check_choices(learn, "learn", LEARNABLE)
         # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
         net = copy.deepcopy(self, learned_tensors(self.operator))
@@ -239,6 +247,7 @@ class BOSSAMP(Borrower):
         tuning = getattr(layer.denoiser, "tuning", None)
         built_in = {
             "linear": layer.linear,
+            "decorrelate": self.decorrelate if self.axes is None else self.axes,
             "damping": layer.stored_value("damping").start,
             "bands": tuning.bands.labels if tuning and tuning.bands else None,
         }
@@ -294,25 +303,24 @@ class BOSSAMP(Borrower):
 
     def _check_fit(self, operator: Operator) -> None:
         assembly.check_fit(self.first_layer, m := operator.shape[0], (self.basis or operator).shape[1])
-        if self.noise_covariance is not None and len(self.noise_covariance) != m:
-            raise ValueError(f"noise_covariance is for {len(self.noise_covariance)} measurements, but there are {m}.")
-        if self.intercept and m < 2:
-            raise ValueError("An intercept takes up one measurement, and there is no other.")
+        check_mixing(m, self.noise_covariance, self.intercept, self.likelihood)
 
     def _prepare_own(self) -> None:
         """Work on the operator now, so that a call need not, and a trace finds the factors as constants."""
         if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator.held_tensors()):
             self.prepare(self.operator)
 
-    def _recipe(self, operator: Operator, given: torch.dtype) -> Recipe:
+    def prepared_for(self, operator: Operator, given: torch.dtype, offered: Prepared | None = None) -> Prepared:
+        """For a `y` of the `given` type."""
         layer, covariance = self.first_layer, self.noise_covariance
         given = complex_type(given) if covariance is not None and covariance.is_complex() else given
         dtype, split = working_type(given, operator, "real" if self.real else layer.denoiser.field, self.basis)
         # Any denoiser but the paper's compares neighbors, which needs them in one unit.
         unit_columns = self.normalize and isinstance(layer.denoiser, SparseDenoiser)
-        return Recipe(layer.linear, dtype, split, self.basis, unit_columns, covariance, self.intercept)
+        recipe = Recipe(layer.linear, dtype, split, self.basis, unit_columns, covariance, self.intercept)
+        return prepared(operator, recipe, offered)
 
-    def _entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
+    def entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
         """The first state, the problem, and the way back."""
         layer, offered = self.first_layer, operator if isinstance(operator, Prepared) else None
         if operator is None and self.operator is None:
@@ -327,7 +335,7 @@ class BOSSAMP(Borrower):
             layer.likelihood.check_values(y)
         self._check_fit(operator)
         with without_autocast(y.device):
-            ready = prepared(operator, self._recipe(operator, y.dtype), offered)
+            ready = self.prepared_for(operator, y.dtype, offered)
             typical = by_parts(layer.likelihood.typical, y) if self.likelihood else y
             frame = self._framed(Frame.entering(typical, noise, ready), operator)
             return *start(layer, y, frame, ready, self.max_iter), frame
@@ -337,11 +345,13 @@ class BOSSAMP(Borrower):
         if self.decorrelate is True and not shared:
             raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
         if self.decorrelate and shared:
-            frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto"))
-        return frame.then(UnitSize(frame.measured.y)) if self.normalize else frame
+            frame = frame.then(UnitSize(balanced(frame.measured.y))) if self.normalize else frame
+            frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto", self.axes))
+        together = self.first_layer.linear.is_own_prior and self.first_layer.denoiser.problem_axes == 2
+        return frame.then(UnitSize.of(frame.measured.y, together)) if self.normalize else frame
 
-    def run_layers(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Problem, Frame]:
-        state, problem, frame = self._entering(y, operator, noise_variance)
+    def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Frame]:
+        state, problem, frame = self.entering(y, operator, noise_variance)
         layer = self.first_layer
         steps: list[Step] = list(self.layer_sequence(self.max_iter))
         if fused := len(self.layers) == 1 and can_fuse(layer, state, problem):
@@ -356,7 +366,7 @@ class BOSSAMP(Borrower):
         small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
         if self._compiled_advance and small:
             stride = max(stride, _COMPILED_STRIDE)
-        driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance)
+        driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance, layer.linear.finish)
         run = partial(driver.run, state, problem, chunk_size(state.x, problem.operator, axes, workspace))
         with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
@@ -367,7 +377,7 @@ class BOSSAMP(Borrower):
             outcome = outcome._replace(estimate=outcome.estimate._replace(x=outcome.estimate.x + nothing))
         if self.tol:
             warn_of_divergence(outcome, f"Try {layer.linear.remedy}, or let ub.recover choose.", stacklevel=3)
-        return outcome, problem, frame
+        return outcome, frame
 
 
 def _from_physics(y: Any, operator: Any) -> tuple[Any, Any, tuple[int, ...] | None]:

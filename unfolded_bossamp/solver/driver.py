@@ -77,6 +77,7 @@ class Driver:
     check_every: int = 1
     history: bool = False
     advance: Callable[..., tuple[list[State], list[Tensor]]] = advance
+    finish: Callable[[Estimate, Problem], Estimate] = lambda estimate, problem: estimate
 
     def run(self, state: State, problem: Problem, chunk: int) -> Outcome:
         """Solve the batch, at most `chunk` problems at a time."""
@@ -107,9 +108,14 @@ class Driver:
             state = step(state, problem) if torch.compiler.is_compiling() or state.x.numel() else state
             if self.history:
                 iterates.append(state.x)
-        status = torch.where(is_finite(Estimate.of(state), self._own_axes), int(Status.MAX_ITER), int(Status.DIVERGED))
+        estimate = (
+            self.finish(Estimate.of(state), problem)
+            if torch.compiler.is_compiling() or state.x.numel()
+            else Estimate.of(state)
+        )
+        status = torch.where(is_finite(estimate, self._own_axes), int(Status.MAX_ITER), int(Status.DIVERGED))
         history = torch.stack(iterates, -self.axes - 1) if self.history else None
-        return Outcome(Estimate.of(state), torch.full_like(status, len(self.steps)), status, history)
+        return Outcome(estimate, torch.full_like(status, len(self.steps)), status, history)
 
     def _run_until_settled(self, start: State, whole: Problem) -> Outcome:
         """Each problem leaves the batch at the iteration where it stops, and costs nothing after that."""
@@ -128,7 +134,8 @@ class Driver:
             if len(ledger.running) < (count := len(state.x)):
                 state, problem = take((state, problem), count, self.axes, ledger.renumber(), state.x.device)
         all_stopped = not ledger.running
-        return rescue(ledger.close(state), self.steps, start, whole, all_stopped)
+        outcome = rescue(ledger.close(state), self.steps, start, whole, all_stopped)
+        return outcome._replace(estimate=self.finish(outcome.estimate, whole))
 
 
 def _repeat_last(history: Tensor | None, length: int) -> Tensor | None:

@@ -15,6 +15,7 @@ _PROBES = 32
 
 # Blocks count as correlated if their mean squared correlation exceeds that of independent ones by this much.
 _CORRELATED = 0.1
+_WEAK = 0.4
 
 
 class Measured(NamedTuple):
@@ -124,11 +125,16 @@ class UnitColumns(Change):
 
 
 class UnitSize(Change):
-    """Each vector of measurements gets a mean square of one."""
+    """Each vector of measurements is divided by its `size`."""
 
-    def __init__(self, y: Tensor) -> None:
-        self.size = root_mean_square(y.detach())
-        self.unit = torch.where(self.size > 0, self.size, 1.0)
+    def __init__(self, size: Tensor) -> None:
+        self.size, self.unit = size, torch.where(size > 0, size, 1.0)
+
+    @staticmethod
+    def of(y: Tensor, together: bool) -> "UnitSize":
+        """To a mean square of one: of each vector, or of each problem's blocks `together`."""
+        size = root_mean_square(y.detach())
+        return UnitSize(root_mean_square(size.mT).expand_as(size) if together else size)
 
     def enter(self, measured: Measured) -> Measured:
         return Measured(
@@ -142,8 +148,10 @@ class UnitSize(Change):
 class Rotated(Change):
     """The blocks of each problem lie along their principal axes; with `if_correlated`, only where that pays."""
 
-    def __init__(self, y: Tensor, if_correlated: bool) -> None:
-        self.axes = principal_axes(y)
+    def __init__(self, y: Tensor, if_correlated: bool, fixed: Tensor | None) -> None:
+        if fixed is not None and len(fixed) != y.shape[-2]:
+            raise ValueError(f"decorrelate has axes for {len(fixed)} blocks, but y has {y.shape[-2]}.")
+        self.axes = principal_axes(y) if fixed is None else fixed.to(y.dtype)
         if if_correlated:
             identity = torch.eye(y.shape[-2], dtype=y.dtype, device=y.device)
             self.axes = torch.where(are_correlated(y)[..., None, None], self.axes, identity)
@@ -164,6 +172,8 @@ def _times(answer: Answer, unit: Tensor) -> Answer:
     prior = answer.prior
     if prior and "variances" in prior:
         prior = prior | {"variances": prior["variances"] * unit.square().unsqueeze(-1)}
+    if prior and "variance" in prior:
+        prior = prior | {"variance": prior["variance"] * unit.square()}
     variance = None if answer.variance is None else answer.variance * unit * unit
     return answer._replace(x=answer.x * unit, variance=variance, prior=prior)
 
@@ -171,6 +181,12 @@ def _times(answer: Answer, unit: Tensor) -> Answer:
 def root_mean_square(y: Tensor) -> Tensor:
     peak = y.abs().amax(-1, keepdim=True)
     return peak * abs2(y / torch.where(peak > 0, peak, 1.0)).mean(-1, keepdim=True).sqrt()
+
+
+def balanced(y: Tensor) -> Tensor:
+    """What to divide blocks by that are far weaker than the strongest, whose errors a rotation would spread over them."""
+    size = root_mean_square(y.detach())
+    return (size / (_WEAK * size.amax(-2, keepdim=True))).nan_to_num(1.0).clamp(max=1)
 
 
 def principal_axes(y: Tensor) -> Tensor:

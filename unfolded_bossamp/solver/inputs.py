@@ -72,6 +72,13 @@ def checked_noise(value: Any) -> Tensor:
     return noise
 
 
+def checked_axes(value: Any) -> Tensor:
+    axes = as_tensor(value, "decorrelate").detach().clone()
+    if axes.shape != (len(axes), len(axes)) or not ((axes.mH @ axes).cpu() - torch.eye(len(axes))).abs().max() < 1e-4:
+        raise ValueError('decorrelate takes True, "auto" or a unitary matrix whose columns are the axes.')
+    return axes
+
+
 def checked_covariance(value: Any) -> Tensor:
     matrix = as_tensor(value, "noise_covariance").detach().clone()
     check_finite(matrix, "noise_covariance")
@@ -86,6 +93,18 @@ def checked_covariance(value: Any) -> Tensor:
     if (correlation - correlation.mH).abs().max() > 1e-4 or torch.linalg.eigvalsh(correlation.cpu())[0] < -1e-4:
         raise ValueError("noise_covariance must be symmetric and positive semidefinite, as a covariance is.")
     return matrix
+
+
+def check_mixing(m: int, covariance: Tensor | None, intercept: bool, likelihood: Any) -> None:
+    """Of the two options that mix the `m` measurements."""
+    if covariance is not None and len(covariance) != m:
+        raise ValueError(f"noise_covariance is for {len(covariance)} measurements, but there are {m}.")
+    if intercept and m < 2:
+        raise ValueError("An intercept takes up one measurement, and there is no other.")
+    if likelihood and (intercept or covariance is not None):
+        raise ValueError(
+            "A likelihood reads each measurement as it is, but intercept and noise_covariance mix them. Leave out one."
+        )
 
 
 def noise_for(noise: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:

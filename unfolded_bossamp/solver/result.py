@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import pickle
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -59,6 +60,13 @@ class Result:
     def converged(self) -> Tensor:
         """Whether each problem met the tolerance."""
         return self.status == Status.CONVERGED
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self.solver)
+        except (pickle.PicklingError, AttributeError, TypeError):  # It holds the user's functions.
+            return vars(self) | {"solver": None}
+        return vars(self)
 
     def __repr__(self) -> str:
         parts = [f"x of shape {tuple(self.x.shape)}", f"linear={self.linear!r}"]

@@ -4,8 +4,9 @@ from .amp import AMP
 from .annealed import Annealed
 from .base import Stage
 from .ep import EP
+from .sbl import SBL
 from .vamp import VAMP
 
-__all__ = ["AMP", "EP", "VAMP", "Annealed", "Stage"]
+__all__ = ["AMP", "EP", "SBL", "VAMP", "Annealed", "Stage"]
 
-BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, Annealed)}
+BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, SBL, Annealed)}

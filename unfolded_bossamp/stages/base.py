@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Module
-from ..messages import Denoised, Look, Prediction, Problem, State
+from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
 
 
@@ -24,6 +24,9 @@ class Stage(Module):
 
     # The solver sets this, if the stage is to update `state.noise_variance`.
     tunes_noise = False
+
+    # Whether it hands on the posterior itself, and so takes only the groups from the solver's prior and structure.
+    is_own_prior = False
 
     # What to try when it diverges.
     remedy = "more damping"
@@ -53,6 +56,10 @@ class Stage(Module):
     def predict(self, state: State, problem: Problem) -> Prediction:
         """What the other measurements say of each. Only a likelihood other than the Gaussian asks for this."""
         raise NotImplementedError(f"{type(self).__name__} must define predict(state, problem) to take a likelihood.")
+
+    def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
+        """The last word on what the iterations have left."""
+        return estimate
 
     def preparation_key(self) -> Hashable:
         """Stages with the same key prepare the same value."""

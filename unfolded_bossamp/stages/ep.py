@@ -5,46 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._limits import require_memory
-from .._tensors import abs2, has_doubles, with_precision
+from .._tensors import abs2, with_precision
 from ..messages import Denoised, Look, Prediction, Problem, State
-from ..operators import Dense, Operator
+from ..operators import Dense
 from ..structures import Groups
-from .base import Stage, columns_of, damp, present
+from .base import columns_of, damp, present
 from .belief import Belief, divide_out, odds_of, with_belief
+from .explicit import Explicit
 
 
-class EP(Stage):
-    """For coherent or small matrices. An iteration is O(M^2 N)."""
+class EP(Explicit):
+    """For coherent or small matrices. An iteration is O(M^2 N), or O(N^3) for a tall one."""
 
-    name, needs_noise = "ep", True
+    name = "ep"
     remedy = "more damping, or a larger noise_variance"
 
     def __init__(self) -> None:
         super().__init__()
         self.ties: Groups | None = None  # Entries known to be equal: one unknown, with the sum of their columns.
 
-    def preparation_key(self) -> Any:
-        return EP if type(self).prepare is EP.prepare else self
-
-    def workspace(self, operator: Operator) -> int:
-        m, n = operator.shape
-        return 3 * m * (m + n)
-
-    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Dense:
-        require_memory(
-            self.workspace(operator) * (16 if dtype.is_complex else 8),
-            f"EP on a {operator.shape[0]:,} x {operator.shape[1]:,} operator",
-            'Use linear="vamp" or "amp".',
-        )
-        matrix = operator.to_dense(dtype).to(dtype)
-        # 1 / q - tau cancels too many digits for float32, so double is used wherever the device has it.
-        return Dense(with_precision(matrix, torch.float64) if has_doubles(matrix.device) else matrix)
-
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
+        system = self._system(problem, reduce=state.likelihood is None)  # A likelihood speaks of the rows as they are.
         if self.ties is not None:
-            problem = problem._replace(prepared=Dense(self.ties.pool(problem.prepared.matrix)))
-        return state._replace(stage=Belief(mean, state.variance)), problem
+            system = system._replace(operator=Dense(self.ties.pool(system.operator.matrix)))
+        return state._replace(stage=Belief(mean, state.variance)), problem._replace(constants=system)
 
     def decouple(self, state: State, problem: Problem) -> Look:
         matrix, z, tau, noise, whiten, miss = self._whitened(state, problem)
@@ -54,10 +38,11 @@ class EP(Stage):
         beta = (step - tau).clamp(min=eps * step) + blind
         new_noise = None
         if self.tunes_noise:
-            trace = abs2(whiten).sum((-2, -1)).unsqueeze(-1)
-            factor = (abs2(whiten.mH @ miss).sum(-2) / trace).clamp(eps, 10)
+            _, _, unexplained, rows = problem.constants
+            trace = abs2(whiten).sum((-2, -1)).unsqueeze(-1) + (rows - matrix.shape[-2]) / noise
+            factor = ((abs2(whiten.mH @ miss).sum(-2) + unexplained / noise / noise) / trace).clamp(eps, 10)
             # While the belief is wide the data say little of the noise, and a full step down would drive it to zero.
-            share = torch.where(factor < 1, noise * trace / matrix.shape[-2], 1.0)
+            share = torch.where(factor < 1, noise * trace / rows, 1.0)
             new_noise = with_precision(noise * factor**share, state.x.dtype)
         if self.ties is not None:
             u, beta = self.ties.spread(u), self.ties.spread(beta)
@@ -85,7 +70,8 @@ class EP(Stage):
 
     def _whitened(self, state: State, problem: Problem) -> tuple[Tensor, ...]:
         """The matrix, the belief, the noise, the inverse root of y's covariance, and that times the residual."""
-        matrix, (y, noise) = problem.prepared.matrix, state.measurements(problem)
+        system, (y, noise) = problem.constants, state.measurements(problem)
+        matrix, y = system.operator.matrix, system.y if y is problem.y else y
         z, tau = (self._tied(value, matrix.dtype) for value in present(state.stage))
         covariance = (matrix * tau.unsqueeze(-2)) @ matrix.mH
         least = 100 * torch.finfo(tau.dtype).eps * covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
@@ -94,7 +80,7 @@ class EP(Stage):
         identity = torch.eye(matrix.shape[-2], dtype=matrix.dtype, device=matrix.device)
         root, _ = torch.linalg.cholesky_ex(covariance + noise.unsqueeze(-1) * identity)
         whiten = torch.linalg.solve_triangular(root, identity, upper=False)
-        return matrix, z, tau, noise, whiten, whiten @ (y - problem.prepared(z)).unsqueeze(-1)
+        return matrix, z, tau, noise, whiten, whiten @ (y - system.operator(z)).unsqueeze(-1)
 
     def _tied(self, value: Tensor, dtype: torch.dtype) -> Tensor:
         value = with_precision(value, dtype)

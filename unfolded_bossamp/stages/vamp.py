@@ -9,7 +9,7 @@ from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
 from .base import damp, present, scaled
 from .belief import Belief, divide_out, odds_of, with_belief
-from .spectral import Spectral, System
+from .spectral import Fit, Spectral, System
 
 
 class VAMP(Spectral):
@@ -49,23 +49,17 @@ class VAMP(Spectral):
         u = torch.addcmul(z, spectrum.operator.adjoint(fit.weights * (system.unknowns / fit.resolved)), system.step)
         unmeasured = (system.unknowns - system.counts.sum(-1, keepdim=True)).clamp(min=0)
         beta, new_noise = tau * ((unmeasured + fit.slack) / fit.resolved), None
-        if self.tunes_noise:
+        if self.tunes_noise and self.measured:
+            # Against the measured variance, noise shows only where the eigenvalues differ. Against the believed one,
+            # a denoiser's overconfidence passes for noise. Too little noise does no harm, so the lesser estimate wins.
+            fits = fit, self._fit(problem, miss, noise / believed)
+            least = torch.minimum(*(spectrum.over_blocks(self._misfit(system, f)) / _free(problem, f) for f in fits))
+            new_noise = least.clamp(*(spectrum.over_blocks(noise) * bound for bound in (0.25, 4)))
+        elif self.tunes_noise:
             new_noise = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / spectrum.rows
-            if self.measured:
-                new_noise = self._noise_step(problem, system, miss, noise, tau, believed, fit)
         if spectrum.blocks is None:
             return Look(u, torch.addcmul(problem.blind, beta, problem.step), (u, beta, tau, new_noise))
         return Look(spectrum.join(u), spectrum.join(beta.expand(u.shape)), (u, beta, tau, new_noise))
-
-    def _noise_step(self, problem, system, miss, noise, tau, believed, fit):
-        spectrum = problem.prepared
-        import os
-
-        if os.environ.get("NS", "b") == "b":
-            fit = self._fit(problem, miss, noise / believed)
-        free = fit.slack + (spectrum.rows - system.counts.sum(-1, keepdim=True)).clamp(min=0)
-        ratio = spectrum.over_blocks(self._misfit(system, fit) / noise) / spectrum.over_blocks(free)
-        return spectrum.over_blocks(noise) * ratio.clamp(0.25, 4)
 
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
@@ -88,11 +82,17 @@ class VAMP(Spectral):
         tau = _measured(system, miss, noise, problem) if self.measured else tau
         fit, y = self._fit(problem, miss, noise / tau), state.measurements(problem)[0]
         # The residual of the posterior mean, enlarged by the share of it that each measurement has had itself.
-        free = spectrum.over_blocks(fit.slack + (spectrum.rows - system.counts.sum(-1, keepdim=True)).clamp(min=0))
+        free = _free(problem, fit)
         residual = spectrum.unrotated(fit.ratio * fit.weights)
         if system.y.shape[-1] < spectrum.rows:
             residual = residual + y - spectrum.unrotated(system.y)
         return Prediction(y - residual * (spectrum.rows / free), spectrum.over_blocks(noise * fit.resolved) / free)
+
+
+def _free(problem: Problem, fit: Fit) -> Tensor:
+    """The degrees of freedom that the posterior mean leaves to the residual."""
+    spectrum, measured = problem.prepared, problem.constants.counts.sum(-1, keepdim=True)
+    return spectrum.over_blocks(fit.slack + (spectrum.rows - measured).clamp(min=0))
 
 
 def _measured(system: System, miss: Tensor, noise: Tensor, problem: Problem) -> Tensor:

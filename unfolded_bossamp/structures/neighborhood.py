@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._checks import check_count, check_grid, seeded
+from .._limits import check_size
 from .base import Structure
 
 _CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
@@ -30,6 +31,8 @@ class Neighborhood(Structure):
         self.size = check_count(size, "size", least=3)
         if size % 2 == 0:
             raise ValueError(f"size must be odd, so that the kernel has a center, not {size}.")
+        check_size(size ** len(self.shape), "The kernel", "neighbors")
+        check_size(channels, "channels", "channels")
         window = (size,) * len(self.shape)
         taps = math.prod(window)
         # An entry must not hear its own evidence back, so no path has a center tap.

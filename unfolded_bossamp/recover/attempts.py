@@ -1,0 +1,110 @@
+"""Trying one stage after another on the problems that the last one failed, and keeping the best of each."""
+
+import copy
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..priors import Prior
+from ..solver import BOSSAMP, Result, Status
+from ..solver.batches import map_leaves, select
+from .diagnosis import Plan
+from .request import Data, Evidence, Found, own_axes
+from .unseen import evidence_for
+from .verdict import Doubt, Verdict, judge
+
+_DAMPING = {"amp": 0.0, "vamp": 0.3, "ep": 0.5}
+_HEAVY_DAMPING = 0.7
+_PER_PROBLEM = ("x", "variance", "support_probability", "iterations", "status", "noise_variance", "coefficients")
+
+# SBL's variances creep for long, and its selection refits them anyway. A check needs no last digits either.
+_SBL_TOLERANCE, _CHECK_TOLERANCE = 30, 3
+
+
+class _Attempt(NamedTuple):
+    fields: dict[str, Any]  # Those of a Result that each problem has for itself.
+    evidence: Evidence
+    verdict: Verdict
+
+
+def with_stage(settings: dict[str, Any], linear: str, damping: float | None = None) -> dict[str, Any]:
+    settings = settings | {"linear": linear, "damping": _DAMPING.get(linear, 0.0) if damping is None else damping}
+    if linear == "sbl":
+        settings |= {"tol": _SBL_TOLERANCE * settings["tol"], "decorrelate": False, "bands": None}
+    return settings
+
+
+def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSAMP | None = None) -> Found:
+    """`settings` are the solver's other arguments. `first` is the solver of the plan's first stage, if it is made."""
+    stages: list[tuple[str, float | None]] = [(stage, None) for stage in plan.stages]
+    if plan.stages[-1] in _DAMPING and (len(plan.stages) == 1 or plan.stages[-1] == "vamp"):
+        stages.append((plan.stages[-1], _HEAVY_DAMPING))
+    solver = first or data.solver(with_stage(settings, plan.stages[0]))
+    axes = len(own_axes(solver))
+    batch, notes = data.y.shape[:-axes], [f"Solved with {solver.linear.upper()}, as {plan.reason}."]
+    best, prior = attempt(solver, data)
+    answered, last = solver.linear, solver.linear
+    for linear, damping in stages[1:]:
+        # Stages with one model share their fixed points, so only another model can mend an answer that has settled.
+        doubted = best.verdict.doubt != Doubt.NONE
+        retry = doubted & ((best.fields["status"] != Status.CONVERGED) | ("sbl" in (linear, last)))
+        if not len(rows := retry.flatten().nonzero().flatten()):
+            break
+        other = data.solver(with_stage(settings, linear, damping))
+        if _fits_only_whole(solver):
+            again, again_prior = select(attempt(other, data), batch, axes, rows)
+        else:
+            again, again_prior = attempt(other, select(data, batch, axes, rows))
+        old = select(best.verdict, batch, axes, rows)
+        better = (again.verdict.doubt == Doubt.NONE) | (old.doubt == Doubt.DIVERGED) | (again.verdict.error < old.error)
+        better &= (again.verdict.doubt != Doubt.DIVERGED) | (again.verdict.error < old.error)
+        best, last = _merge(best, again, rows[better], better, len(batch)), linear
+        if better.any():
+            answered, solver = linear, other if 2 * better.sum() > doubted.numel() else solver
+            same = prior.keys() == again_prior.keys()
+            prior = _merge(prior, again_prior, rows[better], better, len(batch)) if same else {}
+        notes.append(
+            f"{len(rows)} of {doubted.numel()} problems did not settle or pass the check; {linear.upper()} with damping "
+            f"{float(other.first_layer.damping):.1g} replaced {int(better.sum())} of them."
+        )
+    return Found(Result(**best.fields, prior=prior, linear=answered), best.evidence, solver, notes)
+
+
+def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
+    """A solve with its evidence and verdict, and the prior that it has tuned."""
+    result, own, quick = data.solved_by(solver), own_axes(solver), copy.copy(solver)
+    quick.tol = _CHECK_TOLERANCE * solver.tol
+    evidence = evidence_for(quick, data, result)
+    verdict, fields = judge(result, evidence, data, own), {name: getattr(result, name) for name in _PER_PROBLEM}
+
+    # Near the fewest measurements that will do, a tenth of them decides. So an answer that is sure of itself gets a
+    # second check, which holds out fewer.
+    blind = evidence._replace(error=0 * evidence.error, drift=0 * evidence.drift) if evidence.drift.any() else None
+    if blind and len(
+        rows := ((verdict.doubt > Doubt.DIVERGED) & (judge(result, blind, data, own).doubt == Doubt.NONE))
+        .flatten()
+        .nonzero()
+        .flatten()
+    ):
+        batch = verdict.doubt.shape
+        if not _fits_only_whole(solver):
+            some, part = select(data, batch, len(own), rows), Result(**select(fields, batch, len(own), rows))
+            second = evidence_for(quick, some, part, share=0.04, seed=1)
+            passed = judge(part, second, some, own).doubt == Doubt.NONE
+            evidence = _merge(evidence, second, rows[passed], passed, len(batch))
+            verdict = judge(result, evidence, data, own)
+    return _Attempt(fields, evidence, verdict), result.prior
+
+
+def _fits_only_whole(solver: BOSSAMP) -> bool:
+    """Whether its prior has a value for each problem of the batch."""
+    return isinstance(solver.prior, Prior) and bool(solver.prior.per_problem_names(len(own_axes(solver))))
+
+
+def _merge(old: Any, new: Any, rows: Tensor, use: Tensor, batch_axes: int) -> Any:
+    """`old` with its problems `rows` replaced by those of `new` to `use`."""
+
+    def put(full: Tensor, few: Tensor) -> Tensor:
+        return full.reshape(-1, *full.shape[batch_axes:]).index_copy(0, rows, few[use]).reshape(full.shape)
+
+    return map_leaves(put, old, new)

@@ -1,0 +1,109 @@
+"""`prior="learn"`: a context that is learned from the measurements alone."""
+
+import math
+from typing import Any
+
+import torch
+
+from .._tensors import as_tensor
+from ..denoisers import Context
+from ..solver import BOSSAMP, Result
+from ..solver.batches import select
+from ..solver.frame import are_correlated, balanced, principal_axes
+from .attempts import attempt
+from .course import Course, progress_bar
+from .request import Data, Found, own_axes
+from .unseen import Split
+
+_MOST_ENTRIES = 2**19  # The network would not get round to more.
+_RATE, _DAMPING, _HELD_OUT = 6e-3, 0.2, 0.06
+_TRIAL, _LAST = 12, 5  # Iterations: before the first comparison with the mixture, and with all rows at the end.
+_DEPTH, _TOLERANCE = 40, 1e-3  # Of the solver that is left.
+
+
+def learn(
+    data: Data, settings: dict[str, Any], grid: tuple[int, ...], rival: BOSSAMP, progress: bool | None
+) -> Found | str:
+    """The answer under a learned context or, if the `rival` predicts held-out measurements as well, a note on that."""
+    own = own_axes(rival)
+    sample = _sample(data, len(own))
+    split = Split(sample, rival.likelihood, _HELD_OUT)
+    solver = _untrained(sample, settings, grid, rival)
+    course, rates = _course(solver, split.kept)
+    theirs = split.evidence(partial := split.kept.solved_by(rival), partial.x)
+
+    def lead(result: Result) -> float:
+        """In decibels over the rival, less what chance could give."""
+        ours = split.evidence(result, result.x)
+        gains = (theirs.error.sum(own) / ours.error.sum(own)).log().nan_to_num(0.0, 10.0, -10.0)
+        return 10 / math.log(10) * (float(gains.mean()) - 3 / math.sqrt(ours.rows.sum()))
+
+    with progress_bar("Learning a prior", len(rates), progress, course.state.x.numel() > 2**15) as course.tick:
+        if (gain := lead(course.run(rates[:_TRIAL]))) > -6:
+            gain = lead(partial := course.run(rates[_TRIAL:-_LAST]))
+        if gain <= 0:
+            return "A prior was learned from y, but did not beat the tuned mixture on held-out measurements."
+        course.turn_to(sample)
+        result = course.run(rates[-_LAST:])
+
+    noise = sample.noise if data.noise is not None else result.noise_variance.unsqueeze(-1)  # type: ignore[union-attr]
+    noise = noise.reshape(-1, *noise.shape[-len(own) : -1]).mean(0)
+    solver = BOSSAMP(**solver.arguments() | {"operator": data.operator, "noise_variance": noise, "tune": ()})
+    count, total = sample.y[..., 0].numel(), data.y[..., 0].numel()
+    source = f"{'all' if count == total else f'{count} of the'} {total} vectors of y" if total > 1 else "y"
+    notes = [
+        f"Solved with VAMP and a prior learned from {source}. It beats the tuned mixture on held-out measurements."
+    ]
+    if sample is data:
+        return Found(result, split.evidence(partial, result.x), solver, notes)
+    (fields, evidence, _), _ = attempt(solver, data)
+    return Found(Result(**fields, linear="vamp"), evidence, solver, notes)
+
+
+@torch.no_grad()
+def learn_prior(solver: BOSSAMP, y: Any) -> None:
+    """Let the context of `solver`, which may be unfolded, start from what these measurements teach it."""
+    arguments = solver.arguments() | {"linear": "vamp", "damping": _DAMPING, "tune": ("noise",), "noise_variance": None}
+    student, y = BOSSAMP(**arguments), as_tensor(y, "y").to(solver.prior.unit.device)
+    course, rates = _course(student, _sample(Data(student.operator, y, None), len(own_axes(solver))))  # type: ignore[arg-type]
+    course.run(rates)
+    solver.prior.take(student.prior.weights)
+    solver.prior.unit = student.prior.unit.to(solver.prior.unit)
+
+
+def _sample(data: Data, axes: int) -> Data:
+    batch = data.y.shape[:-axes]
+    most = max(1, _MOST_ENTRIES // (math.prod(data.y.shape[-axes:-1]) * data.operator.shape[1]))
+    if (count := math.prod(batch)) <= most:
+        return data
+    return select(data, batch, axes, torch.arange(most, device=data.y.device) * count // most)
+
+
+def _untrained(data: Data, settings: dict[str, Any], grid: tuple[int, ...], rival: BOSSAMP) -> BOSSAMP:
+    operator, y = data.operator, data.y
+    blocks, axes = y.shape[-2] if len(own_axes(rival)) == 2 else 1, False
+    if blocks > 1 and rival.decorrelate and operator.batch_shape[-1:] in ((), (1,)):
+        # The same axes for all problems, so that what one block says of another stays the same.
+        pooled = y.movedim(-2, 0).flatten(1)
+        if are_correlated(pooled) and balanced(pooled).min() > 0.25:
+            axes = principal_axes(pooled)
+    is_complex = (y.is_complex() or operator.is_complex) and not (settings["real"] or operator.real_domain)
+    context = Context(grid, blocks, is_complex=is_complex, depth=2 + (len(grid) > 1))
+    common = {name: settings[name] for name in ("basis", "likelihood", "real")}
+    stopping = {"max_iter": min(_DEPTH, settings["max_iter"]), "tol": _TOLERANCE}
+    tune = ("noise",) * (data.noise is None)
+    return data.solver(
+        common
+        | stopping
+        | {"prior": context, "linear": "vamp", "damping": _DAMPING, "decorrelate": axes, "tune": tune},
+        own=False,
+    )
+
+
+def _course(solver: BOSSAMP, data: Data) -> tuple[Course, list[float]]:
+    """Few entries get more iterations, which cost them little, and fewer steps, which would only overfit."""
+    entries = data.y[..., 0].numel() * math.prod(solver.prior.shape)
+    iterations = min(44, max(27, 2**21 // entries))
+    course = Course(solver, data, steps=min(45, max(10, entries // 700)), batch=1024 if entries > 2**17 else 512)
+    solver.prior.measure_unit(course.state.variance[..., :1].sqrt())
+    return course, [_RATE * min(1, 2.1 - 2 * step / iterations) for step in range(iterations)]

@@ -1,0 +1,118 @@
+"""`prior="picture"`: the shipped context, adapted to each picture where the errors are white."""
+
+import dataclasses
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import abs2, real_type
+from ..denoisers import Context
+from ..operators import Operator
+from ..solver import BOSSAMP, Result
+from ..solver.batches import concatenate, map_leaves, select
+from .course import Course, progress_bar
+from .request import Data, Evidence, Found
+from .unseen import Split
+
+_HELD_OUT, _DAMPING = 0.04, 0.2
+# Similar blocks share their first errors, which a context would learn as signal. So it settles before it adapts.
+_SETTLING, _ADAPTING, _LAST = 10, 14, 8
+_STEPS, _BATCH, _RATE = 60, 512, 1.5e-3
+_CHECK_STEPS, _ANNEALED_STEPS = 20, 40
+_FIELDS = ("x", "variance", "support_probability", "iterations", "status", "noise_variance")
+
+_Answer = tuple[dict[str, Tensor], Evidence]
+
+
+def recover_pictures(
+    data: Data, settings: dict[str, Any], grid: tuple[int, ...], linear: str | None, adapt: bool, progress: bool | None
+) -> Found:
+    common = {"prior": Context.picture(grid), "real": settings["real"], "likelihood": settings["likelihood"], "tol": 0}
+    white = linear == "vamp" or (linear is None and (common["likelihood"] or _scrambles(data.operator, data.y, grid)))
+    batch = data.y.shape[:-1]
+    count, total = math.prod(batch), _SETTLING + _ADAPTING + _LAST
+    with progress_bar(
+        "Recovering pictures", count * (total if white else 2), progress, count * math.prod(grid) > 2**15
+    ) as tick:
+        # One by one, since each has a prior and a noise of its own, and is a batch of pixels already.
+        each = [select(data, batch, 1, torch.tensor([index], device=data.y.device)) for index in range(count)]
+        answers, solvers = zip(
+            *(_by_vamp(one, common, adapt, tick) if white else _annealed(one, common, tick) for one in each),
+            strict=True,
+        )
+    fields, evidence = map_leaves(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), concatenate(answers))
+    stages = sorted({solver.linear for solver in solvers})
+    notes = [
+        "Solved with VAMP and the picture prior" + ", adapted to each picture." * adapt + "." * (not adapt)
+        if white
+        else "Solved with the annealed stage and the picture prior as it is, since this operator's errors are not white."
+    ]
+    if white and "annealed" in stages:
+        notes.append("Where VAMP did not settle, the annealed stage took over.")
+    own = {"operator": data.operator, "noise_variance": fields["noise_variance"].mean(), "tune": ()}
+    solver = BOSSAMP(**solvers[0].arguments() | own | ({"prior": common["prior"]} if count > 1 else {}))
+    return Found(Result(**fields, linear=stages[0]), evidence, solver, notes)
+
+
+def _scrambles(operator: Operator, y: Tensor, grid: tuple[int, ...]) -> bool:
+    """Whether it measures single pixels and waves alike, as a random matrix does and no mask or blur."""
+    n, dtype = operator.shape[1], real_type(y.dtype)
+    index, turns = torch.arange(n, device=y.device), torch.arange(1, 9, device=y.device)[:, None]
+    pixels = (index == (turns * 7919 + n // 3 * turns) % n).to(dtype)
+    rows, columns = (index // (n // grid[0])).to(dtype), (index % (n // grid[0])).to(dtype)
+    waves = torch.cos(0.03 * turns.to(dtype).square() * (rows + 0.6 * columns))
+    probes = torch.cat([pixels, waves]).unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
+    gains = abs2(operator(probes)).sum(-1) / probes.square().sum(-1)
+    return bool(gains.min() > 0.2 * gains.max())
+
+
+def _by_vamp(data: Data, common: dict[str, Any], adapt: bool, tick: Any) -> tuple[_Answer, BOSSAMP]:
+    tune, depth = ("noise",) * (data.noise is None), _SETTLING + _ADAPTING + _LAST
+    solver = data.solver(common | {"linear": "vamp", "damping": _DAMPING, "tune": tune, "max_iter": depth}, own=False)
+    split = Split(data, solver.likelihood, _HELD_OUT)
+    course = Course(solver, split.kept, _STEPS * adapt, _BATCH, tick)
+    rates = [_RATE * min(1, 1.5 - 1.4 * step / (_ADAPTING + _LAST)) for step in range(_ADAPTING + _LAST)]
+    settled = course.run([0.0] * _SETTLING)
+    partial = course.run(rates[:_ADAPTING])
+    course.turn_to(data)
+    result = course.run(rates[_ADAPTING:])
+    evidence, before = split.evidence(partial, result.x), split.evidence(settled, result.x)
+    # Adapting can feed on its own errors, and a few blocks can run away.
+    if bool((evidence.error < 1.3 * before.error) & (evidence.drift < 2 * evidence.error)) or not data.y.any():
+        return (_fields(result), evidence), solver
+    if adapt:
+        return _by_vamp(data, common, False, lambda: None)
+    return ((_fields(result), evidence), solver) if solver.likelihood else _annealed(data, common, lambda: None)
+
+
+def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, BOSSAMP]:
+    def solver(noise: Tensor, steps: int) -> BOSSAMP:
+        return data._replace(noise=noise).solver(common | {"linear": "annealed", "max_iter": steps}, own=False)
+
+    split, zero = Split(data, None, _HELD_OUT), torch.zeros_like(data.y[..., :1].real)
+    noise = zero if data.noise is None else data.noise
+    trial = solver(noise, _CHECK_STEPS)
+    state, problem, frame = trial.entering(split.kept.y, split.kept.operator, noise)
+    errors, levels, iterates = [], [], []
+    for _ in range(_CHECK_STEPS):
+        levels.append(trial.first_layer.linear.decouple(state, problem).noise)
+        state = trial.first_layer(state, problem)
+        iterates.append(frame.leave(state.x, state.variance))
+        errors.append(float(abs2(split.residuals(iterates[-1].x)).mean()))
+    tick()
+    best = min(range(_CHECK_STEPS), key=errors.__getitem__)
+    import os
+
+    if os.environ.get("SHOW"):
+        print([f"{float(l.sqrt()):.3f}:{e**0.5:.4f}" for l, e in zip(levels, errors)])
+    final = solver(noise, _ANNEALED_STEPS)
+    result = data._replace(noise=noise).solved_by(final)
+    tick()
+    partial = dataclasses.replace(result, x=iterates[best].x, variance=result.variance)
+    return (_fields(result), split.evidence(partial, result.x)), final
+
+
+def _fields(result: Result) -> dict[str, Tensor]:
+    return {name: getattr(result, name) for name in _FIELDS}
