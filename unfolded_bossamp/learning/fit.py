@@ -11,6 +11,8 @@ import torch
 from torch import nn
 
 from .._checks import check_count, stream
+from ..denoisers import Context
+from ..recover.learning import learn_prior
 from ..solver import BOSSAMP
 from . import advice, checkpoints, runner
 from .data import Measuring, SignalData, snr_range
