@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 from .._tensors import abs2
 
 # For each number of axes, how many boxes of width 1, 3, 9, ... an entry sees to either side.
-_REACHES = {1: (14, 2, 2), 2: (3, 2, 1), 3: (1, 1)}
+_REACHES = {1: (14, 2, 2), 2: (2, 1), 3: (1, 1)}
+_PICTURE_REACHES = (3, 2, 1)
 _LEADERS = 2
 _OUTSIDE = -(2**29)
 
@@ -35,14 +36,18 @@ class Layout(NamedTuple):
     axes: int
     channels: int
     is_complex: bool
-    absolute: bool  # Whether an entry's height, size and place are among them.
+    absolute: bool  # Whether an entry's height, size and place are among them. For the shipped pictures they are not.
+
+    @property
+    def reaches(self) -> tuple[int, ...]:
+        return _REACHES[self.axes] if self.absolute else _PICTURE_REACHES
 
     @property
     def offsets(self) -> list[tuple[int, ...]]:
         """Each tap's ring, and its offset in boxes of that ring. The nearest come first."""
         rings = (
             (ring, *offset)
-            for ring, reach in enumerate(_REACHES[self.axes])
+            for ring, reach in enumerate(self.reaches)
             for offset in itertools.product(range(-reach, reach + 1), repeat=self.axes)
             if any(offset)
         )
@@ -50,7 +55,7 @@ class Layout(NamedTuple):
 
     @property
     def near(self) -> int:
-        return (2 * _REACHES[self.axes][0] + 1) ** self.axes - 1
+        return (2 * self.reaches[0] + 1) ** self.axes - 1
 
     @property
     def count(self) -> int:
@@ -65,7 +70,7 @@ class View:
     def __init__(self, u: Tensor, noise: Tensor, grid: tuple[int, ...], layout: Layout) -> None:
         self.grid, self.layout, self.n = grid, layout, math.prod(grid)
         self.u, self.noise = u.reshape(-1), noise.expand(u.shape).reshape(-1)
-        self.rings = len(_REACHES[layout.axes])
+        self.rings = len(layout.reaches)
         self.boxes = _boxes(u.reshape(-1, *grid), self.rings).reshape(-1)
         self.tables = _tables(grid, layout.offsets, u.device)
         if layout.channels > 1:
@@ -81,7 +86,7 @@ class View:
         taps = self.tables[0].index_select(0, coordinates[0])
         for table, coordinate in zip(self.tables[1:], coordinates[1:], strict=True):
             taps = taps + table.index_select(0, coordinate)
-        if min(self.grid) < 2 * max(reach * 3**ring for ring, reach in enumerate(_REACHES[layout.axes])):
+        if min(self.grid) < 2 * max(reach * 3**ring for ring, reach in enumerate(layout.reaches)):
             # Where both ways lead outside, one of the nearest neighbors stands in.
             taps = torch.where(taps < 0, taps[:, : 3**layout.axes - 1].amax(1, keepdim=True), taps)
         around, center, scale, noise = self._around(vector, place, taps)

@@ -1,9 +1,11 @@
 """`prior="learn"`: a context that is learned from the measurements alone."""
 
+import copy
 import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._tensors import as_tensor
 from ..denoisers import Context
@@ -16,7 +18,8 @@ from .request import Data, Found, own_axes
 from .unseen import Split
 
 _MOST_ENTRIES = 2**19  # The network would not get round to more.
-_RATE, _DAMPING, _HELD_OUT = 6e-3, 0.2, 0.06
+_RIVAL_ENTRIES, _RIVAL_DEPTH = 2**14, 60
+_RATE, _DAMPING, _HELD_OUT = 0.016, 0.2, 0.06
 _TRIAL, _LAST = 12, 5  # Iterations: before the first comparison with the mixture, and with all rows at the end.
 _DEPTH, _TOLERANCE = 40, 1e-3  # Of the solver that is left.
 
@@ -30,11 +33,15 @@ def learn(
     split = Split(sample, rival.likelihood, _HELD_OUT)
     solver = _untrained(sample, settings, grid, rival)
     course, rates = _course(solver, split.kept)
-    theirs = split.evidence(partial := split.kept.solved_by(rival), partial.x)
+    # The rival is slow where it fails, so it solves only some of the problems, and not to the end.
+    batch, quick = sample.y.shape[: -len(own)], copy.copy(rival)
+    quick.max_iter, some = min(rival.max_iter, _RIVAL_DEPTH), _spread(sample, len(own), _RIVAL_ENTRIES)
+    answer = select(split.kept, batch, len(own), some).solved_by(quick)
+    theirs = split.of_problems(len(own), some).evidence(answer, answer.x)
 
     def lead(result: Result) -> float:
         """In decibels over the rival, less what chance could give."""
-        ours = split.evidence(result, result.x)
+        ours = select(split.evidence(result, result.x), batch, len(own), some)
         gains = (theirs.error.sum(own) / ours.error.sum(own)).log().nan_to_num(0.0, 10.0, -10.0)
         return 10 / math.log(10) * (float(gains.mean()) - 3 / math.sqrt(ours.rows.sum()))
 
@@ -71,12 +78,16 @@ def learn_prior(solver: BOSSAMP, y: Any) -> None:
     solver.prior.unit = student.prior.unit.to(solver.prior.unit)
 
 
+def _spread(data: Data, axes: int, entries: int) -> Tensor:
+    """Evenly spaced problems with about so many entries in all."""
+    count, each = math.prod(data.y.shape[:-axes]), math.prod(data.y.shape[-axes:-1]) * data.operator.shape[1]
+    most = min(count, math.ceil(entries / each))
+    return torch.arange(most, device=data.y.device) * count // most
+
+
 def _sample(data: Data, axes: int) -> Data:
-    batch = data.y.shape[:-axes]
-    most = max(1, _MOST_ENTRIES // (math.prod(data.y.shape[-axes:-1]) * data.operator.shape[1]))
-    if (count := math.prod(batch)) <= most:
-        return data
-    return select(data, batch, axes, torch.arange(most, device=data.y.device) * count // most)
+    some, batch = _spread(data, axes, _MOST_ENTRIES), data.y.shape[:-axes]
+    return data if len(some) == math.prod(batch) else select(data, batch, axes, some)
 
 
 def _untrained(data: Data, settings: dict[str, Any], grid: tuple[int, ...], rival: BOSSAMP) -> BOSSAMP:
@@ -104,6 +115,7 @@ def _course(solver: BOSSAMP, data: Data) -> tuple[Course, list[float]]:
     """Few entries get more iterations, which cost them little, and fewer steps, which would only overfit."""
     entries = data.y[..., 0].numel() * math.prod(solver.prior.shape)
     iterations = min(44, max(27, 2**21 // entries))
-    course = Course(solver, data, steps=min(45, max(10, entries // 700)), batch=1024 if entries > 2**17 else 512)
+    import os; K=eval(os.environ.get("K","{}")); iterations=K.get("T",iterations)
+    course = Course(solver, data, steps=K.get("steps",min(45, max(10, entries // 700))), batch=K.get("batch",1024 if entries > 2**17 else 512))
     solver.prior.measure_unit(course.state.variance[..., :1].sqrt())
-    return course, [_RATE * min(1, 2.1 - 2 * step / iterations) for step in range(iterations)]
+    return course, [K.get("lr",_RATE) * K.get("end",.08) ** (step / iterations) for step in range(iterations)]

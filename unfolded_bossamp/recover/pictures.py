@@ -18,8 +18,8 @@ from .unseen import Split
 
 _HELD_OUT, _DAMPING = 0.04, 0.2
 # Similar blocks share their first errors, which a context would learn as signal. So it settles before it adapts.
-_SETTLING, _ADAPTING, _LAST = 10, 14, 8
-_STEPS, _BATCH, _RATE = 60, 512, 1.5e-3
+_SETTLING, _ADAPTING, _LAST = 10, 12, 12
+_STEPS, _BATCH, _RATE = 50, 512, 1e-3
 _CHECK_STEPS, _ANNEALED_STEPS = 20, 40
 _FIELDS = ("x", "variance", "support_probability", "iterations", "status", "noise_variance")
 

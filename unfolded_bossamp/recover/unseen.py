@@ -1,5 +1,6 @@
 """Evidence for an answer, from measurements that it has not seen. Its own variance cannot vouch for it."""
 
+import copy
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..likelihoods import Likelihood
 from ..operators import Blocks, Operator
 from ..operators.rows import take_rows
 from ..solver import BOSSAMP, Result
+from ..solver.batches import select
 from .request import Data, Evidence, as_seen
 
 _LEAST_ROWS = 8  # With fewer, none can be spared.
@@ -51,6 +53,11 @@ class Split:
             self.kept = Data(Blocks(take_rows(unit, rows), operator.grid, operator.block), y[..., ~self.held], noise)
         else:
             self.kept = Data(take_rows(operator, rows), y[..., ~self.held], noise)
+
+    def of_problems(self, axes: int, problems: Tensor) -> "Split":
+        part, batch = copy.copy(self), self.data.y.shape[:-axes]
+        part.data, part.kept = select((self.data, self.kept), batch, axes, problems)
+        return part
 
     def residuals(self, x: Tensor) -> Tensor:
         return (self.data.y - self.data.operator(x))[..., self.held]

@@ -37,7 +37,7 @@ class Annealed(Spectral):
 
     name = "annealed"
 
-    def __init__(self, steps: int | None = None, high: float = 0.2, low: float = 0.008, momentum: float = 0.8) -> None:
+    def __init__(self, steps: int | None = None, high: float = 0.15, low: float = 0.008, momentum: float = 0.8) -> None:
         super().__init__()
         self.steps = None if steps is None else check_count(steps, "steps")
         self.high, self.low = check_number(high, "high"), check_number(low, "low")

@@ -107,13 +107,17 @@ def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
         image = image - diagonal[-1] * vector
         beside.append(abs2(image).sum(-1, keepdim=True).sqrt())
         previous, vector = vector, image / beside[-1].clamp(min=torch.finfo(step.dtype).tiny)
+        if len(diagonal) > 1 and is_plain(image) and (beside[-1] < 1e-3 * diagonal[0]).all():
+            break  # There are only so many distinct eigenvalues, as for a real signal under Fourier rows.
     tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(beside[1:-1], -1).diag_embed(-1)
     nodes, vectors = torch.linalg.eigh(tridiagonal)
     nodes, order = nodes.movedim(0, -2).flatten(-2).sort()
     counts = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order) * (m / _LANCZOS_PROBES)
     counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[..., -1:])
     steps = _LANCZOS_STEPS
-    if is_plain(nodes):
+    if len(diagonal) < _LANCZOS_STEPS:
+        steps = len(diagonal)
+    elif is_plain(nodes):
         # Conjugate gradients gain four digits in about 5 sqrt(condition) steps; a few outliers cost a step each.
         bulk = torch.searchsorted(counts.cumsum(-1), counts.sum(-1, keepdim=True) * counts.new_tensor([0.002, 0.99]))
         lows, highs = nodes.gather(-1, bulk).unbind(-1)
