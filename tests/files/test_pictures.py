@@ -1,4 +1,6 @@
-import imagecodecs
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import tifffile
@@ -15,8 +17,20 @@ PICTURES = {
     "palette.png": (lambda path: Image.fromarray(GRAY).convert("P").save(path), GRAY / 255),
     "alpha.png": (lambda path: Image.fromarray(COLOR).convert("RGBA").save(path), COLOR / 255),
     "deep.png": (lambda path: Image.fromarray(DEEP[..., 0]).save(path), DEEP[..., 0] / 65535),
-    "deep_color.png": (lambda path: path.write_bytes(imagecodecs.png_encode(DEEP)), DEEP / 65535),
+    "deep_color.png": (
+        lambda path: path.write_bytes(pytest.importorskip("imagecodecs").png_encode(DEEP)),
+        DEEP / 65535,
+    ),
     "lzw.tif": (lambda path: Image.fromarray(COLOR).save(path, compression="tiff_lzw"), COLOR / 255),
+    "lzw_deep.tif": (
+        lambda path: Image.fromarray(DEEP[..., 0]).save(path, compression="tiff_lzw"),
+        DEEP[..., 0] / 65535,
+    ),
+    "lzw_float.tif": (
+        lambda path: Image.fromarray(GRAY - np.float32(9.5)).save(path, compression="tiff_lzw"),
+        GRAY - 9.5,
+    ),
+    "fax.tif": (lambda path: Image.fromarray(GRAY > 99).save(path, compression="group4"), GRAY > 99),
     "mask.tif": (lambda path: Image.fromarray(GRAY > 99).save(path), GRAY > 99),
     "palette.tif": (lambda path: Image.fromarray(GRAY).convert("P").save(path), GRAY / 255),
     "inverted.tif": (lambda path: tifffile.imwrite(path, 255 - GRAY, photometric="miniswhite"), GRAY / 255),
@@ -35,6 +49,30 @@ def test_black_is_zero_and_white_is_one_at_every_depth(name, tmp_path):
     (picture,) = read_pictures(tmp_path)
     assert picture.shape == expected.shape
     np.testing.assert_allclose(picture, expected, atol=1e-7)
+
+
+def test_only_rare_kinds_need_the_extra(tmp_path):
+    names = [name for name in PICTURES if name != "deep_color.png"]
+    for name in names:
+        PICTURES[name][0](tmp_path / name)
+    script = """
+import sys
+sys.modules["imagecodecs"] = None
+from pathlib import Path
+import numpy as np
+from unfolded_bossamp.files.pictures import read_pages
+from unfolded_bossamp.files.writing import check_format, write_array
+folder = Path(sys.argv[1])
+write_array(folder / "written.png", read_pages(folder / "deep.png")[0], bits=16)
+np.savez(folder / "read.npz", **{path.name: read_pages(path)[0] for path in folder.iterdir()})
+check_format("color.png", (5, 7, 3), 16)
+"""
+    ended = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
+    assert "16-bit color, unlike a .tif, needs the extra 'codecs': pip install imagecodecs" in ended.stderr
+    with np.load(tmp_path / "read.npz") as read:
+        for name in names:
+            np.testing.assert_allclose(read[name], PICTURES[name][1], atol=1e-7)
+        np.testing.assert_array_equal(read["written.png"], read["deep.png"])
 
 
 def test_a_folder_gives_pictures_and_pages_of_any_size_in_the_order_of_their_names(tmp_path):

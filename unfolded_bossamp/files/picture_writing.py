@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from .atomic import whole_file
+from .codecs import require_codecs
 from .notes import caution, tell_aside
 from .pictures import TIFF_SUFFIXES
 from .sources import StrPath
 
 WRITTEN_PICTURES = (".png", *TIFF_SUFFIXES)
+_DEEP_COLOR = "Writing a .png in 16-bit color, unlike a .tif,"
 
 
 def check_picture(path: StrPath, shape: tuple[int, ...], bits: int | None) -> None:
@@ -22,6 +24,8 @@ def check_picture(path: StrPath, shape: tuple[int, ...], bits: int | None) -> No
             raise ValueError(f"Cannot write {path}: a .png holds one picture, not {np.prod(sides[:-2])}. Use .tif.")
         if bits == 32:
             raise ValueError(f"Cannot write {path}: a .png has 8 or 16 bits. Use .tif for floats.")
+        if bits == 16 and _is_color(shape):
+            require_codecs(_DEEP_COLOR)
 
 
 def write_picture(path: StrPath, array: np.ndarray, bits: int | None) -> None:
@@ -35,10 +39,12 @@ def write_picture(path: StrPath, array: np.ndarray, bits: int | None) -> None:
         -1, *array.shape[-2 - color :]
     )
     with whole_file(path) as temporary:
-        if png:
-            import imagecodecs
+        if png and color and bits == 16:
+            temporary.write_bytes(require_codecs(_DEEP_COLOR).png_encode(np.ascontiguousarray(pages[0])))
+        elif png:
+            from PIL import Image
 
-            temporary.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(pages[0])))
+            Image.fromarray(pages[0]).save(temporary, format="PNG")
         else:
             import tifffile
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .codecs import require_codecs, stored_values
 from .sources import StrPath
 from .variables import Unreadable, blaming, require_room
 
@@ -52,9 +53,10 @@ def _single_page(path: Path) -> np.ndarray:
     with image:
         require_room(path, (*image.size, len(image.getbands())), _BYTES_PER_VALUE)
         if image.format == "PNG" and ";16" in str(image.tile[0][3]):
-            import imagecodecs  # Pillow would cut 16-bit color down to 8 bits.
-
-            return _without_alpha(_scaled(imagecodecs.png_decode(path.read_bytes()), 16))
+            if image.mode.startswith("I"):
+                return _scaled(np.asarray(image).astype(np.uint16), 16)
+            codecs = require_codecs(f"Reading {path}, with 16 bits in several channels,")  # Pillow would keep 8.
+            return _without_alpha(_scaled(codecs.png_decode(path.read_bytes()), 16))
         picture = _scaled(np.asarray(image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")), 8)
         return gray_if_colorless(picture) if image.mode == "P" else picture
 
@@ -74,7 +76,7 @@ def _tiff_pages(path: Path) -> list[np.ndarray]:
 
 
 def _tiff_page(path: Path, page: Any) -> list[np.ndarray]:
-    kind, stored = page.photometric.name, page.asarray()
+    kind, stored = page.photometric.name, stored_values(path, page)
     if kind == "PALETTE":
         depth = 16 if page.colormap.max() > 255 else 8
         colors = page.colormap.T if depth == 8 or (page.colormap % 256).any() else page.colormap.T // 256 * 257
