@@ -31,11 +31,13 @@ class Text(NamedTuple):
     lines: list[str]  # With the comments blanked.
     delimiters: list[str]  # Those that it may have, likeliest first.
     comments: dict[int, str]  # By their line, counted from 1.
+    blank: frozenset[int]  # The lines that hold nothing but their end.
 
 
 def read_text(path: Path, options: TextOptions) -> Text:
     lines = read_lines(path, options.encoding)
     comments = {number: line.strip()[1:] for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    blank = frozenset(number for number, line in enumerate(lines[:-1], 1) if not line.strip())
     lines = ["" if number in comments else line for number, line in enumerate(lines, 1)]
     told = options.separator
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention.
@@ -44,7 +46,7 @@ def read_text(path: Path, options: TextOptions) -> Text:
         raise Unreadable(f"{path} holds no data.")
     *marks, none = DELIMITERS.values()
     present = [mark for mark in marks if any(mark in line for line in lines)]
-    return Text(lines, [told] if told else [*present, none], comments)
+    return Text(lines, [told] if told else [*present, none], comments, blank)
 
 
 def split(path: Path, lines: Sequence[str], delimiter: str) -> list[Row]:

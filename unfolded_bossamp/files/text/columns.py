@@ -13,6 +13,8 @@ from .margins import is_text
 
 _REAL = re.compile(r"re|real|realteil|reel|reelle|reale|i")
 _IMAGINARY = re.compile(r"im|imag|imaginary|imaginar(teil|io|ia)?|imaginaire|immaginaria|q")
+_MAGNITUDE = re.compile(r"mag|magnitude|abs|amp|ampl|amplitude|modulus|module|betrag|gain")
+_PHASE = re.compile(r"phase|pha|angle|ang|arg|fase|winkel")
 _UNIT = re.compile(r"([pnuµμmkMG]?)(V|A|W|s|Hz|m|g|Pa|T|Ω|Ohm)")
 
 
@@ -71,6 +73,14 @@ def complex_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
     if real.keys() != imaginary.keys() or any(len(real[key]) != len(imaginary[key]) for key in real):
         return []
     return sorted(pair for key in real for pair in zip(real[key], imaginary[key], strict=True))
+
+
+def polar_pair(names: Sequence[str]) -> list[str]:
+    """The first names of a magnitude and of a phase, if there are both."""
+    found = [
+        next((name for name in names if any(map(kind.fullmatch, words_of(name)))), "") for kind in (_MAGNITUDE, _PHASE)
+    ]
+    return found if all(found) and found[0] != found[1] else []
 
 
 def _marks(word: str, half: int) -> bool:

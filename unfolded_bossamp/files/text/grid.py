@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     bad: np.ndarray  # Where a cell is no number.
     above: list[Row]  # Titles, settings and units.
     below: list[Row]
+    blank: frozenset[int] = frozenset()  # As in Text.
 
     def label(self, column: int) -> str:
         return self.names[column][:40] or str(self.left + column + 1)

@@ -67,7 +67,7 @@ def _labels(path: str, rows: list[Row], options: TextOptions, length: int | None
 
 def label_rows(path: Path, options: TextOptions) -> list[Row]:
     """Split by the first delimiter that the last row has. Spaces count only among numbers or in a lone row."""
-    lines, delimiters, _ = read_text(path, options)
+    lines, delimiters, *_ = read_text(path, options)
     for delimiter in delimiters:
         if not (rows := split(path, lines, delimiter)):
             raise Unreadable(f"{path} holds no data.")

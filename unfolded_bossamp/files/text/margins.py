@@ -133,7 +133,8 @@ def index_answers(header: list[str] | None, body: Sequence[Row], told: bool | No
         return YES
     if told is not None:
         return YES if told and not _measured(column) else NO
-    telling = len(column) > 2 or (len(column) == 2 and _fractional([row.cells for row in body]))
+    labeled = header is not None and len(header) == width and header[0].lower() in ("name", "label")
+    telling = len(column) > 2 or (len(column) == 2 and (labeled or _fractional([row.cells for row in body])))
     return EITHER if counted and telling else NO
 
 

@@ -1,6 +1,7 @@
 """The ways in which a grid can be meant: with or without a header of numbers, and with which columns as data."""
 
 from collections.abc import Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ..axes import EITHER, NO, YES, Answers, Verdict, find_axes
 from ..notes import counted, listed
 from ..variables import Request
-from .columns import complex_pairs
+from .columns import complex_pairs, polar_pair
 from .grid import Grid
 from .margins import header_answers, index_answers
 
@@ -38,6 +39,11 @@ def readings_of(grid: Grid, request: Request) -> Iterator[Reading]:
                 raise error
             labels = [grid.label(grid.columns[n]) for n in kept]
             aside, doubts = _remarks(grid, header, top, verdicts, dropped)
+            if request.name is None and (polar := polar_pair(labels)):
+                doubts.append(
+                    f"columns {polar[0]} and {polar[1]} look like a magnitude and a phase, but are read as real "
+                    "values of their own. For complex values, save columns named real and imag."
+                )
             for values, rank, origin in _forms(grid, header, kept, labels, request):
                 yield Reading(values, header_rank + column_rank + rank, header, labels, origin, aside, doubts)
 
@@ -102,11 +108,28 @@ def _forms(
         forms.append((joined, 0, "columns " + listed([f"{labels[a]} + i {labels[b]}" for a, b in pairs])))
     yield from forms
     lines = np.array([row.line for row in grid.body[header:]] if request.missing else [])
-    if len(lines) and lines[-1] - lines[0] >= len(lines):
+    for start, size, penalty in _spans(grid, lines) if len(lines) else ():
         for values, rank, origin in forms:
-            spread = np.full((lines[-1] - lines[0] + 1, values.shape[1]), np.nan, values.dtype)
-            spread[lines - lines[0]] = values
-            yield spread, rank + 1, origin
+            if request.fits((size, values.shape[1])):
+                spread = np.full((size, values.shape[1]), np.nan, values.dtype)
+                spread[lines - start] = values
+                yield spread, rank + penalty, origin
+
+
+def _spans(grid: Grid, lines: np.ndarray) -> Iterator[tuple[int, int, int]]:
+    """The first line, the number of lines and the rank of each way to count empty lines as rows.
+
+    Those around a single column count all together, since a part of them would leave open where it starts.
+    """
+    first, last = int(lines[0]), int(lines[-1])
+    if last - first >= len(lines):
+        yield first, last - first + 1, 1
+    if len(grid.names) == 1:
+        above, below = (
+            next(n for n in count() if end + step * (n + 1) not in grid.blank) for end, step in ((first, -1), (last, 1))
+        )
+        for after in [below] if above else range(1, below + 1):
+            yield first - above, above + last - first + 1 + after, 2
 
 
 def _remarks(

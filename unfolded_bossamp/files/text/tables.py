@@ -37,7 +37,8 @@ def text_variables(path: Path, request: Request) -> Variables:
     for delimiter, decimal in _dialects(path, text, options):
         try:
             rows, comment = split(path, text.lines, delimiter), partial(_comment, path, text, delimiter)
-            candidates += _candidates(make_grid(where, rows, decimal, request, comment), delimiter, decimal, request)
+            grid = make_grid(where, rows, decimal, request, comment)._replace(blank=text.blank)
+            candidates += _candidates(grid, delimiter, decimal, request)
         except Unreadable as error:
             complaints.append(str(error))
     if not candidates:
@@ -103,7 +104,8 @@ def _commas_are_decimal(text: Text, candidates: list[Candidate]) -> bool:
     ends = [line.rpartition(",")[2].strip() for line in text.lines if "," in line]
     rounded = len(set(map(len, ends))) == 1 or not any(end.endswith("0") for end in ends)
     named = any(one.named for one in candidates)
-    return (zeros and not padded) or (named and rounded)
+    numbered = next((line.strip() for line in text.lines if "," in line), "") == "0,1"  # pandas' header, under a title.
+    return (zeros and not padded) or (named and rounded and not (numbered and len(set(map(len, ends))) > 1))
 
 
 def _only(where: str, candidates: list[Candidate]) -> Variable:
