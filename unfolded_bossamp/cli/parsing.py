@@ -17,7 +17,7 @@ from .helping import Parser
 
 # Under these keys any name may follow.
 _OPEN_KEYS = ("trainer",)
-_NUMBER = re.compile(r"-?[\d.]+[,\]]?")
+_NUMBER = re.compile(r"[-+]?([\d.]+(e[-+]?\d+)?|inf)[,\]]?", re.I)
 
 
 def new_parser(command: str, *, config: bool = False) -> ArgumentParser:
@@ -91,7 +91,10 @@ def _spelled_out(kind: Any, values: list[str], words: list[str]) -> str | None:
     numeric = get_args(lists[0])[0] is not str
     while words and not words[0].startswith("--") and (not (values and numeric) or _NUMBER.fullmatch(words[0])):
         values.append(words.pop(0))
+    if str in kinds and len(values) == 1 and not _NUMBER.fullmatch(values[0].lstrip("[").partition(",")[0]):
+        return values[0]  # A file.
     text = re.sub(r"(?<=\d)x(?=\d)", ",", ",".join(value.strip(",") for value in values))
+    text = re.sub(r"(?<![.\w])inf\b", ".inf", text, flags=re.I) if numeric else text  # YAML's spelling.
     alone = text == "null" or (float in kinds and "," not in text)
     return text if alone or text.startswith("[") else f"[{text}]"
 

@@ -15,6 +15,7 @@ def parser() -> ArgumentParser:
         "files",
         nargs="+",
         help="The matrix A and the measurements y, or one file with both; with --model, y alone will do. "
+        "With --kspace or --pixels, a mask takes the place of A. "
         "file:name picks a variable, a sheet or columns.",
     )
     add(
@@ -34,11 +35,22 @@ def parser() -> ArgumentParser:
         help="Where the signal is sparse: dct, a wavelet's name, or a file with a synthesis matrix.",
     )
     add("--shape", type=list[int] | None, help="An image's sides, as 33x33 or 33 33. It is flattened row by row.")
+    add(
+        "--prior",
+        type=Literal["sparse", "learn", "picture"] | None,
+        help="Tuned to each signal, learned from all of y, or the one for photographs and scans; "
+        "by default picture for a mask or blocks, and else sparse.",
+    )
+    add("--adapt", type=bool, default=True, help="Adapt the picture prior to each picture. With false it is faster.")
+    add("--real", action="store_true", help="The signals are real although A or y is complex.")
+    add("--nonnegative", action="store_true", help="No entry of a signal is negative.")
+    add("--intercept", action="store_true", help="Each vector of y has an unknown offset, which is printed.")
+    add("--save_model", type=Path | None, help="Where to write the solver that was found, for --model.")
     add("--model", type=Path | None, help="A trained model to solve with, instead of estimating everything.")
     add("--noise_variance", type=float | None, help="The noise's variance; by default it is estimated, or the model's.")
     add(
         "--linear",
-        type=Literal["amp", "vamp", "ep"] | None,
+        type=Literal["amp", "vamp", "ep", "sbl", "annealed"] | None,
         help="The linear stage; by default chosen from the matrix.",
     )
     add(
@@ -55,6 +67,28 @@ def parser() -> ArgumentParser:
         help="A written picture's depth; by default 8 for .png, and 32, which is floats, for .tif.",
     )
     add_device(parser)
+
+    add = parser.add_argument_group("Pictures").add_argument
+    add("--kspace", action="store_true", help="The files are a mask and k-space: whole, or the samples row by row.")
+    add("--centered", action="store_true", help="Zero frequency is in the middle of mask and k-space, not at index 0.")
+    add("--centered_picture", action="store_true", help="The picture's origin is its middle, as in fft2(ifftshift(x)).")
+    add("--pixels", action="store_true", help="The files are a mask of the known pixels, and the picture.")
+    add(
+        "--block",
+        type=list[int] | None,
+        help="A measures each block of these sides in a picture of --shape; by default squares, if A is too narrow.",
+    )
+
+    add = parser.add_argument_group("The instrument").add_argument
+    add("--noise_covariance", type=str | None, help="A file with M variances or an M x M matrix, up to a factor.")
+    add(
+        "--quantized",
+        type=list[float] | str | None,
+        help="It tells only between which thresholds a value lies: numbers, or a file with one list or M rows.",
+    )
+    add("--clipped", type=list[float] | None, help="It saturates at these limits, as -1 1 or 0 inf.")
+    add("--outliers", action="store_true", help="It spoils some measurements.")
+    add("--missing", action="store_true", help="NaN and empty cells were not measured. The three above imply it.")
     add_text_options(parser)
     return parser
 

@@ -21,7 +21,7 @@ def check_sizes(options: Namespace) -> None:
     for key, kind in _KINDS.items():
         for size in _values(options.get(key)):
             check_size(size, f"--{key}", kind)
-    for key in ("shape", "data.shape"):
+    for key in ("shape", "block", "data.shape"):
         check_size(math.prod(_values(options.get(key))), f"The product of --{key}", "entries")
     if "data" in options:
         _check_training(options.data, options.model, options.training.batch_size)

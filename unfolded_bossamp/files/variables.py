@@ -26,9 +26,14 @@ _USUAL_NAMES = {
     "measurements": "y|b|measurements?",
     "signals": "x|signals?",
     "truth": "x|x0|x_?true|truth",
+    "mask": "mask|sampling|pattern",
+    "k-space": "y|b|measurements?|k|k_?space|k_?data|samples",
+    "picture": "y|b|measurements?|picture|image|img",
+    "thresholds": "thresholds?",
+    "noise covariance": "(noise_?)?cov(ariance)?",
     "labels": "groups?|labels?",
 }
-_MATRICES = ("A", "basis")
+_MATRICES = ("A", "basis", "mask", "noise covariance")
 
 
 class Unreadable(ValueError):

@@ -1,9 +1,7 @@
 """Everything that `recover` reads, checked before the work starts."""
 
-import contextlib
 import math
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,17 +13,22 @@ from torch import Tensor
 from ..._arguments import check_grid
 from ..._checks import check_finite
 from ..._tensors import as_tensor
-from ...files.inputs import read_basis, read_groups, read_matrix, read_vectors
+from ...files.inputs import read_basis, read_groups, read_vectors
 from ...files.models import load
-from ...files.notes import counted, held
+from ...files.notes import counted
 from ...files.reading import TextOptions
-from ...files.sources import split_source
+from ...likelihoods import Likelihood
 from ...operators import Operator, as_operator
+from ...solver import BOSSAMP
 from ...structures import Groups
 from ..parsing import checked_device, text_options
+from .instruments import INSTRUMENTS, read_covariance, read_instrument
+from .measurements import read_measurements, stored_shape
+from .pictures import OfPictures
 
-_TWO_FILES = (
-    "Give two files, the matrix and the measurements, or one that holds both: unfolded-bossamp recover A.mat y.csv"
+_OF_THE_MODEL = (
+    *("groups", "basis", "linear", "joint", "prior", "real", "nonnegative", "intercept", "noise_covariance"),
+    "save_model",
 )
 
 
@@ -40,18 +43,27 @@ class Inputs:
     unknowns: int
     groups: Groups | None
     truth: Tensor | None
+    prior: str | None
+    likelihood: Likelihood | None
+    noise_covariance: Any
 
 
 def read_inputs(options: Namespace) -> Inputs:
     text, device = TextOptions(**text_options(options)), checked_device(options.device)
     shape = None if options.shape is None else check_grid(options.shape, "--shape")
-    if len(options.files) > 2:
-        raise ValueError(_TWO_FILES)
-    if options.model and (extra := [name for name in ("groups", "basis", "linear", "joint") if options[name]]):
-        raise ValueError(f"A model brings its own structure, basis and linear stage. Leave out --{extra[0]}.")
+    _check_flags(options)
     model = None if options.model is None else load(options.model).to(device)
-    operator, y, as_columns = _operator_and_y(options, model, text)
-    n = operator.shape[1]
+    if model is not None and not isinstance(model, BOSSAMP):
+        raise ValueError(f"{options.model} holds a BlockLISTA, a baseline. Run it with evaluate, or from Python.")
+    operator, y, as_columns = read_measurements(options, model, text)
+    m, n = operator.shape
+    if isinstance(operator, OfPictures):
+        if shape not in (None, operator.grid):
+            raise ValueError(f"--shape is {shape}, but the picture's is {operator.grid}. Leave it out.")
+        shape = operator.grid
+    prior = _prior(options, isinstance(operator, OfPictures) and len(operator.grid) > 1)
+    if shape is None and (prior == "picture" or options.keep_shape):
+        raise ValueError(f"{'--keep_shape' if options.keep_shape else '--prior picture'} needs --shape.")
     if shape is not None and math.prod(shape) != n:
         raise ValueError(f"--shape has {math.prod(shape)} entries, but the matrix has {n} columns.")
     if options.joint and y.ndim == 1:
@@ -64,7 +76,22 @@ def read_inputs(options: Namespace) -> Inputs:
         groups = read_groups(int(groups) if re.fullmatch(r"-?\d+", groups) else groups, unknowns, text)
     truth = None if options.truth is None else _truth(options, operator, y, text)
     measured = as_tensor(y, "y", device=torch.device(device))
-    return Inputs(model, operator.to(device), measured, as_columns, shape, basis, unknowns, groups, truth)
+    likelihood = read_instrument(options, m, text)
+    covariance = None if options.noise_covariance is None else read_covariance(options.noise_covariance, m, text)
+    return Inputs(
+        model,
+        operator.to(device),
+        measured,
+        as_columns,
+        shape,
+        basis,
+        unknowns,
+        groups,
+        truth,
+        prior,
+        likelihood,
+        covariance,
+    )
 
 
 def problems_shape(operator: Operator, y: Any) -> tuple[int, ...]:
@@ -77,64 +104,37 @@ def problems_shape(operator: Operator, y: Any) -> tuple[int, ...]:
         ) from None
 
 
-def _operator_and_y(options: Namespace, model: Any, text: TextOptions) -> tuple[Operator, np.ndarray, bool]:
-    """If y does not fit the matrix as it is, the matrix may have a header of numbers, or be transposed."""
-    alone = len(options.files) == 1 and model is None
-    source = str(split_source(options.files[0])[0]) if alone else options.files[-1]
+def _check_flags(options: Namespace) -> None:
+    """Refuse flags that would be passed over."""
 
-    def measurements(length: int) -> tuple[np.ndarray, bool]:
-        stored = _stored_shape(options, operator)
-        return read_vectors(source, length, text, name="y", layout=options.layout, unlike=stored, second=alone)
+    def given(*names: str) -> list[str]:
+        return [name for name in names if options[name] not in (None, False)]
 
-    with held() as notes:
-        operator = _operator(options, model, text, None)
-        m, n = operator.shape
-        try:
-            y, as_columns = measurements(m)
-        except ValueError as error:
-            if alone:
-                raise ValueError(f"{str(error).rstrip('.')}. {_TWO_FILES}") from None
-            notes.clear()
-            if _succeeds(measurements, m - 1):
-                operator = _operator(options, model, text, m - 1)
-            if operator.shape[0] != m - 1:
-                hint = f" If the {m} x {n} matrix is stored transposed, add --transpose."
-                raise ValueError(f"{error}{hint * _succeeds(measurements, n)}") from None
-            y, as_columns = measurements(m - 1)
-    for note in notes:
-        note.send()
-    return operator, y, as_columns
+    if options.model and (extra := given(*_OF_THE_MODEL, *INSTRUMENTS)):
+        raise ValueError(f"A model brings its own prior, stage and instrument. Leave out --{extra[0]}.")
+    if (kinds := given("kspace", "pixels")) and len(kinds := kinds + given("block", "transpose")) > 1:
+        raise ValueError(f"--{kinds[0]} and --{kinds[1]} describe different first files. Give one.")
+    if options.block is not None and options.shape is None:
+        raise ValueError("--block needs the picture's --shape.")
+    if (extra := given("centered", "centered_picture")) and not options.kspace:
+        raise ValueError(f"--{extra[0]} describes k-space. Add --kspace, or leave it out.")
+    if options.centered_picture and (extra := given("quantized", "clipped", "intercept", "noise_covariance")):
+        raise ValueError(f"--centered_picture turns the samples' phases, so it does not go with --{extra[0]}.")
 
 
-def _succeeds(read: Callable[..., Any], *arguments: Any) -> bool:
-    with held(), contextlib.suppress(ValueError):
-        read(*arguments)
-        return True
-    return False
-
-
-def _stored_shape(options: Namespace, operator: Operator) -> tuple[int, ...]:
-    return (*operator.batch_shape, *operator.shape[:: -1 if options.transpose else 1])
-
-
-def _operator(options: Namespace, model: Any, text: TextOptions, rows: int | None) -> Operator:
-    if len(options.files) == 1 and model is not None:
-        if model.operator is None:
-            raise ValueError(f"{options.model} has no matrix of its own. Give its file before the measurements.")
-        return model.operator
-    matrix = read_matrix(options.files[0], text, rows=rows)
-    operator = as_operator((matrix.T if matrix.ndim == 2 else matrix.swapaxes(-1, -2)) if options.transpose else matrix)
-    if model is not None and model.operator is not None and model.operator.shape != operator.shape:
-        raise ValueError(
-            f"{options.model} was trained for a matrix of shape {model.operator.shape}, not {operator.shape}."
-        )
-    return operator
+def _prior(options: Namespace, is_picture: bool) -> str | None:
+    """The name that `recover` knows it by."""
+    implied = is_picture and not any(options[name] for name in ("model", "basis", "groups", "joint", "nonnegative"))
+    prior = options.prior or ("picture" if implied else "sparse")
+    if not options.adapt and prior != "picture":
+        raise ValueError("--adapt false is for --prior picture. Leave it out.")
+    return None if prior == "sparse" else prior
 
 
 def _truth(options: Namespace, operator: Operator, y: np.ndarray, text: TextOptions) -> Tensor:
     wanted = (*problems_shape(operator, y), n := operator.shape[1])
     layout = options.layout if wanted == (n, n) else None
-    unlike = _stored_shape(options, operator)
+    unlike = stored_shape(options, operator)
     truth, _ = read_vectors(options.truth, n, text, name="truth", layout=layout, images=True, unlike=unlike)
     if truth.size != math.prod(wanted):
         raise ValueError(f"--truth holds {counted(truth.size // n, 'signal')}, but y holds {math.prod(wanted) // n}.")

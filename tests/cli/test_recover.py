@@ -1,0 +1,189 @@
+import re
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from PIL import Image
+
+import unfolded_bossamp as ub
+from tests.problems import error_db, matrix, signals
+from unfolded_bossamp.cli import main
+from unfolded_bossamp.cli.recovery import solving, waiting
+from unfolded_bossamp.cli.recovery.wording import with_flags
+from unfolded_bossamp.files.reading import read_array
+
+ROWS, COLUMNS = np.mgrid[:15, :16]
+PICTURE = (128 + 70 * np.cos(ROWS / 4) + 50 * np.sin(COLUMNS / 3)).round() / 255
+MASK = (np.random.default_rng(0).random(PICTURE.shape) < 0.5) | (ROWS + COLUMNS < 3) | (ROWS * COLUMNS == 0)
+KSPACE = np.fft.fft2(PICTURE, norm="ortho")
+PHI = np.random.default_rng(1).normal(size=(32, 64)) / 8
+BLOCKS = np.pad(PICTURE, ((0, 1), (0, 0))).reshape(2, 8, 2, 8).swapaxes(1, 2).reshape(4, 64) @ PHI.T
+
+
+@pytest.fixture
+def problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    A, x = matrix(80, 96).double().numpy(), signals(96).double().numpy()
+    np.save("A.npy", A)
+    np.save("y.npy", y := x @ A.T + 0.002 * np.random.default_rng(0).normal(size=80))
+    np.save("phi.npy", PHI)
+    Image.fromarray(MASK).save("mask.png")
+    Image.fromarray(np.fft.fftshift(MASK)).save("centered.tif")
+    return A, x, y
+
+
+@pytest.fixture
+def call(monkeypatch):
+    """What the command passes to `recover`, which then fails."""
+    seen = {}
+
+    def record(A, y, **options):
+        seen.update(options, A=A, y=y)
+        raise ValueError("Recorded.")
+
+    monkeypatch.setattr(solving, "recover", record)
+    return seen
+
+
+def run(arguments):
+    return main(["recover", *arguments.split()])
+
+
+@pytest.mark.parametrize(
+    ("y", "arguments"),
+    [
+        (KSPACE * MASK, "mask.png y.npy --kspace"),
+        (KSPACE[MASK], "mask.png y.npy --kspace"),
+        (np.fft.fftshift(KSPACE), "centered.tif y.npy --kspace --centered"),
+        (
+            np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(PICTURE), norm="ortho")),
+            "centered.tif y.npy --kspace --centered --centered_picture",
+        ),
+        (np.where(MASK, PICTURE, np.nan), "mask.png y.npy --pixels"),
+        (BLOCKS, "phi.npy y.npy --shape 15x16"),
+        (BLOCKS.T, "phi.npy y.npy --shape 15x16 --block 8"),
+        (BLOCKS.ravel(), "phi.npy y.npy --shape 15x16 --block 8x8"),
+    ],
+)
+def test_the_operator_of_a_picture_explains_its_measurements(y, arguments, problem, call, capsys):
+    np.save("y.npy", y)
+    run(arguments)
+    assert capsys.readouterr().err == "error: Recorded.\n"
+    assert (call["prior"], call["shape"]) == ("picture", (15, 16))
+    np.testing.assert_allclose(call["A"](torch.tensor(PICTURE.ravel())), call["y"], atol=1e-6)
+
+
+def test_color_shares_a_gray_mask_and_a_basis_replaces_the_picture_prior(problem, call):
+    color = np.stack([PICTURE, 1 - PICTURE, PICTURE[::-1]], -1)
+    Image.fromarray((255 * color * MASK[..., None]).round().astype(np.uint8)).save("holes.png")
+    run("mask.png holes.png --pixels --basis dct")
+    assert (call["prior"], call["shape"]) == (None, (15, 16, 3))
+    np.testing.assert_allclose(call["y"], color[MASK].ravel(), atol=1e-6)
+
+
+def test_kspace_in_any_units_becomes_a_picture_and_a_model(problem, capsys):
+    scipy.io.savemat("scan.mat", {"mask": MASK, "kspace": 1e-3 * KSPACE * MASK})
+    assert run("scan.mat --kspace --adapt false -o x.png --variance v.npy --save_model m.safetensors") == 0
+    assert error_db(read_array("x.png").ravel(), torch.tensor(PICTURE.ravel() / PICTURE.max())) < -12
+    assert np.load("v.npy").shape == (15, 16)
+    assert re.search("White is the largest.*magnitude", capsys.readouterr().out, re.S)
+    assert run("scan.mat:kspace --model m.safetensors -o x.npy") == 0
+    assert error_db(np.load("x.npy").real.ravel(), torch.tensor(1e-3 * PICTURE.ravel())) < -12
+
+
+def test_blocks_become_a_picture(problem):
+    np.savetxt("y.csv", BLOCKS, delimiter=",")
+    assert run("phi.npy y.csv --shape 15x16 --adapt false -o x.csv") == 0
+    assert np.square(np.loadtxt("x.csv", delimiter=",") - PICTURE).mean() < 0.05 * np.square(PICTURE).mean()
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_forgotten_centered_and_an_inverted_mask_are_named(problem, call, capsys):
+    np.save("y.npy", np.fft.fftshift(KSPACE))
+
+    run("centered.tif y.npy --kspace")
+    np.save("y.npy", PICTURE * ~MASK)
+    run("mask.png y.npy --pixels")
+    assert re.search("Add --centered.*Invert the mask", capsys.readouterr().err, re.S)
+
+
+def test_gaps_are_an_error_that_names_the_flag_until_it_is_given(problem, capsys):
+    _, x, y = problem
+    Path("y.csv").write_text("".join("\n" if n in (0, 7, 79) else f"{value}\n" for n, value in enumerate(y)))
+    np.save("y.npy", np.where(np.arange(80) == 3, np.nan, y))
+    assert run("A.npy y.csv") == run("A.npy y.npy") == 2
+    assert capsys.readouterr().err.count("--missing") == 2
+    assert run("A.npy y.csv --missing --groups 4 -o x.npy") == 0
+    assert error_db(np.load("x.npy"), torch.tensor(x)) < -30
+
+
+def test_the_advice_on_clipping_can_be_pasted(problem, capsys):
+    _, x, y = problem
+    np.save("y.npy", y.clip(None, 0.3))
+    assert run("A.npy y.npy --groups 4") == 0
+    assert "Pass --clipped -inf 0.3." in capsys.readouterr().out
+    assert run("A.npy y.npy --groups 4 --clipped -inf 0.3 -o x.npy") == 0
+    assert error_db(np.load("x.npy"), torch.tensor(x)) < -25
+
+
+def test_the_intercept_is_printed(problem, capsys):
+    np.save("y.npy", problem[2] + 5)
+    np.savetxt("c.csv", 1 + np.arange(80) % 3)
+    assert run("A.npy y.npy --groups 4 --intercept --noise_covariance c.csv") == 0
+    assert float(re.search(r"Intercept: (\S+)", capsys.readouterr().out)[1]) == pytest.approx(5, abs=0.01)
+
+
+@pytest.mark.parametrize("thresholds", ["-1 -1e-1 2e+0", "[-1,-0.1,2]", "1x3.csv", "rows.csv"])
+def test_thresholds_are_numbers_or_a_file(thresholds, problem, call):
+    np.savetxt("1x3.csv", [-1, -0.1, 2])
+    np.savetxt("rows.csv", [[-1, -0.1, 2]] * 80)
+    run(f"--quantized {thresholds} A.npy y.npy --real --linear sbl --prior learn")
+    np.testing.assert_allclose(call["likelihood"].thresholds.reshape(-1, 3)[-1], [-1, -0.1, 2])
+    assert (call["real"], call["linear"], call["prior"]) == (True, "sbl", "learn")
+
+
+@pytest.mark.parametrize("case", ["right", "units", "matrix"])
+def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, capsys):
+    A, x, y = problem
+    ub.save(ub.BOSSAMP(A, ub.SparseGaussian(0.2), ub.Groups(size=4)).unfold(12), "m.safetensors")
+    np.save("y.npy", {"right": y, "units": 1000 * y, "matrix": x @ A[::-1].T}[case])
+    assert run("y.npy --model m.safetensors") == 0
+    assert ("warning: Do not trust 1 of 1" in capsys.readouterr().err) == (case != "right")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("A.npy y.npy --nonnegative --basis dct", "--nonnegative is .* --prior, --basis and --linear sbl"),
+        ("A.npy y.npy --prior picture", "needs --shape"),
+        ("A.npy y.npy --adapt false", "is for --prior picture"),
+        ("A.npy y.npy --clipped 1", "a low and then a high"),
+        ("A.npy y.npy --quantized 0 --outliers", "one instrument"),
+        ("A.npy y.npy --noise_covariance phi.npy", "80 variances"),
+        ("A.npy y.npy --save_model y.npy", "also an input"),
+        ("y.npy --model m.safetensors --real", "Leave out --real"),
+        ("A.npy y.npy --centered", "Add --kspace"),
+        ("A.npy mask.png --kspace", "A.npy is no mask"),
+        ("mask.png y.npy --pixels", r"the mask's, \(15, 16\)"),
+        ("phi.npy y.npy --shape 16x16", "4 blocks of 8 x 8"),
+        ("real=True.npy y.npy", "no file real=True.npy"),
+    ],
+)
+def test_a_mistake_names_its_flag(arguments, message, problem, capsys):
+    assert run(arguments) == 2
+    assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+
+
+def test_notes_name_flags():
+    note = 'Pass real=True, prior="picture", likelihood=ub.Clipped(-1e-05, None) or likelihood=ub.Outliers().'
+    assert with_flags(note) == "Pass --real, --prior picture, --clipped -1e-05 inf or --outliers."
+
+
+def test_long_work_gives_a_sign_of_life(monkeypatch, capsys):
+    monkeypatch.setattr(waiting, "_FIRST_PAUSE", 0.01)
+    with waiting.waiting("Solving"):
+        time.sleep(0.2)
+    assert re.match(r"Solving: \d+ s so far\n", capsys.readouterr().err)
