@@ -20,7 +20,8 @@ import_extra("sklearn", "regression")
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
-_PULL = 0.3
+_PULL = 30.0  # This makes it nearly ridge regression.
+_PRICE = 2.0  # In log evidence.
 
 
 class _Counted(SBL):
@@ -45,6 +46,7 @@ class _Fit(NamedTuple):
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Linear regression that finds how much each group of features matters, with nothing to tune.
 
+    Of a sparse model, in which each group has a variance of its own, and a dense one, it takes the more probable.
     Features are standardized inside. Several targets share one support.
 
     Args:
@@ -66,7 +68,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.groups, self.fit_intercept, self.positive, self.keep = groups, fit_intercept, positive, keep
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Whole-numbered weights count as repeats of a row. Others say only how exact the rows are beside each other."""
+        """Whole-numbered weights count as repeats of a row. Others say only how exact one row is beside another."""
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         weights, rows = _weights(sample_weight, len(X))
         kept, labels, targets = self._kept(), self._labels(), np.asarray(y, np.float64).reshape(len(X), -1)
@@ -83,8 +85,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         scale = np.linalg.norm(left, axis=0)
         usable = scale > 1e-12 * np.linalg.norm(both, axis=0)
         scale, free = np.where(usable, scale, 1.0), int((~kept).sum())
-        # Rows in a number and order of their own, so that nothing depends on how the table was laid out.
-        left = np.linalg.qr(left * usable / scale, mode="r")
+        # No more rows than the rank, which makes a tall table cheap and repeated rows the same as weights.
+        _, values, axes = np.linalg.svd(np.linalg.qr(left * usable / scale, mode="r"), full_matrices=False)
+        left = (values[:, None] * axes)[values >= 1e-12 * values[0]] * usable
         fit = _solve(left[:, :free], left[:, free:].T, labels[~kept], max(rows - rank, 1.0), bool(self.positive))
 
         units = scale[free:, None] / scale[:free]
@@ -137,7 +140,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
 def _weights(given: Any, count: int) -> tuple[np.ndarray, float]:
     """The weights, and how many rows they stand for."""
-    weights = np.ones(count) if given is None else np.full(count, float(given)) if np.isscalar(given) else given
+    weights = np.ones(count) if given is None else np.full(count, given) if np.isscalar(given) else given
     weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weights.shape != (count,) or (weights < 0).any():
         raise ValueError(f"sample_weight must hold {count} numbers, one for each row, and none below zero.")
@@ -154,19 +157,35 @@ def _solve(table: np.ndarray, targets: np.ndarray, labels: np.ndarray, rows: flo
     if not (n and table.any() and targets.any()):
         return _Fit(np.zeros((count, n)), np.zeros((count, n)), np.full(count, 1 / rows), np.zeros(n))
     data = Data(Dense(torch.from_numpy(table.copy())), torch.from_numpy(targets.copy()), None)
-    structure, stage = Joint(Groups(labels=labels)), _Counted(select=False, pull=_PULL)
-    stage.rows = rows
-    settings = {"prior": SparseGaussian(0.5), "structure": structure, "linear": stage, "tune": "noise", "tol": 1e-3}
-    result: Any = data.solved_by(data.solver(settings))
-    variance, noise, support = result.prior["variance"], result.noise_variance, result.support_probability[0]
+    groups = Groups(labels=labels)
+    sparse, dense = (_by_sbl(data, groups, rows, pull) for pull in (0, _PULL))
+    # A variance of its own for each group always fits better, so that model pays for each, and for their choice.
+    used = groups.pool(sparse.prior["variance"][0]) > 0
+    price = _PRICE * used.sum() + math.log(math.comb(len(used), int(used.sum())))
+    result = sparse if _evidence(data, sparse, rows) - price > _evidence(data, dense, rows) else dense
+    variance, noise, support = result.prior["variance"], result.noise_variance, sparse.support_probability[0]
     if positive:
-        # Half-Gaussians as wide as those, and narrow ones where a coefficient would rather be negative.
-        prior = SparseNonnegative(1.0, variance.clamp(min=1e-12))
-        settings = with_stage({"prior": prior, "structure": Joint(), "max_iter": 200}, "ep")
-        result = data._replace(noise=noise.unsqueeze(-1)).solved_by(data._replace(noise=noise).solver(settings))
-        deviations = (result.x / result.variance.sqrt().clamp(min=1e-150)).amax(0)
-        rising = structure.groups.spread(structure.groups.pool((deviations > 2).double())) > 0  # type: ignore[operator]
-        support = support * torch.where(rising, 1.0, 0.5 * math.exp(-2))
-        unexplained = (data.y - data.operator(result.x)).square().sum(-1) / rows
-        noise = noise.maximum(unexplained)
+        # Half-Gaussians of the same widths. A group counts as needed only if it clearly rises from zero.
+        prior, told = SparseNonnegative(1.0, variance.clamp(min=1e-12)), data._replace(noise=noise.unsqueeze(-1))
+        result = told.solved_by(
+            told.solver(with_stage({"prior": prior, "structure": Joint(), "tol": 1e-9, "max_iter": 300}, "ep"))
+        )
+        rises = (result.x.square() > 4 * result.variance).any(0)
+        support = torch.where(groups.spread(groups.pool(rises.double())) > 0, support, support.clamp(max=0.1))
+        noise = noise.maximum((data.y - data.operator(result.x)).square().sum(-1) / rows)
     return _Fit(result.x.numpy(), variance.numpy(), noise.numpy().clip(min=1e-30), support.numpy())
+
+
+def _by_sbl(data: Data, groups: Groups, rows: float, pull: float) -> Any:
+    stage = _Counted(select=not pull, pull=pull)
+    stage.rows = rows
+    settings = {"prior": SparseGaussian(0.5), "structure": Joint(groups), "linear": stage, "tune": "noise", "tol": 1e-3}
+    return data.solved_by(data.solver(settings))
+
+
+def _evidence(data: Data, result: Any, rows: float) -> Tensor:
+    """The log evidence of the result's variances."""
+    variance, noise, table = result.prior["variance"][0], result.noise_variance[0], data.operator.to_dense()
+    volume = torch.linalg.svdvals(table * (variance / noise).sqrt()).square().log1p().sum() + rows * noise.log()
+    cost = (data.y * (data.y - data.operator(result.x))).sum() / noise
+    return -(len(data.y) * volume + cost) / 2

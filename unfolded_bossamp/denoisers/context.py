@@ -120,7 +120,7 @@ class Context(Denoiser):
     @property
     def is_trained(self) -> bool:
         """Whether it has learned anything yet."""
-        return bool(self.weights[: self.predictor.layout.count].any())
+        return bool(self.weights[: self.predictor.layout.features].any())
 
     def forward(self, u: Any, noise: Any) -> Tensor:
         """The posterior mean of `x` (..., N), given `u = x + N(0, noise)`."""

@@ -58,7 +58,7 @@ class Layout(NamedTuple):
         return (2 * self.reaches[0] + 1) ** self.axes - 1
 
     @property
-    def count(self) -> int:
+    def features(self) -> int:
         parts, blocks = 1 + self.is_complex, self.channels > 1
         of_blocks = self.channels + 1 + min(_LEADERS, self.channels) * self.near * parts
         return len(self.offsets) * parts + 1 + self.absolute * (parts + 1 + self.axes) + blocks * of_blocks

@@ -49,7 +49,7 @@ class Predictor(NamedTuple):
     def shapes(self) -> list[tuple[int, int]]:
         """Of the linear prediction, and then of each layer's matrix and bias."""
         parts = 1 + self.layout.is_complex
-        sizes = [self.layout.count, *[self.width] * self.depth, (2 + parts) * _GAUSSIANS]
+        sizes = [self.layout.features, *[self.width] * self.depth, (2 + parts) * _GAUSSIANS]
         return [(parts, sizes[0]), *(shape for old, new in pairwise(sizes) for shape in ((new, old), (new, 1)))]
 
     def first_weights(self) -> Tensor:

@@ -1,7 +1,7 @@
 """The likelihood's interface, the paper's, and the stand-in measurements through which a stage takes any other."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -77,13 +77,14 @@ class Likelihood(Module):
         """The state with the measurements that the stage is to take next."""
         (p, v), (_, _, (y, unit), tuned) = predict(state, problem), state.likelihood
         v, parts = v.clamp(min=100 * problem.floor), y.shape[-2]
+        told: Any = state.noise_variance
         # A complex variance is that of both parts together.
         square = unit.square() / (2 if p.is_complex() else 1)
         prior_mean, prior_variance = (
             _parts(p, parts) * unit,
             _parts(v, parts if v.shape[-1] > y.shape[-1] else 1) * square,
         )
-        noise = state.noise_variance.clamp(min=problem.floor).unsqueeze(-1) * square  # type: ignore[union-attr]
+        noise = told.clamp(min=problem.floor).unsqueeze(-1) * square
         known = ~y.isnan()
         mean, variance, tuned, factor = self._step(y.nan_to_num(0.0), known, prior_mean, prior_variance, noise, tuned)
         shift = _whole(torch.where(known, mean - prior_mean, 0.0) / unit, p)
@@ -94,7 +95,7 @@ class Likelihood(Module):
         stand_in = _StandIn(p + shift / (1 - left), v * left / (1 - left), state.likelihood.reading, tuned)
         return state._replace(
             likelihood=stand_in,
-            noise_variance=state.noise_variance * factor.squeeze(-1) if self.tunes_noise else state.noise_variance,
+            noise_variance=told * factor.squeeze(-1) if self.tunes_noise else told,
         )
 
     def _step(

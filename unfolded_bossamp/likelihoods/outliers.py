@@ -24,8 +24,8 @@ class Outliers(Likelihood):
 
     def posterior(self, y: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Before any tuning: with this `share` of outliers, of a hundred times the prediction's power."""
-        rows = torch.broadcast_tensors(y, mean, variance, noise)
-        found = self._step(rows[0][..., None, None], y.new_ones(()), *(row[..., None, None] for row in rows[1:]), {})
+        y, mean, variance, noise = (each[..., None, None] for each in torch.broadcast_tensors(y, mean, variance, noise))
+        found = self._step(y, y.new_ones(()), mean, variance, noise, {})
         return found[0][..., 0, 0], found[1][..., 0, 0]
 
     def simulate(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:

@@ -16,7 +16,7 @@ from .._tensors import abs2, as_tensor, real_type, with_precision
 from ..denoisers import Denoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..metrics import db
-from ..operators import Operator, as_operator
+from ..operators import FromFunctions, FromPhysics, Operator, as_operator
 from ..operators.bases import Basis, as_basis
 from ..priors import Prior, SparseMixture, SparseNonnegative
 from ..solver import BOSSAMP, ConvergenceWarning, Result
@@ -87,7 +87,7 @@ def recover(
     as_numpy, y = not isinstance(y, Tensor), as_tensor(y, "y", device=_device_of(A))
     operator = as_operator(A, y, shape=shape)
     check_entries(operator)
-    if hasattr(operator, "flatten") and y.shape[-1] != operator.shape[0]:
+    if isinstance(operator, FromFunctions | FromPhysics) and y.shape[-1:] != operator.shape[:1]:
         y = operator.flatten(y)
     shape = shape or getattr(operator, "grid", None) or getattr(operator, "image_shape", None)
     basis, structure = _basis_for(basis, shape, operator, y.device), _structure_for(groups, joint, shape)
@@ -202,7 +202,8 @@ def _in_type_of(result: Result, dtype: torch.dtype | None) -> Result:
 
 def _remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...]) -> list[str]:
     """What was noticed and estimated."""
-    operator, y, own, notes = data.operator, data.y, own_axes(solver), []
+    operator, y, own = data.operator, data.y, own_axes(solver)
+    notes: list[str] = []
     if not y.any():
         return notes
     found = []

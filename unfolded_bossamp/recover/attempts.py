@@ -64,8 +64,8 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
             same = prior.keys() == again_prior.keys()
             prior = _merge(prior, again_prior, rows[better], better, len(batch)) if same else {}
         notes.append(
-            f"{len(rows)} of {doubted.numel()} problems did not settle or pass the check; {linear.upper()} with damping "
-            f"{float(other.first_layer.damping):.1g} replaced {int(better.sum())} of them."
+            f"{len(rows)} of {doubted.numel()} problems did not settle or pass the check; {linear.upper()} with "
+            f"damping {float(other.first_layer.damping):.1g} replaced {int(better.sum())} of them."
         )
     return Found(Result(**best.fields, prior=prior, linear=answered), best.evidence, solver, notes)
 

@@ -73,7 +73,7 @@ class Course:
 
 @contextmanager
 def progress_bar(title: str, total: int, shown: bool | None, is_long: bool) -> Iterator[Any]:
-    """A function to call after each step. Unless told, long work shows a bar where there is a terminal or a notebook."""
+    """A function to call after each step. Unless told, only long work shows its progress."""
     if shown is False or (shown is None and not is_long):
         yield lambda: None
         return

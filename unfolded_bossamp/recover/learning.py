@@ -12,14 +12,16 @@ from ..denoisers import Context
 from ..solver import BOSSAMP, Result
 from ..solver.batches import select
 from ..solver.frame import are_correlated, balanced, principal_axes
+from ..stages.base import present
 from .attempts import attempt
 from .course import Course, progress_bar
-from .request import Data, Found, own_axes
+from .request import Data, Evidence, Found, own_axes
 from .unseen import Split
 
 _MOST_ENTRIES = 2**19  # The network would not get round to more.
 _RIVAL_ENTRIES, _RIVAL_DEPTH = 2**14, 60
-_RATE, _DAMPING, _HELD_OUT = 0.016, 0.2, 0.06
+_PACE = 0.56  # The learning rate, times the number of features.
+_DAMPING, _HELD_OUT = 0.2, 0.06
 _TRIAL, _LAST = 12, 5  # Iterations: before the first comparison with the mixture, and with all rows at the end.
 _DEPTH, _TOLERANCE = 40, 1e-3  # Of the solver that is left.
 
@@ -53,7 +55,7 @@ def learn(
         course.turn_to(sample)
         result = course.run(rates[-_LAST:])
 
-    noise = sample.noise if data.noise is not None else result.noise_variance.unsqueeze(-1)  # type: ignore[union-attr]
+    noise = present(result.noise_variance).unsqueeze(-1) if sample.noise is None else sample.noise
     noise = noise.reshape(-1, *noise.shape[-len(own) : -1]).mean(0)
     solver = BOSSAMP(**solver.arguments() | {"operator": data.operator, "noise_variance": noise, "tune": ()})
     count, total = sample.y[..., 0].numel(), data.y[..., 0].numel()
@@ -62,7 +64,7 @@ def learn(
         f"Solved with VAMP and a prior learned from {source}. It beats the tuned mixture on held-out measurements."
     ]
     if sample is data:
-        return Found(result, split.evidence(partial, result.x), solver, notes)
+        return Found(result, _pooled(split.evidence(partial, result.x)), solver, notes)
     (fields, evidence, _), _ = attempt(solver, data)
     return Found(Result(**fields, linear="vamp"), evidence, solver, notes)
 
@@ -76,6 +78,13 @@ def learn_prior(solver: BOSSAMP, y: Any) -> None:
     course.run(rates)
     solver.prior.take(student.prior.weights)
     solver.prior.unit = student.prior.unit.to(solver.prior.unit)
+
+
+def _pooled(evidence: Evidence) -> Evidence:
+    """One prior serves all problems, so all of them tell how far it overrates itself."""
+    total = evidence.expected + evidence.noise
+    ratio = (evidence.error / total).nan_to_num(1.0).clamp(max=10).mean().clamp(min=1)
+    return evidence._replace(known_excess=ratio.expand_as(total))
 
 
 def _spread(data: Data, axes: int, entries: int) -> Tensor:
@@ -92,7 +101,8 @@ def _sample(data: Data, axes: int) -> Data:
 
 def _untrained(data: Data, settings: dict[str, Any], grid: tuple[int, ...], rival: BOSSAMP) -> BOSSAMP:
     operator, y = data.operator, data.y
-    blocks, axes = y.shape[-2] if len(own_axes(rival)) == 2 else 1, False
+    blocks = y.shape[-2] if len(own_axes(rival)) == 2 else 1
+    axes: Any = False
     if blocks > 1 and rival.decorrelate and operator.batch_shape[-1:] in ((), (1,)):
         # The same axes for all problems, so that what one block says of another stays the same.
         pooled = y.movedim(-2, 0).flatten(1)
@@ -113,9 +123,9 @@ def _untrained(data: Data, settings: dict[str, Any], grid: tuple[int, ...], riva
 
 def _course(solver: BOSSAMP, data: Data) -> tuple[Course, list[float]]:
     """Few entries get more iterations, which cost them little, and fewer steps, which would only overfit."""
-    entries = data.y[..., 0].numel() * math.prod(solver.prior.shape)
-    iterations = min(44, max(27, 2**21 // entries))
-    import os; K=eval(os.environ.get("K","{}")); iterations=K.get("T",iterations)
-    course = Course(solver, data, steps=K.get("steps",min(45, max(10, entries // 700))), batch=K.get("batch",1024 if entries > 2**17 else 512))
-    solver.prior.measure_unit(course.state.variance[..., :1].sqrt())
-    return course, [K.get("lr",_RATE) * K.get("end",.08) ** (step / iterations) for step in range(iterations)]
+    context = solver.prior
+    entries = data.y[..., 0].numel() * math.prod(context.shape)
+    iterations, rate = min(44, max(27, 2**21 // entries)), _PACE / max(40, context.predictor.layout.features)
+    course = Course(solver, data, steps=min(45, max(10, entries // 700)), batch=1024 if entries > 2**17 else 512)
+    context.measure_unit(course.state.variance[..., :1].sqrt())
+    return course, [rate * min(1, 1.6 - 1.55 * step / iterations) for step in range(iterations)]

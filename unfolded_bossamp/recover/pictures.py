@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._tensors import abs2, real_type
 from ..denoisers import Context
-from ..operators import Operator
+from ..operators import Mask, MaskedFourier, Operator
 from ..solver import BOSSAMP, Result
 from ..solver.batches import concatenate, map_leaves, select
 from .course import Course, progress_bar
@@ -21,6 +21,7 @@ _HELD_OUT, _DAMPING = 0.04, 0.2
 _SETTLING, _ADAPTING, _LAST = 10, 12, 12
 _STEPS, _BATCH, _RATE = 50, 512, 1e-3
 _CHECK_STEPS, _ANNEALED_STEPS = 20, 40
+_NOISE_OVER_LEVEL = 2.0
 _FIELDS = ("x", "variance", "support_probability", "iterations", "status", "noise_variance")
 
 _Answer = tuple[dict[str, Tensor], Evidence]
@@ -47,7 +48,7 @@ def recover_pictures(
     notes = [
         "Solved with VAMP and the picture prior" + ", adapted to each picture." * adapt + "." * (not adapt)
         if white
-        else "Solved with the annealed stage and the picture prior as it is, since this operator's errors are not white."
+        else "Solved with the annealed stage and the picture prior, unadapted, as the errors here are not white."
     ]
     if white and "annealed" in stages:
         notes.append("Where VAMP did not settle, the annealed stage took over.")
@@ -58,11 +59,16 @@ def recover_pictures(
 
 def _scrambles(operator: Operator, y: Tensor, grid: tuple[int, ...]) -> bool:
     """Whether it measures single pixels and waves alike, as a random matrix does and no mask or blur."""
+    if any(isinstance(part, Mask | MaskedFourier) for part in operator.modules()):
+        return False
     n, dtype = operator.shape[1], real_type(y.dtype)
     index, turns = torch.arange(n, device=y.device), torch.arange(1, 9, device=y.device)[:, None]
     pixels = (index == (turns * 7919 + n // 3 * turns) % n).to(dtype)
     rows, columns = (index // (n // grid[0])).to(dtype), (index % (n // grid[0])).to(dtype)
-    waves = torch.cos(0.03 * turns.to(dtype).square() * (rows + 0.6 * columns))
+    # Whole periods, so that a mask of frequencies has each or has not.
+    waves = torch.cos(
+        2 * math.pi * (turns * (2 * turns - 1) * rows / grid[0] + (turns - 1) ** 2 * columns / (n // grid[0]))
+    )
     probes = torch.cat([pixels, waves]).unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
     gains = abs2(operator(probes)).sum(-1) / probes.square().sum(-1)
     return bool(gains.min() > 0.2 * gains.max())
@@ -103,14 +109,14 @@ def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, B
         errors.append(float(abs2(split.residuals(iterates[-1].x)).mean()))
     tick()
     best = min(range(_CHECK_STEPS), key=errors.__getitem__)
-    import os
-
-    if os.environ.get("SHOW"):
-        print([f"{float(l.sqrt()):.3f}:{e**0.5:.4f}" for l, e in zip(levels, errors)])
+    if data.noise is None and best < _CHECK_STEPS - 1 and errors[-1] > 1.005 * errors[best]:
+        # Below some level the denoiser starts to keep the noise, and the held-out error rises again.
+        noise = _NOISE_OVER_LEVEL**2 * levels[best] / trial.first_layer.linear.gain(problem).square()  # type: ignore[operator]
+        noise = (noise * (1 + (problem.y.shape[-1] > split.kept.y.shape[-1]))).clamp(max=0.8 * errors[best])
     final = solver(noise, _ANNEALED_STEPS)
     result = data._replace(noise=noise).solved_by(final)
     tick()
-    partial = dataclasses.replace(result, x=iterates[best].x, variance=result.variance)
+    partial = dataclasses.replace(result, x=iterates[best].x)
     return (_fields(result), split.evidence(partial, result.x)), final
 
 

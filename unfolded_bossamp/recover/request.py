@@ -40,6 +40,7 @@ class Evidence(NamedTuple):
     power: Tensor  # What the error would be for an answer of zero.
     drift: Tensor  # The squared distance, as A sees it, between that answer and the one from all rows.
     rows: Tensor  # How many real numbers these are means of.
+    known_excess: Tensor | None = None  # Of the error over its two parts, if other problems have shown it.
 
 
 class Found(NamedTuple):

@@ -55,15 +55,22 @@ class Verdict(NamedTuple):
 
 def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], calibrated: bool = True) -> Verdict:
     """Unless the answer's variance is `calibrated`, it has no say, and may be lowered as well as raised."""
-    error, expected, noise, power, drift, rows = (values.sum(own) for values in evidence)
+    error, expected, noise, power, drift, rows = (values.sum(own) for values in evidence[:6])
     (m, n), tiny = data.operator.shape, torch.finfo(error.dtype).tiny
     energy, claimed = (
         as_seen(data.operator, with_precision(v, error.dtype)).sum(own) for v in (abs2(result.x), result.variance)
     )
     # A mean of few squares scatters, so only a clear excess counts against the answer.
-    excess = error > (expected + noise) * (1 + 2 * (2 / rows).sqrt())
+    due = (expected + noise) * (1 if evidence.known_excess is None else evidence.known_excess.mean(own))
+    excess = error > due * (1 + (2 / rows).sqrt()) ** 2.5
     ratio = (error - noise).clamp(min=0.1 * error) / (expected + tiny)
-    inflation = torch.where(excess, ratio, 1.0) if calibrated else ratio
+    inflation = (
+        torch.where(
+            excess, ratio, ((due - noise) / (expected + tiny)).clamp(1, 3) ** (evidence.known_excess is not None)
+        )
+        if calibrated
+        else ratio
+    )
     missed = (claimed * inflation).nan_to_num(torch.inf)
     noise_is_known = data.noise is not None or m >= 2 * n
 

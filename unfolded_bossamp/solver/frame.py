@@ -184,7 +184,7 @@ def root_mean_square(y: Tensor) -> Tensor:
 
 
 def balanced(y: Tensor) -> Tensor:
-    """What to divide blocks by that are far weaker than the strongest, whose errors a rotation would spread over them."""
+    """A divisor that lifts blocks far weaker than the strongest, whose error a rotation would spread over them."""
     size = root_mean_square(y.detach())
     return (size / (_WEAK * size.amax(-2, keepdim=True))).nan_to_num(1.0).clamp(max=1)
 

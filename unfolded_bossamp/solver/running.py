@@ -66,8 +66,9 @@ def blank(measured: Measured, prepared: Prepared) -> tuple[State, Problem]:
     y, operator = measured.y, prepared.operator
     lead, power = y.shape[:-1], abs2(y.detach()).mean(-1, keepdim=True)
     shape, limits = (*lead, operator.shape[1]), torch.finfo(power.dtype)
-    columns = (value.expand(*lead, -1) for value in (prepared.energy, prepared.step, prepared.blind))
-    problem = Problem(y, operator, *columns, (power * limits.eps**2).clamp(limits.tiny, limits.max), prepared.value)  # type: ignore[call-arg]
+    energy, step, blind = (value.expand(*lead, -1) for value in (prepared.energy, prepared.step, prepared.blind))
+    floor = (power * limits.eps**2).clamp(limits.tiny, limits.max)
+    problem = Problem(y, operator, energy, step, blind, floor, prepared.value)
     zeros = power.new_zeros(()).expand(shape)
     variance = power / prepared.energy.detach().mean(-1, keepdim=True).clamp(min=1e-30) * (y.shape[-1] / shape[-1])
     return State(

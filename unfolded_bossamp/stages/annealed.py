@@ -61,7 +61,7 @@ class Annealed(Spectral):
     def decouple(self, state: State, problem: Problem) -> Look:
         u, size, step = present(state.stage)
         high, low = self.high * size, self.low * size
-        low = low.maximum(0.5 * present(state.noise_variance).clamp(min=problem.floor).sqrt() * self._gain(problem))
+        low = low.maximum(0.5 * present(state.noise_variance).clamp(min=problem.floor).sqrt() * self.gain(problem))
         level = high.maximum(low) * (low / high).clamp(max=1) ** ((step + 1) / self._steps(problem)).clamp(max=1)
         return Look(u, level.square())
 
@@ -77,7 +77,7 @@ class Annealed(Spectral):
     def _steps(self, problem: Problem) -> int:
         return self.steps or min(problem.depth, _MOST_STEPS)
 
-    def _gain(self, problem: Problem) -> Tensor:
+    def gain(self, problem: Problem) -> Tensor:
         """From the size of an error in y to that of its back-projection, in the directions that are measured."""
         system = problem.constants
         mean = (system.counts * system.eigenvalues).sum(-1, keepdim=True) / system.counts.sum(-1, keepdim=True).clamp(

@@ -8,10 +8,24 @@ from torch import Tensor
 from ..messages import Problem, State
 from .base import present, scaled
 
+_ALARM, _NARROW = 6.0, 2e-3
+
 
 class Belief(NamedTuple):
     mean: Tensor
     variance: Tensor  # One for each vector in VAMP, and for each entry in EP.
+    raised_noise: Tensor  # (..., 1): 0, until the residual has shown the noise to be far above what was told.
+
+
+def raised(problem: Problem, old: Tensor, noise: Tensor, surprise: Tensor, relevance: Tensor) -> Tensor:
+    """The next `raised_noise`, after a step at this `noise` whose residual was `surprise` times as large as expected.
+
+    A noise that is far too low makes the belief ever surer and ever more wrong. Once that shows, the noise is tuned.
+    `relevance` is the noise's share of the expected residual. While that is wide, a surprise is the prior's.
+    """
+    power = problem.floor / torch.finfo(problem.floor.dtype).eps ** 2
+    alarmed = (old > 0) | ((surprise > _ALARM) & (noise < _NARROW * power * relevance))
+    return torch.where(alarmed, noise * surprise.clamp(0.5, 1e3), 0.0).detach().to(old.dtype)
 
 
 def odds_of(slope: Tensor, scale: Tensor | None) -> Tensor:

@@ -28,7 +28,7 @@ class SBL(Explicit):
     """For coherent columns, above all with several blocks. One factorization serves them all.
 
     It is its own prior: each group is Gaussian, with one variance for all its entries and blocks, tuned to the
-    problem. So it takes only the groups from the solver's prior and structure. The variances are its share of the state.
+    problem. So it takes only the groups from the solver's prior and structure.
 
     Args:
         select: At the end, keep only the groups of the most probable model. Without that it keeps many weak ones,
@@ -104,13 +104,12 @@ class SBL(Explicit):
         sharpness = fit.precision / left + torch.finfo(tau.dtype).tiny ** 0.5
         strength = abs2(fit.pull / left).mean(-2, keepdim=True) / sharpness
         sizes = self._pooled(torch.ones_like(tau))
-        nonzero = inclusion(
-            self._pooled(strength) / sizes, sizes * fit.pull.shape[-2], (tau > 0) / sizes, groups, fit.pull.is_complex()
-        )
+        nonzero = inclusion(self._pooled(strength) / sizes, sizes, fit.pull.shape[-2], groups, fit.pull.is_complex())
         variance = torch.where(tau > 0, tau * left, nonzero * (strength - 1).clamp(min=0) / sharpness)
         return Estimate(
             self._out(tau * fit.pull, estimate.x),
-            *(self._out(values, estimate.variance) for values in (variance, nonzero)),
+            self._out(variance, estimate.variance),
+            self._out(nonzero, estimate.variance),
             self._out(noise, present(estimate.noise_variance)) if self.tunes_noise else estimate.noise_variance,
             {"variance": self._out(tau, estimate.variance)},
         )

@@ -30,7 +30,7 @@ def columns_at(matrix: Tensor, index: Tensor) -> Tensor:
 
 
 def select(model: Model, tau: Tensor, strength: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The variances (..., 1, N) and the noise of the most probable among the models that keep the j strongest groups."""
+    """The variances (..., 1, N) and the noise of the likeliest of the models that keep the j strongest groups."""
     most = min(
         tau.shape[-1], 2 * model.y.shape[-1] if model.groups < tau.shape[-1] else max(1, math.ceil(model.rows) - 1)
     )
@@ -97,12 +97,13 @@ def _refit(
     return tau, noise, -(volume + cost / noise) * model.y.shape[-2] * (1.0 if gram.is_complex() else 0.5)
 
 
-def inclusion(strength: Tensor, samples: Tensor, kept: Tensor, groups: int, is_complex: bool) -> Tensor:
-    """The probability of each group, given the others, by the same score.
+def inclusion(strength: Tensor, sizes: Tensor, blocks: int, groups: int, is_complex: bool) -> Tensor:
+    """For each entry the probability of its group, given the others, by the same score.
 
-    `strength` is its mean |u|^2 / beta over so many `samples`, and `kept` sums to the number of groups in the model.
+    `strength` is the mean of |u|^2 / beta over the blocks and the group, which has so many entries as `sizes` says.
     """
     strength = strength.clamp(min=1)
-    others = (kept.sum(-1, keepdim=True) - (kept > 0).to(kept.dtype)).clamp(max=groups / 2)
-    gain = samples * (strength - 1 - strength.log()) * (1.0 if is_complex else 0.5)
-    return (gain - _PRICE - ((groups - others) / (others + 1)).log()).sigmoid()
+    gain = sizes * blocks * (strength - 1 - strength.log()) * (1.0 if is_complex else 0.5) - _PRICE
+    plain = (gain > math.log(groups)).to(gain.dtype)
+    others = ((plain / sizes).sum(-1, keepdim=True) - plain).clamp(0, groups / 2)
+    return (gain - ((groups - others) / (others + 1)).log()).sigmoid()

@@ -51,12 +51,12 @@ class Spectral(Stage):
         eigenvalues, counts = (value.expand(*y.shape[:-1], -1) for value in (spectrum.eigenvalues, spectrum.counts))
         return problem._replace(constants=System(y, unexplained, eigenvalues, counts, step, unknowns))
 
-    def _observed(self, state: State, problem: Problem) -> tuple[System, Tensor]:
-        """The system, with the likelihood's stand-ins if there are any, and the noise."""
+    def _observed(self, state: State, problem: Problem, least: Tensor | float = 0.0) -> tuple[System, Tensor]:
+        """The system, with the likelihood's stand-ins if there are any, and the noise, of `least` or more."""
         (y, noise), system = state.measurements(problem), problem.constants
         if y is not problem.y:
             system = System(*problem.prepared.rotated(y), *system[2:])
-        return system, problem.prepared.for_each_block(present(noise).clamp(min=problem.floor))
+        return system, problem.prepared.for_each_block(present(noise).clamp(min=problem.floor + least))
 
     def _fit(self, problem: Problem, miss: Tensor, ratio: Tensor) -> Fit:
         operator, system = problem.prepared.operator, problem.constants

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
 from .base import damp, present, scaled
-from .belief import Belief, divide_out, odds_of, with_belief
+from .belief import Belief, divide_out, odds_of, raised, with_belief
 from .spectral import Fit, Spectral, System
 
 
@@ -34,15 +34,16 @@ class VAMP(Spectral):
         problem, spectrum = self._with_system(problem), problem.prepared
         step, unknowns = problem.constants.step, problem.constants.unknowns
         variance = ((step > 0) * spectrum.cut(state.variance) / torch.where(step > 0, step, 1.0)).sum(-1, keepdim=True)
-        belief = Belief(spectrum.cut(mean), (variance / unknowns).clamp(min=spectrum.for_each_block(problem.floor)))
+        belief = Belief(
+            spectrum.cut(mean),
+            (variance / unknowns).clamp(min=spectrum.for_each_block(problem.floor)),
+            torch.zeros_like(problem.floor),
+        )
         return state._replace(stage=belief), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
-        (z, believed), spectrum, (system, noise) = (
-            present(state.stage),
-            problem.prepared,
-            self._observed(state, problem),
-        )
+        (z, believed, least), spectrum = present(state.stage), problem.prepared
+        system, noise = self._observed(state, problem, least)
         miss = system.y - spectrum.operator(z)
         tau = _measured(system, miss, noise, problem) if self.measured else believed
         fit = self._fit(problem, miss, noise / tau)
@@ -53,18 +54,23 @@ class VAMP(Spectral):
             # Against the measured variance, noise shows only where the eigenvalues differ. Against the believed one,
             # a denoiser's overconfidence passes for noise. Too little noise does no harm, so the lesser estimate wins.
             fits = fit, self._fit(problem, miss, noise / believed)
-            least = torch.minimum(*(spectrum.over_blocks(self._misfit(system, f)) / _free(problem, f) for f in fits))
-            new_noise = least.clamp(*(spectrum.over_blocks(noise) * bound for bound in (0.25, 4)))
+            lesser = torch.minimum(*(spectrum.over_blocks(self._misfit(system, f)) / _free(problem, f) for f in fits))
+            new_noise = lesser.clamp(*(spectrum.over_blocks(noise) * bound for bound in (0.25, 4)))
         elif self.tunes_noise:
             new_noise = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / spectrum.rows
+        elif not self.measured and state.likelihood is None:
+            free, mean_noise = _free(problem, fit), spectrum.over_blocks(noise)
+            surprise = spectrum.over_blocks(self._misfit(system, fit)) / (mean_noise * free)
+            least = raised(problem, least, mean_noise, surprise, free / spectrum.rows)
+        work = u, beta, tau, new_noise, least
         if spectrum.blocks is None:
-            return Look(u, torch.addcmul(problem.blind, beta, problem.step), (u, beta, tau, new_noise))
-        return Look(spectrum.join(u), spectrum.join(beta.expand(u.shape)), (u, beta, tau, new_noise))
+            return Look(u, torch.addcmul(problem.blind, beta, problem.step), work)
+        return Look(spectrum.join(u), spectrum.join(beta.expand(u.shape)), work)
 
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
-        old, spectrum, (u, beta, tau, new_noise) = state.stage, problem.prepared, look.work
+        old, spectrum, (u, beta, tau, new_noise, least) = state.stage, problem.prepared, look.work
         beta = scaled(beta, look.scale)
         slope = spectrum.cut(posterior.variance / look.noise).sum(-1, keepdim=True) / problem.constants.unknowns
         # At a fixed point 1 - slope is beta / (beta + tau). Far below that, dividing by it throws z far off.
@@ -74,10 +80,11 @@ class VAMP(Spectral):
         new_tau = (odds * beta).clamp(min=1e-3 * spectrum.for_each_block(problem.floor))
         if damping is not None:
             new_tau = damp(new_tau.sqrt(), tau.sqrt(), damping).square()
-        return with_belief(state, problem, posterior.mean, Belief(z, new_tau), new_noise)
+        return with_belief(state, problem, posterior.mean, Belief(z, new_tau, least), new_noise)
 
     def predict(self, state: State, problem: Problem) -> Prediction:
-        (z, tau), spectrum, (system, noise) = state.stage, problem.prepared, self._observed(state, problem)
+        (z, tau, least), spectrum = state.stage, problem.prepared
+        system, noise = self._observed(state, problem, least)
         miss = system.y - spectrum.operator(z)
         tau = _measured(system, miss, noise, problem) if self.measured else tau
         fit, y = self._fit(problem, miss, noise / tau), state.measurements(problem)[0]
