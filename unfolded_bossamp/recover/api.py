@@ -31,8 +31,8 @@ from .diagnosis import Plan, plan_for
 from .learning import learn
 from .pictures import recover_pictures
 from .request import Data, Found, own_axes
-from .symptoms import symptoms
-from .verdict import doubts, judge, judged
+from .symptoms import OFFSET, symptoms
+from .verdict import doubts, judge, judged, with_tail
 from .whitening import Whitening
 
 _LEAST_BAND = 16
@@ -127,12 +127,13 @@ def recover(
     else:
         found = _sparse_or_learned(data, settings, grid if door == "learn" and y.numel() else None, linear, progress)
 
-    verdict = judge(found.result, found.evidence, data, own_axes(found.solver), calibrated=door != "picture")
+    mixed = intercept or noise_covariance is not None
+    signs = [] if door == "picture" else symptoms(data, found.result.x, found.solver, mixed)
+    verdict = judge(found.result, found.evidence, data, own_axes(found.solver), door != "picture", OFFSET in signs)
+    if settings["bands"] is not None and noise is None and isinstance(found.solver.prior, Prior):
+        verdict = with_tail(verdict, found.evidence, own_axes(found.solver))
     result = _in_type_of(judged(found.result, verdict, tuned), dtype if door else None)
     notes = found.notes + _remarks(result, data, found.solver, grid)
-    signs = (
-        [] if door == "picture" else symptoms(data, result.x, found.solver, intercept or noise_covariance is not None)
-    )
     notes += signs + (doubt := doubts(verdict, signs))
     if doubt:
         warnings.warn(" ".join(signs + doubt), ConvergenceWarning, stacklevel=3)

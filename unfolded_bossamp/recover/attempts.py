@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._tensors import abs2
 from ..priors import Prior
 from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves, select
@@ -47,7 +48,9 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
     for linear, damping in stages[1:]:
         # Stages with one model share their fixed points, so only another model can mend an answer that has settled.
         doubted = best.verdict.doubt != Doubt.NONE
-        retry = doubted & ((best.fields["status"] != Status.CONVERGED) | ("sbl" in (linear, last)))
+        retry = doubted if "sbl" in (linear, last) or not doubted.any() else doubted & _unsettled(best, data, axes)
+        if solver.likelihood:  # Its readings are no measure of the misfit.
+            retry = best.verdict.doubt == Doubt.DIVERGED
         if not len(rows := retry.flatten().nonzero().flatten()):
             break
         other = data.solver(with_stage(settings, linear, damping))
@@ -94,6 +97,14 @@ def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
             evidence = _merge(evidence, second, rows[passed], passed, len(batch))
             verdict = judge(result, evidence, data, own)
     return _Attempt(fields, evidence, verdict), result.prior
+
+
+def _unsettled(attempt: _Attempt, data: Data, axes: int) -> Tensor:
+    """At a fixed point the misfit is below the noise. A problem that is near one has settled, though tuning creeps on."""
+    own, status = tuple(range(-axes, 0)), attempt.fields["status"]
+    misfit = abs2(data.y - data.operator(attempt.fields["x"])).nansum(own)
+    allowed = (2 * attempt.evidence.noise + 1e-6 * abs2(data.y)).nansum(own)
+    return (status == Status.DIVERGED) | ((status == Status.MAX_ITER) & (misfit > allowed))
 
 
 def _fits_only_whole(solver: BOSSAMP) -> bool:

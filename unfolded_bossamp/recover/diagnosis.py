@@ -42,11 +42,11 @@ def plan_for(operator: Operator, dtype: torch.dtype, blocks: int = 1, sbl: bool 
     # The first row that holds decides.
     table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
         (lambda: m >= 2 * n and work > _CHEAP_EP_WORK / 10 and not iid(), ("vamp", *ep), "the matrix is tall"),
-        (lambda: sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE, ("sbl", *ep), "many blocks share few rows"),
-        (lambda: sbl and blocks > 1 and work <= _CHEAP_EP_WORK and coherent(), ("sbl", *ep), _ALIKE),
+        (lambda: sbl and blocks > 1 and coherent(), ("sbl",), _ALIKE),
+        (lambda: sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE, ("sbl", "vamp"), "many blocks share few rows"),
         (lambda: work <= _CHEAP_EP_WORK, ("ep", "vamp"), "the problem is small"),
         (iid, ("amp", "vamp", *ep), "the matrix looks i.i.d. with zero mean"),
-        (lambda: sbl and (blocks > 1 or not ep) and coherent(), ("sbl",), _ALIKE),
+        (lambda: sbl and not ep and coherent(), ("sbl",), _ALIKE),
         (lambda: ep and coherent(), ("ep", *["sbl"] * sbl), _ALIKE),
         (lambda: operator.orthonormal_rows, ("vamp", *ep), "the rows are orthogonal"),
         (lambda: True, ("vamp", *ep), "the matrix does not pass for a large i.i.d. one"),

@@ -16,7 +16,7 @@ from .course import Course, progress_bar
 from .request import Data, Evidence, Found
 from .unseen import Split
 
-_HELD_OUT, _DAMPING = 0.04, 0.2
+_DAMPING = 0.2
 # Similar blocks share their first errors, which a context would learn as signal. So it settles before it adapts.
 _SETTLING, _ADAPTING, _LAST = 10, 12, 12
 _STEPS, _BATCH, _RATE = 50, 512, 1e-3
@@ -77,7 +77,7 @@ def _scrambles(operator: Operator, y: Tensor, grid: tuple[int, ...]) -> bool:
 def _by_vamp(data: Data, common: dict[str, Any], adapt: bool, tick: Any) -> tuple[_Answer, BOSSAMP]:
     tune, depth = ("noise",) * (data.noise is None), _SETTLING + _ADAPTING + _LAST
     solver = data.solver(common | {"linear": "vamp", "damping": _DAMPING, "tune": tune, "max_iter": depth}, own=False)
-    split = Split(data, solver.likelihood, _HELD_OUT)
+    split = Split(data, solver.likelihood, _held_out(data))
     course = Course(solver, split.kept, _STEPS * adapt, _BATCH, tick)
     rates = [_RATE * min(1, 1.5 - 1.4 * step / (_ADAPTING + _LAST)) for step in range(_ADAPTING + _LAST)]
     settled = course.run([0.0] * _SETTLING)
@@ -97,7 +97,7 @@ def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, B
     def solver(noise: Tensor, steps: int) -> BOSSAMP:
         return data._replace(noise=noise).solver(common | {"linear": "annealed", "max_iter": steps}, own=False)
 
-    split, zero = Split(data, None, _HELD_OUT), torch.zeros_like(data.y[..., :1].real)
+    split, zero = Split(data, None, _held_out(data)), torch.zeros_like(data.y[..., :1].real)
     noise = zero if data.noise is None else data.noise
     trial = solver(noise, _CHECK_STEPS)
     state, problem, frame = trial.entering(split.kept.y, split.kept.operator, noise)
@@ -118,6 +118,11 @@ def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, B
     tick()
     partial = dataclasses.replace(result, x=iterates[best].x)
     return (_fields(result), split.evidence(partial, result.x)), final
+
+
+def _held_out(data: Data) -> float:
+    """The share of the rows. A picture's error sits in few places, so a handful of rows would miss it."""
+    return min(0.2, max(0.04, 100 / data.operator.shape[0]))
 
 
 def _fields(result: Result) -> dict[str, Tensor]:

@@ -11,40 +11,30 @@ from .unseen import twins
 
 _VECTORS = 8  # So many are looked at.
 _LEAST_ROWS = 24
+OFFSET = "y has an offset that the columns may not explain. Pass intercept=True."
 
 
-def symptoms(data: Data, x: Tensor, solver: BOSSAMP, centered: bool) -> list[str]:
-    """A note for each, which says what to pass."""
+def symptoms(data: Data, x: Tensor, solver: BOSSAMP, mixed: bool) -> list[str]:
+    """A note for each, which says what to pass. Rows that were `mixed` no longer show an offset."""
     operator, m = data.operator, data.y.shape[-1]
-    if not data.y.numel() or m < _LEAST_ROWS or solver.likelihood:
+    if m < _LEAST_ROWS or solver.likelihood or not data.y.any():
         return []
-    if not operator.batch_shape:
-        x = x.reshape(-1, x.shape[-1])[:_VECTORS]
-    residual = (data.y.reshape(-1, m)[: len(x)] if x.ndim == 2 and not operator.batch_shape else data.y) - operator(
-        with_precision(x, data.y.dtype)
-    )
-    y, residual = data.y.reshape(-1, m)[:_VECTORS], residual.reshape(-1, m)[:_VECTORS]
-    if not y.any() or (abs2(residual).sum() < 1e-9 * abs2(y).sum() and not x.is_complex()):
-        return []
-    found = [
-        None if centered else _offset(operator, y),
-        _symmetry(operator, y) if x.is_complex() else None,
-        _instrument(y, residual),
-    ]
+    y, x = data.y.reshape(-1, m)[:_VECTORS], with_precision(x, data.y.dtype)
+    fitted = operator(x if operator.batch_shape else x.reshape(-1, x.shape[-1])[:_VECTORS]).reshape(-1, m)[:_VECTORS]
+    found = [_symmetry(operator, y) if x.is_complex() else None]
+    if abs2(y - fitted).sum() > 1e-9 * abs2(y).sum():  # Nothing is wrong with whole numbers that fit exactly.
+        found += [None if mixed else _offset(operator, y), _instrument(y, y - fitted)]
     return [note for note in found if note]
 
 
 def _offset(operator: Operator, y: Tensor) -> str | None:
-    mean, spread = y.mean(-1, keepdim=True), y.var(-1, keepdim=True)
-    if not (abs2(mean) * y.shape[-1] > 36 * spread).float().mean() > 0.5:
+    (m, n), ones = operator.shape, torch.ones_like(y[0])
+    if not (abs2(y.mean(-1)) * m > 36 * y.var(-1)).float().mean() > 0.5:
         return None
-    # Columns with an offset of their own can explain one, but then y must lean on them no more than they differ.
-    ones, m = torch.ones_like(y[0]), y.shape[-1]
-    common = abs2(operator.adjoint(ones) / m).sum(-1).mean()
-    total = as_seen(operator, torch.ones_like(operator.adjoint(ones).real)).mean()
-    if m < 2 * operator.shape[1] and common > 4 * total / m:
-        return None
-    return "y has an offset that the columns may not explain. Pass intercept=True."
+    # Columns with an offset of their own explain one, unless they are few.
+    means = operator.adjoint(ones) / m
+    explained = abs2(means).sum(-1).mean() > 4 * as_seen(operator, torch.ones_like(means.real)).mean() / m
+    return None if explained and m < 2 * n else OFFSET
 
 
 def _symmetry(operator: Operator, y: Tensor) -> str | None:
@@ -71,7 +61,6 @@ def _instrument(y: Tensor, residual: Tensor) -> str | None:
             f"{float(end.median()):.6g}" if pile else "None" for end, pile in zip((low, high), piles, strict=True)
         )
         return f"y piles up at its extremes. Pass likelihood=ub.Clipped({ends})."
-    # A solver spreads a wild value over all residuals, so it may stand out only in y.
-    if any(float((v.abs() > 8 * v.abs().median(-1, keepdim=True).values).float().mean()) > 0.004 for v in (residual,)):
+    if (residual.abs() > 8 * residual.abs().median(-1, keepdim=True).values).float().mean() > 0.004:
         return "Some residuals of y are wild. Pass likelihood=ub.Outliers()."
     return None

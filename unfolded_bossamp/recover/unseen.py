@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import seeded
 from .._tensors import abs2, real_type, with_precision
 from ..likelihoods import Likelihood
-from ..operators import Blocks, Operator
+from ..operators import Blocks, Mask, Operator
 from ..operators.rows import take_rows
 from ..solver import BOSSAMP, Result
 from ..solver.batches import select
@@ -41,7 +41,7 @@ class Split:
         unit = operator.phi if isinstance(operator, Blocks) else operator
         m, labels = unit.shape[0], twins(unit, y)[0]
         lots = torch.rand(m + 1, generator=seeded(seed), device="cpu").to(y.device)[labels]
-        if likelihood is None and y.numel():
+        if likelihood is None and y.numel() and not isinstance(operator, Mask):
             power = abs2(y / y.abs().amax(-1, keepdim=True)).nan_to_num(0.0).reshape(-1, m).mean(0)
             lots = lots + lots.new_zeros(m + 1).index_add(0, labels, (power > _LOUD * power.median()).to(lots))[labels]
         held = lots <= lots.sort().values[max(2, round(share * m)) - 1]

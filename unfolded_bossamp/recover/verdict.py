@@ -13,7 +13,8 @@ from .request import Data, Evidence, as_seen
 
 _MOST_ERROR = 0.09  # Of the signal's energy.
 _MOST_UNEXPLAINED = 0.17  # Likewise, for error and estimated noise together: part of that may be signal.
-_NOTHING_EXPLAINED = 0.7
+_NOTHING_EXPLAINED = 0.85
+_MOST_TAIL = 0.6  # Of the variance. Truly sparse signals then stay within a factor of two as well.
 _CHANCE_GAIN = 5.0  # In log-likelihood over an answer of zero, what tuning gains on noise alone.
 
 
@@ -29,13 +30,12 @@ class Doubt(IntEnum):
 CAUSES = {
     Doubt.DIVERGED: "the iteration diverged, and no other stage did better",
     Doubt.UNEXPLAINED: (
-        "they predict unseen measurements no better than zero does. Either y is noise, or it was measured with "
+        "they predict unseen measurements hardly better than zero does. Either y is noise, or it was measured with "
         "another matrix, or the measurements are far too few"
     ),
     Doubt.NOISY: "the noise is too strong for these measurements. Measure more, or with less noise",
     Doubt.AMBIGUOUS: (
-        "they fit, but leaving out a few measurements gives others that fit as well. The columns are too much alike "
-        "to tell which are active"
+        "they fit, but so do quite different ones. The columns are too much alike to tell which are active"
     ),
     Doubt.FEW: (
         "the measurements are too few or too noisy for how sparse the signal is. Measure more, or say more of it: "
@@ -53,8 +53,11 @@ class Verdict(NamedTuple):
     signal: Tensor  # The probability that y holds any.
 
 
-def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], calibrated: bool = True) -> Verdict:
-    """Unless the answer's variance is `calibrated`, it has no say, and may be lowered as well as raised."""
+def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], calibrated: bool = True, offset: bool = False) -> Verdict:
+    """Unless the answer's variance is `calibrated`, it has no say, and may be lowered as well as raised.
+
+    If y has an `offset` that may be none of the signal's, the answer must predict y much better than its mean does.
+    """
     error, expected, noise, power, drift, rows = (values.sum(own) for values in evidence[:6])
     (m, n), tiny = data.operator.shape, torch.finfo(error.dtype).tiny
     energy, claimed = (
@@ -76,13 +79,15 @@ def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], 
 
     too_large = missed > _MOST_ERROR * (energy + missed).nan_to_num(posinf=0.0)
     unexplained = (error > _MOST_UNEXPLAINED * (energy + error)) & (not noise_is_known)
+    if offset:
+        unexplained |= error > _MOST_UNEXPLAINED * data.y.var(-1, keepdim=True).sum(own)
     drifts = drift > 2 * _MOST_ERROR * energy
     doubt = torch.zeros_like(result.status)
     for holds, cause in (
         (drifts, Doubt.AMBIGUOUS),
         (too_large | unexplained, Doubt.FEW),
-        (too_large & (error < 1.5 * noise) & (not noise_is_known) & (error < 0.02 * power), Doubt.AMBIGUOUS),
         (too_large & (error < 2 * noise) & noise_is_known, Doubt.NOISY),
+        (too_large & (missed > 2 * error), Doubt.AMBIGUOUS),
         (
             (too_large | unexplained) & (error > (1 if noise_is_known else _NOTHING_EXPLAINED) * power),
             Doubt.UNEXPLAINED,
@@ -94,6 +99,12 @@ def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], 
     gain = rows / 2 * ((power + tiny) / (error + tiny)).log()
     signal = torch.where(doubt == Doubt.NONE, 1.0, (gain - _CHANCE_GAIN).sigmoid().nan_to_num(0.0))
     return Verdict(doubt, error.nan_to_num(torch.inf), inflation.nan_to_num(1.0, 1.0), signal)
+
+
+def with_tail(verdict: Verdict, evidence: Evidence, own: tuple[int, ...]) -> Verdict:
+    """In a basis, real signals trail off in coefficients too small to tell from noise. So some noise counts as error."""
+    tail = (evidence.noise.sum(own) / evidence.expected.sum(own)).nan_to_num(0.0).clamp(max=_MOST_TAIL)
+    return verdict._replace(inflation=verdict.inflation.maximum(1 + tail))
 
 
 def judged(result: Result, verdict: Verdict, tuned: bool) -> Result:

@@ -11,7 +11,7 @@ from ..messages import Denoised, Estimate, Look, Problem, State
 from ..structures import Groups
 from .base import present, scaled
 from .explicit import Explicit, System
-from .selection import Model, columns_at, inclusion, select
+from .selection import Model, columns_at, inclusion, select, swaps
 
 _GONE = 1e-7  # Groups below this share of the largest variance leave.
 
@@ -22,6 +22,7 @@ class _Fit(NamedTuple):
     pull: Tensor  # A^H C^-1 y, so that x = tau pull.
     precision: Tensor  # The diagonal of A^H C^-1 A.
     misfit: Tensor  # |y - A x|^2, as a mean over the blocks.
+    white: Tensor  # C^-1/2 A
 
 
 class SBL(Explicit):
@@ -106,6 +107,8 @@ class SBL(Explicit):
         sizes = self._pooled(torch.ones_like(tau))
         nonzero = inclusion(self._pooled(strength) / sizes, sizes, fit.pull.shape[-2], groups, fit.pull.is_complex())
         variance = torch.where(tau > 0, tau * left, nonzero * (strength - 1).clamp(min=0) / sharpness)
+        if self.select and self.ties is None:
+            nonzero, variance = swaps(fit.white, fit.pull, tau, nonzero, variance)
         return Estimate(
             self._out(tau * fit.pull, estimate.x),
             self._out(variance, estimate.variance),
@@ -134,7 +137,7 @@ class SBL(Explicit):
                 v.new_zeros(*v.shape[:-1], n).scatter(-1, live.expand_as(v), v) for v in (pull, precision)
             )
         misfit = noise.square() * abs2(miss @ whiten.conj()).sum(-1, keepdim=True) + self._blocks(system.unexplained)
-        return _Fit(pull, precision, misfit.mean(-2, keepdim=True))
+        return _Fit(pull, precision, misfit.mean(-2, keepdim=True), white)
 
     def _noise(self, noise: Tensor | None, problem: Problem) -> Tensor:
         noise = self._blocks(present(noise).clamp(min=100 * problem.floor)).mean(-2, keepdim=True)

@@ -102,8 +102,36 @@ def inclusion(strength: Tensor, sizes: Tensor, blocks: int, groups: int, is_comp
 
     `strength` is the mean of |u|^2 / beta over the blocks and the group, which has so many entries as `sizes` says.
     """
-    strength = strength.clamp(min=1)
-    gain = sizes * blocks * (strength - 1 - strength.log()) * (1.0 if is_complex else 0.5) - _PRICE
+    gain = _gain(strength, sizes * blocks, is_complex) - _PRICE
     plain = (gain > math.log(groups)).to(gain.dtype)
     others = ((plain / sizes).sum(-1, keepdim=True) - plain).clamp(0, groups / 2)
     return (gain - ((groups - others) / (others + 1)).log()).sigmoid()
+
+
+def swaps(white: Tensor, pull: Tensor, tau: Tensor, nonzero: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The probabilities and variances, once each chosen column may have been mistaken for one that is like it.
+
+    `white` is C^-1/2 A, and `pull` is A^H C^-1 y.
+    """
+    most, eps = min(white.shape[-2:]), torch.finfo(tau.dtype).eps
+    own, chosen = tau.topk(max(1, min(most, count_or(tau > 0, most))), sorted=False)
+    precision, power = abs2(white).sum(-2, keepdim=True), abs2(pull).mean(-2, keepdim=True)
+    # For each chosen column on the axis before the last, all the others' figures if it were not there.
+    overlap = columns_at(white, chosen).mH @ white
+    lent = overlap * (own / (1 - own * precision.gather(-1, chosen)).clamp(min=eps)).mT
+    between, own_power = columns_at(pull, chosen).mH @ pull / pull.shape[-2], power.gather(-1, chosen).mT
+    freed = power + 2 * (lent * between).real + abs2(lent) * own_power
+    strength = freed / (precision + (lent * overlap.conj()).real + torch.finfo(tau.dtype).tiny)
+    itself = chosen.mT == torch.arange(tau.shape[-1], device=tau.device)
+    gain = _gain(strength, pull.shape[-2], pull.is_complex()).masked_fill((tau > 0) & ~itself, -math.inf)
+    shares = gain.softmax(-1) * (own > 0).mT
+    stays, taken = (shares * itself).sum(-2, keepdim=True), shares * ~itself
+    size = (own.square().mT * own_power * shares.sum(-1, keepdim=True)) * (taken + itself * (1 - shares))
+    nonzero = torch.where(tau > 0, nonzero * stays, (nonzero + taken.sum(-2, keepdim=True)).clamp(max=1))
+    return nonzero, variance + size.sum(-2, keepdim=True)
+
+
+def _gain(strength: Tensor, samples: Tensor | int, is_complex: bool) -> Tensor:
+    """In log evidence, from giving its best variance to what shows this mean |u|^2 / beta."""
+    strength = strength.clamp(min=1)
+    return samples * (strength - 1 - strength.log()) * (1.0 if is_complex else 0.5)
