@@ -105,23 +105,23 @@ def real_signals() -> Iterator[Case]:
     tiles = torch.from_numpy(camera()[::2, ::2] / 255).float().unfold(0, 64, 64).unfold(1, 64, 64).reshape(16, -1)
     tiles = tiles[[1, 5, 6, 10]] - tiles[[1, 5, 6, 10]].mean(-1, keepdim=True)
     radius = torch.fft.fftfreq(64).square().add(torch.fft.fftfreq(64).square()[:, None]).sqrt()
-    for share in (0.03, 0.4):
+    for share in (0.04, 0.4):
         picture = {"prior": "picture", "adapt": False}
         yield case("pictures", Blocks(gaussian(round(share * 1024), 1024), (64, 64)), tiles, 40, **picture)
         yield case("pictures", Mask(torch.rand(64, 64) < share), tiles, 40, **picture)
         A = MaskedFourier(torch.rand(64, 64) < share * 0.25 / (radius + 1e-3))
         yield case("pictures", A, tiles, 40, real=True, **picture)
-        yield case("pictures", A, tiles, 40, basis="db4")
+    yield case("pictures", A, tiles, 40, basis="db4")
 
 
 warnings.simplefilter("ignore", ub.ConvergenceWarning)
 found: dict[str, list[torch.Tensor]] = {}
-for name, A, x, y, told in (*real_matrices(), *real_signals(), *synthetic()):
-    import time; t0=time.process_time()
+for name, A, x, y, told in (*synthetic(), *real_matrices(), *real_signals()):
     result = ub.recover(A, y, progress=False, **told)
-    error, energy, variance = (v.flatten(1).sum(1) for v in ((result.x - x).abs().square(), x.square(), result.variance))
+    error, energy, variance = (
+        v.flatten(1).sum(1) for v in ((result.x - x).abs().square(), x.square(), result.variance)
+    )
     found.setdefault(name, []).append(torch.stack([ub.metrics.db(error / energy), result.trusted, error / variance], 1))
-    if os.environ.get("SHOW"): print(f"{time.process_time()-t0:.1f}s", name, y.shape[-1], list(told), result.linear, [f"{d:.0f}{'T' if t else ''}/{c:.1f}" for d, t, c in found[name][-1].tolist()[:12]], result.notes[-1][22:60], flush=True)
 
 table = {name: torch.cat(parts) for name, parts in found.items()}
 print("| kind | answers | bad ones trusted | good ones doubted | error / variance |\n|---|---|---|---|---|")
@@ -136,7 +136,9 @@ for place, rows in enumerate(table.values()):
     for trusted, style in ((1, {"marker": "o", "color": "#0072B2"}), (0, {"marker": "x", "color": "#D55E00"})):
         decibels = rows[rows[:, 1] == trusted, 0].clamp(-50, 5)
         label = None if place else ("doubted", "trusted")[trusted]
-        axes.scatter(decibels, place + 0.5 * (torch.rand(len(decibels)) - 0.5), s=12, linewidths=0.8, label=label, **style)
+        axes.scatter(
+            decibels, place + 0.5 * (torch.rand(len(decibels)) - 0.5), s=12, linewidths=0.8, label=label, **style
+        )
 axes.axvspan(GOOD, BAD, color="0.9", zorder=0)
 axes.set(xlabel="true NMSE (dB)", yticks=range(len(table)), yticklabels=list(table), ylim=(len(table) - 0.5, -0.5))
 figure.legend(loc="outside upper center", ncols=2, frameon=False)

@@ -123,5 +123,5 @@ def test_a_coherent_dictionary_is_solved_as_stored(data_folder):
     A = torch.from_numpy(scipy.io.loadmat(data_folder / "coherent" / "Dic.mat")["Dic"])
     x = signals(5, 390, size=1, active=3, blocks=5) / A.norm(dim=0)
     result = ub.recover(A, measure(A, x)[0], joint=True)
-    assert result.linear == "ep"
-    assert ub.metrics.db(ub.metrics.nmse(result.x.flatten(1), x.flatten(1)).median()) < -35
+    assert result.linear == "sbl"
+    assert ub.metrics.db(ub.metrics.nmse(result.x.flatten(1), x.flatten(1)).mean()) < -35

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import check_count, seeded
 from .._limits import require_memory
@@ -66,8 +66,8 @@ class Operator(Module):
     @property
     def device(self) -> torch.device | None:
         """Where its tensors are or, if it has none, where it was moved to. With None it follows its input."""
-        places = [part._place for part in self.modules() if isinstance(part, Operator) and part._place is not None]
-        tensors = [*self.parameters(), *self.buffers(), *places]
+        parts = _modules_of(self)
+        tensors = _tensors_of(parts) or [p._place for p in parts if isinstance(p, Operator) and p._place is not None]
         return tensors[0].device if tensors else None
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
@@ -156,8 +156,8 @@ class Operator(Module):
         return self
 
     def held_tensors(self) -> list[Tensor]:
-        outside = [t for part in self.modules() if isinstance(part, Operator) for t in part._outside_tensors()]
-        return [*self.parameters(), *self.buffers(), *outside]
+        parts = _modules_of(self)
+        return _tensors_of(parts) + [t for part in parts if isinstance(part, Operator) for t in part._outside_tensors()]
 
     def _outside_tensors(self) -> list[Tensor]:
         """Tensors that the products depend on, but that the module does not own."""
@@ -190,6 +190,16 @@ class Operator(Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
+
+
+def _modules_of(module: nn.Module) -> list[nn.Module]:
+    """Every solve asks several times, and torch's own walks would take a tenth of a small one."""
+    return [module, *(part for child in module._modules.values() if child is not None for part in _modules_of(child))]
+
+
+def _tensors_of(parts: list[nn.Module]) -> list[Tensor]:
+    tables: list[Any] = [*(part._parameters for part in parts), *(part._buffers for part in parts)]
+    return [tensor for table in tables for tensor in table.values() if tensor is not None]
 
 
 def _names_a_device(convert: Callable[[Tensor], Tensor]) -> bool:

@@ -31,6 +31,28 @@ def gaussian_slab(u: Tensor, noise: Tensor, variance: Tensor, mean: Tensor | Non
     return Slab(evidence, estimate, variance * rest)
 
 
+def _centered_slab(u: Tensor, noise: Tensor, weights: Tensor, variances: Tensor) -> Slab:
+    """A mixture around zero, with parameters (K, ..., 1) that all entries of a vector share.
+
+    Then only |u|^2 differs between the entries, which takes far fewer passes over them than `combine`.
+    """
+    half, squares, total = 1.0 if u.is_complex() else 0.5, abs2(u), variances + noise
+    gain, rest = variances / total, noise / total
+    # Each component's log of weight times evidence is a line in |u|^2. Against the steepest, none of them overflows.
+    heights, least = torch.add(weights.log(), rest.log(), alpha=half), rest.amin(0)
+    top = heights.detach().amax(0)
+    shares = torch.addcmul(heights - top, (least - rest) * (half / noise), squares).clamp(min=-80).exp()
+    mass = shares.sum(0)
+    shares = shares / mass
+    evidence = torch.addcmul(-top, gain.amax(0) * (-half / noise), squares).sub_(mass.log())
+    # The spread of the gains is that of their complements, which do not cancel where they are all near one.
+    excess = rest - least
+    weighted = shares * excess
+    mean_gain, first, second = (shares * gain).sum(0), weighted.sum(0), (weighted * excess).sum(0)
+    variance = torch.addcmul(mean_gain * noise, torch.addcmul(second, first, first, value=-1).clamp(min=0), squares)
+    return Slab(evidence, mean_gain * u, variance, (shares, gain, variances * rest, squares, total))
+
+
 def _tuned_variance(offset: Tensor, variance: Tensor, weights: Tensor, average: Average, old: Tensor) -> Tensor:
     return average(variance + abs2(offset), weights, old).clamp(min=torch.finfo(old.dtype).tiny)
 
@@ -108,6 +130,12 @@ class SparseMixture(Prior):
         return cls(examples.density(), weights, variances, means)
 
     def slab(self, u: Tensor, noise: Tensor, weights: Tensor, variances: Tensor, means: Tensor | None = None) -> Slab:
+        if (
+            means is None
+            and noise.shape[-1:] == (1,)
+            and all(p.shape[-2:-1] in ((), (1,)) for p in (weights, variances))
+        ):
+            return _centered_slab(u, noise, components_first(weights, u), components_first(variances, u))
         centers = None if means is None else components_first(means, u)
         parts = gaussian_slab(u, noise, components_first(variances, u), centers)
         return components.combine(components_first(weights, u), parts)
@@ -138,12 +166,19 @@ class SparseMixture(Prior):
         variances: Tensor,
         means: Tensor | None = None,
     ) -> dict[str, Tensor]:
-        shares, mean, variance = slab.components
+        shares, mean, variance = slab.components[:3]
         shares, tuned = shares * nonzero, {"weights": components.tuned_weights(slab, nonzero, average, weights)}
         if means is not None:
             centers = average(mean, shares, components_first(means, nonzero))
             mean, tuned["means"] = mean - centers, components_last(centers)
-        spreads = _tuned_variance(mean, variance, shares, average, components_first(variances, nonzero))
+        old = components_first(variances, nonzero)
+        if len(slab.components) == 3:
+            spreads = _tuned_variance(mean, variance, shares, average, old)
+        else:  # Each component's mean is a gain times u, so the mean of |u|^2 is all that is needed.
+            squares, total = slab.components[3:]
+            spreads = torch.addcmul(variance, mean.square(), average(squares, shares, total)).clamp(
+                min=torch.finfo(old.dtype).tiny
+            )
         return {**tuned, "variances": components_last(spreads)}
 
 

@@ -1,8 +1,10 @@
 """Trying one stage after another on the problems that the last one failed, and keeping the best of each."""
 
 import copy
+import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._tensors import abs2
@@ -11,7 +13,7 @@ from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves, select
 from .diagnosis import Plan
 from .request import Data, Evidence, Found, own_axes
-from .unseen import evidence_for
+from .unseen import Split, in_sample, needs_split
 from .verdict import Doubt, Verdict, judge
 
 _DAMPING = {"amp": 0.0, "vamp": 0.3, "ep": 0.5}
@@ -20,6 +22,8 @@ _PER_PROBLEM = ("x", "variance", "support_probability", "iterations", "status", 
 
 # SBL's variances creep for long, and its selection refits them anyway. A check needs no last digits either.
 _SBL_TOLERANCE, _CHECK_TOLERANCE = 30, 3
+_HELD_OUT = (0.1, 0.04)
+_SMALL = 2**14  # Entries of a matrix.
 
 
 class _Attempt(NamedTuple):
@@ -75,32 +79,32 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
 
 def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
     """A solve with its evidence and verdict, and the prior that it has tuned."""
-    result, own, quick = data.solved_by(solver), own_axes(solver), copy.copy(solver)
-    quick.tol = _CHECK_TOLERANCE * solver.tol
-    evidence = evidence_for(quick, data, result)
-    verdict, fields = judge(result, evidence, data, own), {name: getattr(result, name) for name in _PER_PROBLEM}
-
-    # Near the fewest measurements that will do, a tenth of them decides. So an answer that is sure of itself gets a
-    # second check, which holds out fewer.
-    blind = evidence._replace(error=0 * evidence.error, drift=0 * evidence.drift) if evidence.drift.any() else None
-    if blind and len(
-        rows := ((verdict.doubt > Doubt.DIVERGED) & (judge(result, blind, data, own).doubt == Doubt.NONE))
-        .flatten()
-        .nonzero()
-        .flatten()
-    ):
-        batch = verdict.doubt.shape
-        if not _fits_only_whole(solver):
-            some, part = select(data, batch, len(own), rows), Result(**select(fields, batch, len(own), rows))
-            second = evidence_for(quick, some, part, share=0.04, seed=1)
-            passed = judge(part, second, some, own).doubt == Doubt.NONE
-            evidence = _merge(evidence, second, rows[passed], passed, len(batch))
-            verdict = judge(result, evidence, data, own)
-    return _Attempt(fields, evidence, verdict), result.prior
+    result, own = data.solved_by(solver), own_axes(solver)
+    evidence, fields = in_sample(solver, data, result), {name: getattr(result, name) for name in _PER_PROBLEM}
+    if needs_split(solver, data):
+        quick, batch = copy.copy(solver), result.status.shape
+        quick.tol = _CHECK_TOLERANCE * solver.tol
+        sure = judge(result, evidence._replace(error=0 * evidence.error), data, own).doubt == Doubt.NONE
+        # EP is too slow to check answers that doubt themselves. Near the fewest measurements that will do, a tenth
+        # of them decides, so an answer that is sure of itself but fails gets a second check, which holds out fewer.
+        due = sure if solver.linear == "ep" and math.prod(data.operator.shape) > _SMALL else torch.ones_like(sure)
+        for seed, share in enumerate(_HELD_OUT):
+            if not len(rows := due.flatten().nonzero().flatten()):
+                break
+            some, part = (data, fields) if _fits_only_whole(solver) else select((data, fields), batch, len(own), rows)
+            split = Split(some, solver.likelihood, share, seed)
+            found = split.evidence(split.kept.solved_by(quick), part["x"])
+            passed = (judge(Result(**part), found, some, own).doubt == Doubt.NONE).flatten()
+            if _fits_only_whole(solver):
+                found, passed = select(found, batch, len(own), rows), passed[rows]
+            use = passed | (seed == 0)
+            evidence = _merge(evidence, found, rows[use], use, len(batch))
+            due = (sure.flatten().index_fill(0, rows[passed], False) & due.flatten()).reshape(batch)
+    return _Attempt(fields, evidence, judge(result, evidence, data, own)), result.prior
 
 
 def _unsettled(attempt: _Attempt, data: Data, axes: int) -> Tensor:
-    """At a fixed point the misfit is below the noise. A problem that is near one has settled, though tuning creeps on."""
+    """At a fixed point the misfit is below the noise. A problem that is near one has settled: only its tuning creeps."""
     own, status = tuple(range(-axes, 0)), attempt.fields["status"]
     misfit = abs2(data.y - data.operator(attempt.fields["x"])).nansum(own)
     allowed = (2 * attempt.evidence.noise + 1e-6 * abs2(data.y)).nansum(own)

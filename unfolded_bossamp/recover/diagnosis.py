@@ -43,7 +43,11 @@ def plan_for(operator: Operator, dtype: torch.dtype, blocks: int = 1, sbl: bool 
     table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
         (lambda: m >= 2 * n and work > _CHEAP_EP_WORK / 10 and not iid(), ("vamp", *ep), "the matrix is tall"),
         (lambda: sbl and blocks > 1 and coherent(), ("sbl",), _ALIKE),
-        (lambda: sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE, ("sbl", "vamp"), "many blocks share few rows"),
+        (
+            lambda: sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE,
+            ("sbl", "vamp"),
+            "many blocks share few rows",
+        ),
         (lambda: work <= _CHEAP_EP_WORK, ("ep", "vamp"), "the problem is small"),
         (iid, ("amp", "vamp", *ep), "the matrix looks i.i.d. with zero mean"),
         (lambda: sbl and not ep and coherent(), ("sbl",), _ALIKE),

@@ -12,6 +12,7 @@ from ..denoisers import Context
 from ..operators import Mask, MaskedFourier, Operator
 from ..solver import BOSSAMP, Result
 from ..solver.batches import concatenate, map_leaves, select
+from ..stages import Annealed
 from .course import Course, progress_bar
 from .request import Data, Evidence, Found
 from .unseen import Split
@@ -94,35 +95,38 @@ def _by_vamp(data: Data, common: dict[str, Any], adapt: bool, tick: Any) -> tupl
 
 
 def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, BOSSAMP]:
-    def solver(noise: Tensor, steps: int) -> BOSSAMP:
-        return data._replace(noise=noise).solver(common | {"linear": "annealed", "max_iter": steps}, own=False)
+    # Between missing pixels momentum overshoots, and wide gaps need a high start.
+    stage = Annealed(high=0.3, momentum=0.3) if isinstance(data.operator, Mask) else Annealed()
 
-    split, zero = Split(data, None, _held_out(data)), torch.zeros_like(data.y[..., :1].real)
-    noise = zero if data.noise is None else data.noise
-    trial = solver(noise, _CHECK_STEPS)
+    def solver(noise: Tensor, steps: int) -> BOSSAMP:
+        return data._replace(noise=noise).solver(common | {"linear": stage, "max_iter": steps}, own=False)
+
+    split = Split(data, None, _held_out(data))
+    noise = torch.zeros_like(data.y[..., :1].real) if data.noise is None else data.noise
+    trial, path = solver(noise, _CHECK_STEPS), []
     state, problem, frame = trial.entering(split.kept.y, split.kept.operator, noise)
-    errors, levels, iterates = [], [], []
     for _ in range(_CHECK_STEPS):
-        levels.append(trial.first_layer.linear.decouple(state, problem).noise)
-        state = trial.first_layer(state, problem)
-        iterates.append(frame.leave(state.x, state.variance))
-        errors.append(float(abs2(split.residuals(iterates[-1].x)).mean()))
+        level, state = stage.decouple(state, problem).noise, trial.first_layer(state, problem)
+        path.append((level, x := frame.leave(state.x).x, abs2(split.residuals(x))))
     tick()
-    best = min(range(_CHECK_STEPS), key=errors.__getitem__)
-    if data.noise is None and best < _CHECK_STEPS - 1 and errors[-1] > 1.005 * errors[best]:
-        # Below some level the denoiser starts to keep the noise, and the held-out error rises again.
-        noise = _NOISE_OVER_LEVEL**2 * levels[best] / trial.first_layer.linear.gain(problem).square()  # type: ignore[operator]
-        noise = (noise * (1 + (problem.y.shape[-1] > split.kept.y.shape[-1]))).clamp(max=0.8 * errors[best])
+    level, x, squares = min(path, key=lambda step: float(step[2].mean()))
+    # Below some level the denoiser starts to keep the noise, and the held-out error rises again. Noise that is assumed
+    # costs far more than noise that is missed, so that rise must be beyond doubt.
+    rise = path[-1][2] - squares
+    if data.noise is None and rise.mean() > 3 * rise.std() / rise.numel() ** 0.5:
+        parts = 1 + (problem.y.shape[-1] > split.kept.y.shape[-1])
+        noise = (parts * _NOISE_OVER_LEVEL**2 * level / stage.gain(problem).square()).clamp(max=squares.median() * 1.5)
+    else:
+        x = path[-1][1]
     final = solver(noise, _ANNEALED_STEPS)
     result = data._replace(noise=noise).solved_by(final)
     tick()
-    partial = dataclasses.replace(result, x=iterates[best].x)
-    return (_fields(result), split.evidence(partial, result.x)), final
+    return (_fields(result), split.evidence(dataclasses.replace(result, x=x), result.x)), final
 
 
 def _held_out(data: Data) -> float:
     """The share of the rows. A picture's error sits in few places, so a handful of rows would miss it."""
-    return min(0.2, max(0.04, 100 / data.operator.shape[0]))
+    return min(0.2, max(0.04, 100 / max(1, int(data.y.count_nonzero()))))
 
 
 def _fields(result: Result) -> dict[str, Tensor]:

@@ -39,12 +39,17 @@ class Split:
     def __init__(self, data: Data, likelihood: Likelihood | None, share: float = 0.1, seed: int = 0) -> None:
         self.data, self.likelihood, (operator, y, noise) = data, likelihood, data
         unit = operator.phi if isinstance(operator, Blocks) else operator
-        m, labels = unit.shape[0], twins(unit, y)[0]
-        lots = torch.rand(m + 1, generator=seeded(seed), device="cpu").to(y.device)[labels]
-        if likelihood is None and y.numel() and not isinstance(operator, Mask):
+        m, (labels, image) = unit.shape[0], twins(unit, y)
+        live = (image != 0) | bool(operator.batch_shape)  # Functions often keep the rows that their mask has emptied.
+        lots = torch.rand(m + 1, generator=seeded(seed), device="cpu").to(y.device)[labels] + 2 * ~live
+        if likelihood is None and live.any() and not isinstance(operator, Mask):
             power = abs2(y / y.abs().amax(-1, keepdim=True)).nan_to_num(0.0).reshape(-1, m).mean(0)
-            lots = lots + lots.new_zeros(m + 1).index_add(0, labels, (power > _LOUD * power.median()).to(lots))[labels]
-        held = lots <= lots.sort().values[max(2, round(share * m)) - 1]
+            loud = (power > _LOUD * power[live].median()).to(lots)
+            lots = lots + lots.new_zeros(m + 1).index_add(0, labels, loud)[labels].clamp(max=1)
+        held = lots <= lots.sort().values[min(m, max(2, round(share * int(live.sum())))) - 1]
+        self.live_share = max(1, int(live.sum())) / m
+        if 2 * held.sum() > m:  # The rows are nearly all the same.
+            held = torch.arange(m, device=y.device) % 10 == 0
         rows = (~held).nonzero().flatten()
         self.held = held.repeat(y.shape[-1] // m)
         if likelihood is not None:  # Its limits are those of all rows.
@@ -66,35 +71,37 @@ class Split:
         """`partial` is the answer to `kept`, and `x` that to all rows."""
         operator, y = self.data.operator, self.data.y[..., self.held]
         partial_x, variance = (with_precision(values, y.dtype) for values in (partial.x, partial.variance))
-        predicted, expected, noise = operator(partial_x)[..., self.held], as_seen(operator, variance), _noise(partial)
+        predicted, noise = operator(partial_x), _noise(partial)
+        expected = as_seen(operator, variance) / self.live_share
         rows = (~y.isnan()).sum(-1, keepdim=True).to(expected.dtype) * (1 + y.is_complex())
         if self.likelihood is None:
-            error, power = (abs2(values).mean(-1, keepdim=True) for values in (y - predicted, y))
+            error, power = (abs2(values).mean(-1, keepdim=True) for values in (y - predicted[..., self.held], y))
         else:
-            error = (expected + noise) * _surprise(self.likelihood, y, predicted, expected, noise)
+            unseen = torch.where(self.held, self.data.y, math.nan)
+            error = (expected + noise) * _surprise(self.likelihood, unseen, predicted, expected, noise)
             power = abs2(predicted).mean(-1, keepdim=True) + error
-        return Evidence(error, expected, noise, power, as_seen(operator, abs2(x - partial_x)), rows.clamp(min=1))
+        means = (values * self.live_share for values in (error, expected, noise, power))
+        return Evidence(*means, as_seen(operator, abs2(x - partial_x)), rows.clamp(min=1))  # type: ignore[call-arg]
 
 
-def evidence_for(solver: BOSSAMP, data: Data, result: Result, share: float = 0.1, seed: int = 0) -> Evidence:
-    """From a second solve without some rows, unless the `result` of all of them already holds the like."""
+def needs_split(solver: BOSSAMP, data: Data) -> bool:
+    """Whether it takes a second solve, without some rows, to check an answer."""
+    (m, n), converges = data.operator.shape, solver.linear == "amp" and solver.tol > 0
+    return (
+        bool(data.y.numel()) and m >= _LEAST_ROWS and (solver.likelihood is not None or not (m >= 2 * n or converges))
+    )
+
+
+def in_sample(solver: BOSSAMP, data: Data, result: Result) -> Evidence:
+    """What leaving each row out would show, worked out from the misfit. That holds for AMP, and for tall matrices."""
     (m, n), y = data.operator.shape, data.y
-    tall = m >= 2 * n and solver.likelihood is None
-    if (
-        y.numel()
-        and m >= _LEAST_ROWS
-        and not (tall or (solver.linear == "amp" and solver.likelihood is None and solver.tol))
-    ):
-        split = Split(data, solver.likelihood, share, seed)
-        if 2 * split.held.sum() < m:
-            return split.evidence(split.kept.solved_by(solver), result.x)
     x, variance = (with_precision(values, y.dtype) for values in (result.x, result.variance))
     y = y.nan_to_num(0.0) if solver.likelihood else y
     misfit, expected = (
         abs2(y - data.operator(x) if y.numel() else y).mean(-1, keepdim=True),
         as_seen(data.operator, variance),
     )
-    if tall:  # Each nonzero has taken up one of the rows, at most.
+    if m >= 2 * n:  # Each nonzero has taken up one of the rows, at most.
         used = result.support_probability.sum(-1, keepdim=True) / m
         error = misfit / (1 - used.clamp(max=0.5)).square()
         expected = expected.maximum(error * used)

@@ -53,7 +53,9 @@ class Verdict(NamedTuple):
     signal: Tensor  # The probability that y holds any.
 
 
-def judge(result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], calibrated: bool = True, offset: bool = False) -> Verdict:
+def judge(
+    result: Result, evidence: Evidence, data: Data, own: tuple[int, ...], calibrated: bool = True, offset: bool = False
+) -> Verdict:
     """Unless the answer's variance is `calibrated`, it has no say, and may be lowered as well as raised.
 
     If y has an `offset` that may be none of the signal's, the answer must predict y much better than its mean does.

@@ -360,7 +360,7 @@ class BOSSAMP(Borrower):
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
         axes = layer.denoiser.problem_axes
         workspace = (
-            state.x.shape[-1] * (layer.denoiser.numbers_per_entry - 1) + layer.linear.workspace(problem.operator) // 8
+            state.x.shape[-1] * (layer.denoiser.numbers_per_entry // 2) + layer.linear.workspace(problem.operator) // 8
         )
         stride = self.check_every
         small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
@@ -371,7 +371,11 @@ class BOSSAMP(Borrower):
         with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
             outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if fused and small else run()
-        if torch.is_grad_enabled() and (learned := [p for p in self.layers.parameters() if p.requires_grad]):
+        if (
+            self.learned
+            and torch.is_grad_enabled()
+            and (learned := [p for p in self.layers.parameters() if p.requires_grad])
+        ):
             # Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each.
             nothing = 0 * torch.cat([parameter.flatten()[:1].real for parameter in learned]).sum()
             outcome = outcome._replace(estimate=outcome.estimate._replace(x=outcome.estimate.x + nothing))
