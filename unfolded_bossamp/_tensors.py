@@ -12,7 +12,7 @@ from torch import Tensor, nn
 def as_tensor(value: Any, name: str, *, device: torch.device | None = None) -> Tensor:
     """A floating or complex tensor from a tensor, an array, a list or a number.
 
-    Arrays are copied. Plain Python numbers are doubles, and integers take torch's default type.
+    Arrays are copied. Plain Python numbers are doubles where `device` has them, and integers take torch's default type.
     """
     if not isinstance(value, Tensor):
         try:
@@ -25,7 +25,7 @@ def as_tensor(value: Any, name: str, *, device: torch.device | None = None) -> T
             raise ValueError(f"{name} has masked entries. Fill them or leave them out.")
         widest = {"f": np.dtype("f8"), "c": np.dtype("c16")}.get(array.dtype.kind, array.dtype)
         dtype = array.dtype if array.dtype.itemsize <= widest.itemsize else widest
-        value = torch.from_numpy(np.array(array, dtype=dtype.newbyteorder("="), order="C")).to(device)
+        value = moved(torch.from_numpy(np.array(array, dtype=dtype.newbyteorder("="), order="C")), device)
     return value if value.is_floating_point() or value.is_complex() else value.to(torch.get_default_dtype())
 
 
@@ -107,15 +107,15 @@ class Module(nn.Module):
                 return tensor.to(target.device, torch.float32)
             if tensor.dtype == torch.float64 and not (has_doubles(target.device) or target.is_meta):
                 tensor = tensor.float()
-            moved = fn(tensor)
-            return moved.real.contiguous() if moved.is_complex() else moved
+            result = fn(tensor)
+            return result.real.contiguous() if result.is_complex() else result
 
         def convert(tensor: Tensor) -> Tensor:
             if not tensor.is_complex():
                 return convert_real(tensor)
             pairs = torch.view_as_real(tensor.resolve_conj())
-            moved = convert_real(pairs)
-            return tensor if moved is pairs else torch.view_as_complex(with_precision(moved, moved.dtype).contiguous())
+            new = convert_real(pairs)
+            return tensor if new is pairs else torch.view_as_complex(with_precision(new, new.dtype).contiguous())
 
         for child in self.children() if recurse else ():
             child._apply(fn if isinstance(child, Module) else convert)
@@ -125,6 +125,18 @@ class Module(nn.Module):
 def has_doubles(device: torch.device | None) -> bool:
     """Whether float64 is known to work there. MPS lacks it."""
     return device is None or device.type in ("cpu", "cuda")
+
+
+def moved(value: Tensor, device: torch.device | None) -> Tensor:
+    """`value` on `device`, in single precision if that has no double."""
+    if value.dtype in (torch.float64, torch.complex128) and not has_doubles(device):
+        value = with_precision(value, torch.float32)
+    return value.to(device)
+
+
+def widened(value: Tensor) -> Tensor:
+    """`value` at the best precision that its device has."""
+    return with_precision(value, torch.float64 if has_doubles(value.device) else torch.float32)
 
 
 def uniform_like(like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._checks import check_choice, check_finite
-from ._tensors import Module, abs2, as_tensor, with_precision
+from ._tensors import Module, abs2, as_tensor, widened, with_precision
 
 _MOST_DAMPING = 0.999
 
@@ -83,7 +83,7 @@ class Value(Module):
         super().__init__()
         self.domain = check_choice(domain, "domain", DOMAINS)
         self.components, self.neutral = components, neutral
-        start = with_precision(as_tensor(value, name).detach(), torch.float64).clone()
+        start = widened(as_tensor(value, name).detach()).clone()
         check_finite(start, name)
         if start.is_complex() and domain != "location":
             raise TypeError(f"{name} must be real.")

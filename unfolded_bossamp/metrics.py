@@ -31,7 +31,7 @@ def db(value: Any) -> Tensor:
 
 
 def _pair(estimate: Any, truth: Any) -> tuple[Tensor, Tensor]:
-    estimate = as_tensor(estimate, "estimate")
+    estimate = as_tensor(estimate, "estimate", device=truth.device if isinstance(truth, Tensor) else None)
     truth = as_tensor(truth, "truth", device=estimate.device)
     sides = zip(reversed(estimate.shape), reversed(truth.shape), strict=False)
     if not truth.ndim or estimate.shape[-1:] != truth.shape[-1:] or any(a != b and 1 not in (a, b) for a, b in sides):

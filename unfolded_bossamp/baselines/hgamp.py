@@ -6,15 +6,14 @@ from typing import Any
 import torch
 
 from .._checks import check_number
-from .._tensors import abs2, real_type
+from .._tensors import abs2
 from ..denoisers import SparseDenoiser
 from ..messages import Problem, State
 from ..operators import Dense, Operator
 from ..priors import Prior
 from ..priors.base import check_prior
-from ..solver.inputs import checked_noise
 from ..stages.base import columns_of, present
-from .iterative import Iterative, checked_groups
+from .iterative import Iterative, checked_groups, checked_setting
 
 
 class HGAMP(Iterative):
@@ -48,9 +47,9 @@ class HGAMP(Iterative):
         if check_number(damping, "damping", least=0) >= 1:
             raise ValueError(f"damping must be below 1, not {damping}.")
         prior.check_broadcast(self.operator.shape[1:], last_axis_only=True)
-        device, dtype = self.operator.device, real_type(self.operator.dtype or torch.float64)
+        self.register_buffer("noise_variance", checked_setting(noise_variance, "noise_variance", self.operator))
+        device, dtype = self.operator.device, self.get_buffer("noise_variance").dtype
         self.prior, self.groups = copy.deepcopy(prior).to(device, dtype), checked_groups(groups, self.operator)
-        self.register_buffer("noise_variance", checked_noise(noise_variance).to(device, dtype))
         self.damping, self._field = damping, prior.field
 
     def prepare(self, operator: Operator, energy: torch.Tensor, dtype: torch.dtype) -> Operator:

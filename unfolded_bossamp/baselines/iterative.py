@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import broadcasts_to, check_count, check_finite, check_number
-from .._tensors import as_tensor, real_type, without_autocast
+from .._tensors import as_tensor, moved, real_type, without_autocast
 from ..messages import Problem, State, Step
 from ..operators import Operator
 from ..solver import Result
@@ -74,7 +74,7 @@ def checked_setting(value: Any, name: str, operator: Operator) -> Tensor:
     setting = as_tensor(value, name)
     if setting.is_complex() or not (setting.isfinite() & (setting >= 0)).all():
         raise ValueError(f"{name} must be real, finite and at least 0.")
-    return setting.detach().to(operator.device, real_type(operator.dtype or torch.float64), copy=True)
+    return moved(setting.detach().to("cpu", copy=True).to(real_type(operator.dtype or torch.float64)), operator.device)
 
 
 def for_each_vector(setting: Tensor, name: str, y: Tensor) -> Tensor:

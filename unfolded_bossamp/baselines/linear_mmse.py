@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, check_number
-from .._tensors import abs2, as_tensor, with_precision
+from .._tensors import abs2, as_tensor, widened, with_precision
 from ..operators import as_operator
 from ..solver.borrowing import Borrower
 from ..solver.inputs import check_shapes
@@ -31,7 +31,7 @@ class LinearMMSE(Borrower):
         check_finite(signals, "signals")
         if self.operator.batch_shape:
             raise ValueError("LinearMMSE is fitted for one A, of shape (M, N).")
-        x = with_precision(signals.reshape(-1, signals.shape[-1]), torch.float64)
+        x = widened(signals.reshape(-1, signals.shape[-1]))
         with torch.no_grad():
             y = self.operator(x)
         noise = abs2(y).mean() * 10 ** (-check_number(snr_db, "snr_db") / 10)

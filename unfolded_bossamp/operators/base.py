@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._checks import check_count, seeded
 from .._limits import require_memory
-from .._tensors import Module, abs2, as_tensor, complex_type, has_doubles, real_type, with_precision
+from .._tensors import Module, abs2, as_tensor, complex_type, real_type
 
 T = TypeVar("T")
 
@@ -140,8 +140,7 @@ class Operator(Module):
     def _vector(self, value: Any, length: int) -> Tensor:
         """The checked argument of a product."""
         if not isinstance(value, Tensor):
-            value = as_tensor(value, "An operator's argument")
-            value = (value if has_doubles(self.device) else with_precision(value, torch.float32)).to(self.device)
+            value = as_tensor(value, "An operator's argument", device=self.device)
         elif not (value.is_floating_point() or value.is_complex()):
             value = as_tensor(value, "An operator's argument")
         if value.shape[-1:] != (length,):
@@ -165,7 +164,9 @@ class Operator(Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if _names_a_device(fn):
-            self._place = fn(torch.empty(0, dtype=torch.bool, device="cpu"))
+            before, self._place = self.device, fn(torch.empty(0, dtype=torch.bool, device="cpu"))
+            if before != self._place.device:  # Without tensors, nothing else would show the move.
+                self._memory, self._stamp = {}, []
         return super()._apply(fn, recurse)
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:

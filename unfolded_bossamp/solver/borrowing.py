@@ -18,7 +18,8 @@ class Borrower(Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for name, operator in self._operators():
             samples = [tensor.new_empty(0) for tensor in operator.held_tensors()]
-            if not samples or any(fn(sample) is not sample for sample in samples):
+            # The device is asked for first, since the new one may lack the sample's type.
+            if not samples or any(fn(each.bool()).device != each.device or fn(each) is not each for each in samples):
                 self._take(name, operator)
         return super()._apply(fn, recurse)
 

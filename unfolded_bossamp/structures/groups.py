@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
+from .._tensors import moved
 from .base import Structure, draw, per_entry
 from .sums import others_by_label, others_in_runs, sum_by_label
 
@@ -68,7 +69,7 @@ class Groups(Structure):
     def sample_support(self, shape: Sequence[int], density: Any, generator: torch.Generator | None = None) -> Tensor:
         self.check(shape[-1])
         density = per_entry(density, shape)
-        density = density if self.labels is None else density.to(self.labels.device)
+        density = density if self.labels is None else moved(density, self.labels.device)
         return self.spread(draw(self.pool(density) / self.pool(density.new_ones(shape[-1])), generator))
 
     def extra_repr(self) -> str:

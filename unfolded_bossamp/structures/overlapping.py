@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._tensors import moved
 from .base import Remembering, draw, per_entry
 from .sums import others_by_label, sum_by_label
 
@@ -45,7 +46,7 @@ class OverlappingGroups(Remembering):
 
     def sample_support(self, shape: Sequence[int], density: Any, generator: torch.Generator | None = None) -> Tensor:
         self.check(shape[-1])
-        density = per_entry(density, shape).to(self.entry.device)
+        density = moved(per_entry(density, shape), self.entry.device)
         active = draw(self._group_mean(density), generator)[..., self.group]
         alone = draw(density, generator) & (self._degree(density) == 0)
         return alone | (sum_by_label(active.long(), self.entry, shape[-1]) > 0)
