@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from .._tensors import moved
 from ..solver import BOSSAMP, Result
 from ..solver.inputs import check_mixing, checked_covariance, working_type
 from ..solver.prepared import Prepared, Recipe
@@ -18,7 +19,7 @@ class Whitening:
         self.data, self.operator, self.frame, self.options = data, data.operator, None, {}
         if covariance is None and not intercept:
             return
-        covariance = None if covariance is None else checked_covariance(covariance).to(data.y.device)
+        covariance = None if covariance is None else moved(checked_covariance(covariance), data.y.device)
         check_mixing(data.operator.shape[0], covariance, intercept, likelihood)
         field = (
             "complex" if data.operator.is_complex or (covariance is not None and covariance.is_complex()) else "either"

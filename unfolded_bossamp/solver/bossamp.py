@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_choice, check_choices, check_count, check_number, did_you_mean
 from .._limits import check_size
-from .._tensors import as_tensor, by_parts, complex_type, real_type, with_precision, without_autocast
+from .._tensors import as_tensor, by_parts, complex_type, moved, real_type, with_precision, without_autocast
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..messages import Problem, State, Step
@@ -299,7 +299,7 @@ class BOSSAMP(Borrower):
         if self.basis is not None and operator.device not in (None, self.basis.device):
             self.basis = copy_of(self.basis).to(operator.device)
         for name, values in list(self.named_buffers(recurse=False)):
-            setattr(self, name, with_precision(values, dtype or values.dtype).to(operator.device))
+            setattr(self, name, moved(with_precision(values, dtype or values.dtype), operator.device))
 
     def _check_fit(self, operator: Operator) -> None:
         assembly.check_fit(self.first_layer, m := operator.shape[0], (self.basis or operator).shape[1])
