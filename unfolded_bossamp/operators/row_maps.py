@@ -52,7 +52,9 @@ def whitening(covariance: Tensor, dtype: torch.dtype) -> Operator:
     size = covariance.diagonal().real.sqrt()
     values, vectors = torch.linalg.eigh(covariance / size / size[:, None])
     kept = values > values[-1] * max(1e-10, len(values) * torch.finfo(values.dtype).eps)
-    return Dense((vectors[:, kept] * (size.square().mean() / values[kept]).sqrt()).mH / size)
+    if not kept.is_meta:
+        values, vectors = values[kept], vectors[:, kept]
+    return Dense((vectors * (size.square().mean() / values).sqrt()).mH / size)
 
 
 class Premultiplied(Operator):

@@ -41,6 +41,7 @@ class Prepared:
 
     def __init__(self, source: Operator, recipe: Recipe, fingerprint: Sequence[Tensor] = ()) -> None:
         self.source, self.recipe, self.fingerprint = source, recipe, fingerprint
+        self.writes: tuple[Any, ...] | None = None
         self.changes: list[Change] = [] if recipe.basis is None else [InBasis(source, recipe.basis)]
         if recipe.covariance is not None:
             self.changes.append(Whitened(self.operator, recipe.covariance, recipe.dtype))
@@ -82,14 +83,26 @@ def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None
         if any(image.requires_grad or not is_plain(image) for image in images):
             return Prepared(operator, recipe)
         # Comparing waits for the device. So there, plain buffers are left to the count of writes that clears `kept`.
-        counted = images[0].device.type != "cpu" and len(images) == 1 and _holds_only_buffers(operator)
+        writes = _writes(recipe) if not images[0].is_cpu and all(map(_holds_only_buffers, parts)) else None
         for value in fitting:
-            if (counted and value in kept) or (value.fingerprint and all(map(_same, value.fingerprint, images))):
+            if writes and value in kept and value.writes == writes:
+                return value
+            if value.fingerprint and all(map(_same, value.fingerprint, images)):
+                value.writes = writes
                 return value
         with torch.inference_mode(False), torch.no_grad():
             kept[:] = [Prepared(operator, recipe, images), *(value for value in kept if value not in fitting)]
     del kept[_MOST_KEPT:]
+    kept[0].writes = writes
     return kept[0]
+
+
+def _writes(recipe: Recipe) -> tuple[Any, ...] | None:
+    """It changes with each write to the basis or the covariance. None if those are not counted."""
+    basis, covariance = recipe.basis, recipe.covariance
+    if covariance is not None and covariance.is_inference():
+        return None
+    return basis and basis.remembered("unwritten", object), None if covariance is None else covariance._version
 
 
 def _probe(operator: Operator, dtype: torch.dtype) -> Tensor:
