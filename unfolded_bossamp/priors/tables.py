@@ -1,11 +1,13 @@
 """A `torch.distributions` object as plain tensors, which move between devices, compile and save."""
 
+import copy
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 _SAMPLES = 200_000
 _MOST_ATOMS = 1024
@@ -32,12 +34,24 @@ def tabulate(distribution: Distribution) -> Table:
             f"distribution must be scalar, but it has batch shape {tuple(distribution.batch_shape)} and event "
             f"shape {tuple(distribution.event_shape)}. For a spread that differs by entry, pass scale."
         )
-    with torch.random.fork_rng(), torch.no_grad():
-        torch.manual_seed(0)
+    if elsewhere := {id(tensor): tensor.detach().cpu() for tensor in _tensors_in(distribution) if not tensor.is_cpu}:
+        distribution = copy.deepcopy(distribution, elsewhere)
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.default_generator.manual_seed(0)  # torch.manual_seed would seed every GPU too.
         samples = distribution.sample((_SAMPLES,)).flatten().sort().values
         if distribution.support is not None and distribution.support.is_discrete:
             return _atoms(distribution, samples)
         return _curve(distribution, samples)
+
+
+def _tensors_in(part: object) -> Iterator[Tensor]:
+    if isinstance(part, Tensor):
+        yield part
+    elif isinstance(part, list | tuple):
+        for inner in part:
+            yield from _tensors_in(inner)
+    elif isinstance(part, Distribution | Transform):
+        yield from _tensors_in(list(vars(part).values()))
 
 
 def _log_density(distribution: Distribution, points: Tensor, samples: Tensor) -> Tensor:
