@@ -148,6 +148,16 @@ x = ub.SparseGaussian(0.3).sample((200, 48))
 options = {"steps": 6, "validate_every": 3, "batch_size": 8, "devices": 2, "strategy": "ddp"}
 ub.fit(net, x, snr_db=30, output="run", callbacks=[Seen()], **options)
 ub.save(net, f"model{torch.distributed.get_rank()}.safetensors")
+
+# Plain DistributedDataParallel stops in the second step if a parameter got no gradient in the first.
+for prior in (ub.SparseGaussian(0.2), ub.Context(48, width=8)):
+    net = ub.BOSSAMP(torch.randn(24, 48), prior).unfold(2, ("damping", "prior", "noise", "structure"))
+    shared = torch.nn.parallel.DistributedDataParallel(net)
+    for _ in range(2):
+        shared(torch.randn(4, 24) * (1 + torch.distributed.get_rank())).square().mean().backward()
+    own = torch.cat([parameter.grad.flatten() for parameter in net.parameters()])
+    torch.distributed.all_reduce(total := own.clone())
+    assert own.any() and torch.allclose(total, 2 * own)
 """
 
 
