@@ -57,7 +57,7 @@ def test_gradients_are_finite_at_zero(prior, linear, dtype):
     solver = ub.BOSSAMP(matrix(24, 48, dtype=dtype), prior, ub.Groups(size=4), linear=linear, **STAGES[linear])
     net, y = solver.unfold(6, EVERYTHING), torch.zeros(2, 24, dtype=dtype, requires_grad=True)
     (net(y) - 1).square().sum().backward()
-    assert all(tensor.grad is None or tensor.grad.isfinite().all() for tensor in (y, *net.parameters()))
+    assert all(tensor.grad.isfinite().all() for tensor in (y, *net.parameters()) if tensor.requires_grad)
 
 
 @pytest.mark.parametrize("value", [-1e4, -3.0, 3.0, 1e4])
