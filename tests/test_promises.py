@@ -14,7 +14,7 @@ import unfolded_bossamp as ub
 from unfolded_bossamp.cli import COMMANDS, main
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1 = FIXTURES / "format1"
+FORMAT_1, FORMAT_2 = FIXTURES / "format1", FIXTURES / "format2"
 
 # What the folders offer each other. The reference does not name these, so they are not promised.
 INTERNAL = {
@@ -92,6 +92,12 @@ def test_models_of_format_1_give_their_results():
     stored = safetensors.torch.load_file(FORMAT_1 / "expected.safetensors")
     for name in ("plain", "rich", "lista"):
         assert_close(ub.load(FORMAT_1 / f"{name}.safetensors")(stored["y"]), stored[name], atol=1e-9, rtol=0)
+
+
+def test_models_of_format_2_give_their_results():
+    stored = safetensors.torch.load_file(FORMAT_2 / "expected.safetensors")
+    for name in ("context", "annealed", "sbl"):
+        assert_close(ub.load(FORMAT_2 / f"{name}.safetensors")(stored["y"]), stored[name], atol=1e-8, rtol=0)
 
 
 def test_a_checkpoint_of_format_1_resumes_to_its_model(tmp_path):
