@@ -40,7 +40,7 @@ def export(net: nn.Module, path: str | os.PathLike[str], *, blocks: int | None =
         raise ValueError(f"{path} must end in .pt2 or .onnx.")
     check_writable(path)
     _refuse_by_name(net, path.suffix == ".onnx")
-    copied: Any = copy.deepcopy(net).cpu().requires_grad_(False).eval()  # Moving it also prepares the factors.
+    copied: Any = copy.deepcopy(net).requires_grad_(False).cpu().eval()  # Moving it prepares a frozen operator.
     example, *trials = (_measurements(copied, count, blocks) for count in (4, 1, 7))
     with whole_file(path) as temporary:
         try:
@@ -85,9 +85,10 @@ def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
             )
         obstacles = {
             "a complex problem": any(part.is_complex for part in (operator, net.basis) if part)
-            or net.prior.field == "complex",
+            or net.prior.field == "complex"
+            or any(values.is_complex() for values in net.buffers(recurse=False)),
             'linear="ep", which factorizes in every layer': net.linear == "ep",
-            "decorrelate, which needs an eigendecomposition": bool(net.decorrelate),
+            "decorrelate, which needs an eigendecomposition": bool(net.decorrelate) and net.axes is None,
             "SparseCustom, which searches a table": isinstance(net.prior, SparseCustom),
         }
     if onnx and (found := [name for name, present in obstacles.items() if present]):
@@ -108,7 +109,11 @@ def _measurements(net: Any, count: int, blocks: int | None) -> Tensor:
     else:
         x = torch.randn(shape, generator=generator, dtype=dtype) * (torch.rand(shape, generator=generator) < 0.05)
     y = operator(x)
-    return y + 0.1 * y.std() * torch.randn(y.shape, generator=generator, dtype=y.dtype)
+    y = y + 0.1 * y.std() * torch.randn(y.shape, generator=generator, dtype=y.dtype)
+    if likelihood := getattr(net, "likelihood", None):
+        with contextlib.suppress(NotImplementedError):  # A user's own need not simulate.
+            y = likelihood.simulate(y, generator)
+    return y
 
 
 def _write_pt2(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor], Tensor]:

@@ -10,7 +10,7 @@ from .._checks import check_finite
 from .._tensors import Module, abs2
 from ..messages import Prediction, Problem, State
 
-_MOST_SHARE = 0.999
+_MOST_SHARE = 0.999  # The ONNX exporter fails on a clamp between an integer and a float.
 
 
 class Reading(NamedTuple):
@@ -91,7 +91,7 @@ class Likelihood(Module):
         left = torch.where(known, variance / prior_variance, 1.0)
         left = left.mean(-2) if p.is_complex() else left.flatten(-2)
         # Dividing the prediction out leaves a Gaussian: one for all measurements, unless the stage tells them apart.
-        left = (left.mean(-1, keepdim=True) if v.shape[-1] == 1 else left).clamp(0, _MOST_SHARE)
+        left = (left.mean(-1, keepdim=True) if v.shape[-1] == 1 else left).clamp(0.0, _MOST_SHARE)
         stand_in = _StandIn(p + shift / (1 - left), v * left / (1 - left), state.likelihood.reading, tuned)
         return state._replace(
             likelihood=stand_in,
@@ -124,7 +124,7 @@ class Gaussian(Likelihood):
 def noise_factor(surprise: Tensor, expected: Tensor, weights: Tensor) -> Tensor:
     """The likeliest noise is where the measurements surprise as much as expected. This steps part of the way."""
     found, due = ((values * weights).sum((-2, -1), keepdim=True) for values in (surprise, expected))
-    return ((found + 1e-3) / (due + 1e-3)).clamp(0.25, 4)
+    return ((found + 1e-3) / (due + 1e-3)).clamp(0.25, 4.0)
 
 
 def _parts(values: Tensor, parts: int) -> Tensor:

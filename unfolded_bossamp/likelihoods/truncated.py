@@ -31,7 +31,7 @@ def truncated_moments(low: Tensor, high: Tensor, mean: Tensor, deviation: Tensor
         cut_at_zero(-near),
         cut_at_zero(-near - wide),
     )
-    share = (log_first - log_second - wide * (near + wide / 2)).clamp(-60, -1e-3).exp()
+    share = (log_first - log_second - wide * (near + wide / 2)).clamp(-60.0, -1e-3).exp()
     share = torch.where(share > 1e-20, share, 0.0)
     gap = second + wide - first
     offset = first - share / (1 - share) * gap

@@ -27,6 +27,9 @@ class Recipe(NamedTuple):
     intercept: bool = False
 
     def equals(self, other: "Recipe") -> bool:
+        if torch.compiler.is_exporting() and self.stage is other.stage:
+            # An export puts stand-ins in the place of buffers. The same stage means the same solver's covariance.
+            other = other._replace(covariance=self.covariance)
         return self.stage.preparation_key() == other.stage.preparation_key() and all(
             own is theirs for own, theirs in zip(self[1:], other[1:], strict=True)
         )
