@@ -26,7 +26,7 @@ MODELS = {
         decorrelate=True,
         tune="prior",
         bands=[0, 1] * 24,
-    ).unfold(2),
+    ).unfold(2, activation_checkpointing=True),
     **{"-".join(parts): lambda parts=parts: network(*parts) for parts in COVER},
 }
 
@@ -37,6 +37,7 @@ def test_saving_and_loading_changes_nothing(name, tmp_path):
     ub.save(model, tmp_path / "model.safetensors")
     loaded = ub.load(tmp_path / "model.safetensors")
     assert repr(loaded) == repr(model)
+    assert getattr(loaded, "activation_checkpointing", False) == (name == "basis")
     assert_close(loaded.state_dict(), model.state_dict(), atol=0, rtol=0)
     assert_close(loaded(y), model(y), atol=0, rtol=0)
 

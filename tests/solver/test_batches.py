@@ -52,10 +52,23 @@ def test_chunks_and_spaced_syncs_change_nothing(tol, monkeypatch):
     A, _, y = small(7)
     whole = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30).solve(y, history=True)
     monkeypatch.setattr(driver, "_CPU_CHUNK", 3 * 96)
-    pieces = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30, check_every=4).solve(y, history=True)
+    solver, sizes = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30, check_every=4), []
+    pieces = solver.solve(y, history=True)
+    solver.layers[0].register_forward_hook(lambda layer, arguments, state: sizes.append(len(state.x)))
+    solver(y)
+    assert max(sizes) == 3
     for name in ("x", "support_probability", "iterations", "status", "history"):
         assert_close(getattr(pieces, name), getattr(whole, name))
     assert_close(whole.history[-1], whole.x)
+
+
+def test_the_best_iterate_of_a_problem_that_diverges_late_is_its_last_sound_one():
+    A, _, y = small()
+    expected, net = ub.BOSSAMP(A, PRIOR, GROUPS, tol=0, max_iter=3)(y), ub.BOSSAMP(A, PRIOR, GROUPS).unfold(5, ())
+    net.layers[3].register_forward_hook(lambda layer, arguments, state: state._replace(x=state.x * torch.nan))
+    net.tol = 1e-9
+    with pytest.warns(ub.ConvergenceWarning, match="5 of 5"):
+        assert_close(net(y), expected)
 
 
 def test_finished_problems_leave_the_batch():

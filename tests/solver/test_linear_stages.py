@@ -118,3 +118,7 @@ def test_a_basis_and_a_rotation_are_undone_in_the_result():
     assert error_db(rotated.coefficients, coefficients) < error_db(plain.coefficients, coefficients) < -35
     assert_close(rotated.x, rotated.coefficients @ basis.T)
     assert_close(rotated.history[-1], rotated.x)
+    axes = torch.linalg.qr(matrix(3, 3))[0]
+    turned = ub.BOSSAMP(A, PRIOR, ub.Joint(GROUPS), basis=basis, decorrelate=axes, tol=0, max_iter=3).solve(y)
+    inside = ub.BOSSAMP(A @ basis, PRIOR, ub.Joint(GROUPS), tol=0, max_iter=3).solve(axes.T @ y)
+    assert_close(turned.variance, axes.square() @ inside.variance @ basis.square().T)

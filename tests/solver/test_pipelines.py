@@ -4,12 +4,14 @@ import warnings
 
 import pytest
 import torch
+from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_bossamp as ub
 from tests.parts import COVER, PRIORS, STAGES, STRUCTURES, network
 from tests.problems import error_db, matrix, measure, signals, small
+from unfolded_bossamp.solver import bossamp
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -25,14 +27,15 @@ def test_every_combination_recovers_its_own_signals_and_trains(prior, stage):
         assert (solver(y) - x).norm() < 0.2 * x.norm(), name
         net = solver.unfold(2, ("prior", "structure"))
         (net(y) - x).abs().square().sum().backward()
-        assert all(parameter.grad is None or parameter.grad.isfinite().all() for parameter in net.parameters()), name
-        assert net.prior.raw_density.shift.grad is not None
+        assert all(each.grad.isfinite().all() for each in net.parameters() if each.requires_grad), name
+        assert prior != "gaussian" or net.prior.raw_density.shift.grad != 0, name  # An alphabet can be sure.
 
 
 @pytest.mark.parametrize("stage", STAGES)
 @pytest.mark.parametrize("prior", PRIORS)
 def test_fixed_depth_runs_on_the_meta_device(prior, stage):
-    for structure in STRUCTURES:
+    first = (list(PRIORS).index(prior) + list(STAGES).index(stage)) % 3
+    for structure in list(STRUCTURES)[first::3]:  # Each meets every prior and every stage.
         result = network(prior, structure, stage, layers=1).to("meta").solve(torch.empty(5, 2, 32, device="meta"))
         assert result.x.is_meta
         assert result.x.shape == (5, 2, 48)
@@ -41,8 +44,9 @@ def test_fixed_depth_runs_on_the_meta_device(prior, stage):
 @pytest.mark.parametrize("parts", COVER, ids="-".join)
 def test_fixed_depth_compiles_to_one_graph_and_maps(parts):
     torch.compiler.reset()
-    net, y = network(*parts), torch.randn(3, 2, 32)
+    net, y = network(*parts, layers=1 + (parts == COVER[0])), torch.randn(3, 2, 32)
     assert_close(torch.compile(net, fullgraph=True, backend="eager")(y), net(y))
+    net = network(*parts)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(performance drop|searchsorted)")
         assert_close(torch.vmap(net)(y), net(y), atol=1e-4, rtol=1e-4)
@@ -79,17 +83,22 @@ def test_the_compiled_solver_equals_the_plain_one(tol):
     A, _, y = small()
     solver = ub.BOSSAMP(A, ub.SparseGaussian(1 / 6), ub.Groups(size=4), tol=tol, max_iter=30 if tol else 2)
     expected = solver.solve(y)
-    solver.compile(backend="aot_eager", fullgraph=True)
+    backend = CompileCounterWithBackend("eager" if tol else "aot_eager")  # The next test compiles an iteration in full.
+    solver.compile(backend=backend, fullgraph=True)
     assert_close(solver(y), expected.x)
+    assert backend.frame_count > 0
     assert_close(solver.solve(y).iterations, expected.iterations)
     assert_close(solver(y[0]), expected.x[0])
 
 
-def test_the_fused_kernels_equal_the_plain_layer():
+def test_the_fused_kernels_equal_the_plain_layer(monkeypatch):
     torch.compiler.reset()
     A, _, y = small(1)
     solver = ub.BOSSAMP(A, ub.SparseGaussian(1 / 6), ub.Groups(size=4))
-    expected = solver.solve(y)
+    with monkeypatch.context() as patch:
+        patch.setattr(bossamp, "can_fuse", lambda *_: False)
+        expected = solver.solve(y)
+    monkeypatch.delattr(ub.Layer, "forward")
     solver.compile()
     with torch.no_grad():
         result = solver.solve(y)
@@ -124,9 +133,9 @@ def test_half_precision_and_autocast_lose_under_a_decibel(half, stage, device):
     A, x = matrix(150, 256, dtype=torch.float32), signals(8, 256, active=10, dtype=torch.float32)
     y = measure(A, x, 25)[0].to(device)
     solver = ub.BOSSAMP(A, ub.SparseGaussian(0.16), ub.Groups(size=4), max_iter=25, **STAGES[stage]).to(device)
-    expected = error_db(solver(y).cpu(), x)
+    expected = error_db((plain := solver(y)).cpu(), x)
     with torch.autocast(device.type, dtype=half):
-        assert error_db(solver(y).cpu(), x) < expected + 1
+        assert_close(solver(y), plain)
     result = solver.to(half).solve(y.to(half))
     assert (result.x.dtype, result.support_probability.dtype) == (half, torch.float32)
     assert error_db(result.x.float().cpu(), x) < expected + 1
@@ -150,6 +159,30 @@ def test_a_solver_used_in_inference_mode_can_still_be_differentiated():
     assert_close(net(y, operator), expected)
 
 
-def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, unfolded_bossamp; print(*{'lightning', 'matplotlib', 'scipy', 'h5py', 'pywt'} & {*sys.modules})"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
+IMPORTING = """
+import logging, os, sys, threading, warnings, numpy, torch
+
+def process():
+    settings = torch.get_num_threads(), torch.get_default_dtype(), torch.get_float32_matmul_precision()
+    seeds = torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist()
+    logs = warnings.filters[:], logging.root.handlers[:], logging.root.level
+    return settings, seeds, logs, dict(os.environ), sys.path[:], threading.active_count(), torch.is_grad_enabled()
+
+class Allocations(torch.overrides.TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        assert not isinstance(result, torch.Tensor) or result.numel() < 1000, function
+        return result
+
+before = process()
+with Allocations():
+    import unfolded_bossamp as ub
+    ub.BOSSAMP, ub.recover, ub.Context, ub.baselines
+assert process() == before
+assert not {"lightning", "matplotlib", "scipy", "h5py", "pywt", "sklearn", "torch._dynamo"} & {*sys.modules}
+"""
+
+
+def test_importing_the_package_changes_nothing_and_loads_no_heavy_library():
+    done = subprocess.run([sys.executable, "-c", IMPORTING], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
