@@ -56,6 +56,49 @@ for each in (*differing, physics.stack(physics)):
 
 scanner = deepinv.physics.Tomography(12, 16, adjoint_via_backprop=False, normalize=False)
 assert FromPhysics(scanner, scanner.A(torch.rand(2, 1, 16, 16)), approximate_adjoint=True).image_shape == (1, 16, 16)
+
+factorizations, svd = [], torch.linalg.svd
+torch.linalg.svd = lambda *args, **kwargs: factorizations.append(1) or svd(*args, **kwargs)
+prior = ub.SparseGaussian(0.1)
+model = ub.BOSSAMP(None, prior, linear="vamp", noise_variance=1e-6, damping=0.2)
+
+# Each image has its own mask of frequencies, and stops at its own time.
+y = mri.A(x)
+result = model.solve(y, mri)
+assert result.converged.all() and len(result.iterations.unique()) > 1, result.iterations
+assert result.x.shape == result.variance.shape == result.support_probability.shape == x.shape
+assert (result.x - x).norm() < 0.01 * x.norm()
+torch.testing.assert_close(model(y[2:3], deepinv.physics.MRI(masks[2:3], (2, 8, 16))), result.x[2:3])
+torch.testing.assert_close(model(y, physics=mri, update_parameters=True, x_gt=x), result.x)
+torch.testing.assert_close(model.solve(y, physics=mri, history=True).history[-1], result.x)
+fixed = model.unfold(30)
+assert (fixed(y, mri) - x).norm() < 0.01 * x.norm()
+mri.update(mask=masks.flip(0))
+assert (model(mri.A(x), mri) - x).norm() < 0.01 * x.norm()
+
+mild = deepinv.physics.Blur(kernel + 0.05 * torch.rand(4, 1, 3, 3), padding="circular")
+for each in (inpainting.stack(mild), physics.stack(deepinv.physics.Inpainting((2, 8, 16), masks[0]))):
+    y, before = each.A(x), len(factorizations)
+    assert (model(y, each) - x).norm() < 0.01 * x.norm()
+    assert (model.solve(y, each).x - x).norm() < 0.01 * x.norm()
+    assert len(factorizations) == before + 1
+
+dots = prior.sample((2, 1, 16, 16))
+y = scanner.A(dots)
+try:
+    model(y, scanner)
+    raise AssertionError("An approximate adjoint was taken unasked.")
+except ValueError as error:
+    assert "approximate_adjoint=True" in str(error)
+rough = ub.BOSSAMP(None, prior, linear="vamp", tune="noise", damping=0.3, tol=0, max_iter=30)
+estimate = rough(y, FromPhysics(scanner, y, approximate_adjoint=True))
+assert (estimate - dots).norm() < 0.15 * dots.norm()
+
+ramp = torch.linspace(0, 1, 16)
+pictures = torch.stack([ramp * ramp[:, None], (3 * ramp + ramp[:, None]).sin()])[:, None] * torch.rand(2, 3, 1, 1)
+holes = deepinv.physics.Inpainting((3, 16, 16), (torch.rand(2, 1, 16, 16) < 0.5).float().expand(-1, 3, -1, -1))
+painter = ub.BOSSAMP(None, ub.Context.picture(), linear="annealed", noise_variance=1e-6, max_iter=15)
+assert (painter(holes.A(pictures), holes) - pictures).norm() < 0.05 * pictures.norm()
 """
 
 
