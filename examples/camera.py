@@ -11,6 +11,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import torch
 from scipy.io import loadmat
 
 import unfolded_bossamp as ub
@@ -22,23 +23,28 @@ A = loadmat(folder / "phi_0_10_1089.mat")["phi"].astype("float32")
 y = loadmat(folder / "cameraman_cs_meas_0_10.mat")["cs_meas_0_10"].astype("float32")
 columns, rows = (loadmat(folder / f"{axis}_blk_ind.mat")[f"{axis}_blk_ind"].ravel().astype(int) for axis in "xy")
 
+# The blocks lie column-major, and cover only part of the frame. The others count as dark.
+tiles = np.zeros((rows.max(), columns.max(), len(A)), "float32")
+tiles[rows.max() - rows, columns - 1] = y
+phi = A.reshape(-1, 33, 33).swapaxes(1, 2).reshape(len(A), -1)
+shape = (33 * rows.max(), 33 * columns.max())
+
 # There is no true picture, so ten measurements of each block are held out to be predicted.
-warnings.simplefilter("ignore", ub.ConvergenceWarning)  # Blocks outside the scene hold noise alone, as the notes say.
-result = ub.recover(A[:99], y[:, :99], basis="dct", shape=(33, 33))
+camera, rest = ub.operators.Blocks(phi[:99], shape), ub.operators.Blocks(phi[99:], shape)
+warnings.simplefilter("ignore", ub.ConvergenceWarning)  # Blocks outside the scene hold noise alone.
+apart = ub.recover(phi[:99], tiles[..., :99].reshape(-1, 99), basis="dct", shape=(33, 33)).x
+result = ub.recover(camera, tiles[..., :99].ravel(), prior="picture")
 print(result)
 
+lit = np.abs(tiles).mean(-1) > 0.2 * np.abs(tiles).mean(-1).max()
+scene = tuple(slice(33 * where.min(), 33 * where.max() + 33) for where in lit.nonzero())
 figure, panels = plt.subplots(1, 2, figsize=(8, 4.3), layout="constrained")
-estimates = {"least squares": y[:, :99] @ np.linalg.pinv(A[:99]).T, "recover": result.x}
-for axes, (name, blocks) in zip(panels, estimates.items(), strict=True):
-    error = ub.metrics.db(ub.metrics.nmse((blocks @ A[99:].T).ravel(), y[:, 99:].ravel()))
+estimates = {"block by block, in a DCT": camera.join(torch.from_numpy(apart)).numpy(), 'prior="picture"': result.x}
+for axes, (name, x) in zip(panels, estimates.items(), strict=True):
+    predicted = rest(x).reshape(*tiles.shape[:2], -1)[rows.max() - rows, columns - 1]
+    error = ub.metrics.db(ub.metrics.nmse(predicted.ravel(), y[:, 99:].ravel()))
     print(f"{name}: {error:.1f} dB on the held-out measurements")
-    tiles = np.zeros((rows.max(), columns.max(), 33, 33))
-    tiles[rows.max() - rows, columns - 1] = blocks.reshape(-1, 33, 33).swapaxes(1, 2)  # Blocks are column-major.
-    lit = np.abs(y).mean(1) > 0.2 * np.abs(y).mean(1).max()
-    scene = tiles[
-        rows.max() - rows[lit].max() : rows.max() - rows[lit].min() + 1, columns[lit].min() - 1 : columns[lit].max()
-    ]
-    picture = np.rot90(np.block([list(row) for row in scene]))
+    picture = np.rot90(x.reshape(shape)[scene])
     axes.imshow(picture, cmap="gray", vmin=np.percentile(picture, 1), vmax=np.percentile(picture, 99.5))
     axes.set(title=f"{name}: {error:.1f} dB", xticks=[], yticks=[])
 figure.savefig("camera.png")

@@ -88,7 +88,7 @@ def learned():
 
 
 def test_a_prior_learned_from_measurements_alone_recovers_what_is_not_sparse(learned):
-    A, x, y, result = learned
+    _, x, _, result = learned
     assert error_db(result.x, x) < -20
     assert isinstance(result.x, np.ndarray)
     assert result.x.dtype == np.float64

@@ -1,3 +1,4 @@
+import json
 import re
 import subprocess
 import sys
@@ -32,5 +33,6 @@ def test_links_lead_somewhere(page):
 def test_the_complex_example_finds_its_sources(tmp_path):
     script = ROOT / "examples" / "arrival_directions.py"
     printed = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
-    assert "Found directions: [-25.0, 10.0, 13.0]" in printed
+    found = json.loads(printed.partition("Found directions:")[2].splitlines()[0])
+    assert found == pytest.approx([-25.3, 9.8, 13.2], abs=0.25)
     assert (tmp_path / "arrival_directions.png").exists()

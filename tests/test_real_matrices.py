@@ -75,13 +75,22 @@ def test_eeg_sources_are_found(data_folder):
     assert error_db(ub.recover(A, y, joint=True).x.flatten(), x.flatten()) < best + 1
 
 
-def test_a_weak_block_loses_nothing_by_being_rotated_with_strong_ones():
-    A = matrix(160, 400)
-    x = torch.tensor([[30, 3], [20, -9], [1, 0.2], [0.2, 1]]).double() @ signals(2, 400, size=1, active=50, blocks=2)
-    y, _ = measure(A, x, 25)
-    joint = ub.recover(A, y, joint=True)
-    assert "rotated" in str(joint)
-    assert error_db(joint.x[:, 2:], x[:, 2:]) < error_db(ub.recover(A, y).x[:, 2:], x[:, 2:])
+def test_blocks_of_very_different_size_are_no_worse_jointly_than_apart():
+    A, basis = matrix(110, 256), ub.operators.DCTBasis(256)
+    x = basis(torch.tensor([[30], [20], [1]]) * signals(3, 256, size=1, active=22))  # They share no support.
+    y, _ = measure(A, x, 35)
+    joint = ub.recover(A, y, joint=True, basis="dct", max_iter=40)
+    assert "do better apart" in str(joint)
+    assert_close(joint.x, ub.recover(A, y, basis="dct", max_iter=40).x)
+
+
+def test_numpy_doubles_are_solved_in_float32_only_where_the_noise_hides_its_rounding():
+    A, x = matrix(300, 500), signals(500, active=15)
+    y = measure(A, x)[0]
+    result = ub.recover(A.numpy(), y.numpy(), groups=4)
+    assert (result.x.dtype, result.solver.operator.dtype) == (np.float64, torch.float32)
+    assert error_db(result.x, ub.recover(A, y, groups=4).x) < -70
+    assert error_db(ub.recover(A.numpy(), (A @ x).numpy(), groups=4, tol=1e-12).x, x) < -200
 
 
 def test_a_tall_problem_in_its_square_form_tunes_the_noise_of_all_rows():

@@ -12,13 +12,12 @@ from ..priors import Prior
 from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves, select
 from .diagnosis import Plan
-from .request import Data, Evidence, Found, own_axes
+from .request import PER_PROBLEM, Data, Evidence, Found, own_axes
 from .unseen import Split, in_sample, needs_split
 from .verdict import Doubt, Verdict, judge
 
 _DAMPING = {"amp": 0.0, "vamp": 0.3, "ep": 0.5}
 _HEAVY_DAMPING = 0.7
-_PER_PROBLEM = ("x", "variance", "support_probability", "iterations", "status", "noise_variance", "coefficients")
 
 # SBL's variances creep for long, and its selection refits them anyway. A check needs no last digits either.
 _SBL_TOLERANCE, _CHECK_TOLERANCE = 30, 3
@@ -80,7 +79,7 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
 def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
     """A solve with its evidence and verdict, and the prior that it has tuned."""
     result, own = data.solved_by(solver), own_axes(solver)
-    evidence, fields = in_sample(solver, data, result), {name: getattr(result, name) for name in _PER_PROBLEM}
+    evidence, fields = in_sample(solver, data, result), {name: getattr(result, name) for name in PER_PROBLEM}
     if needs_split(solver, data):
         quick, batch = copy.copy(solver), result.status.shape
         quick.tol = _CHECK_TOLERANCE * solver.tol
@@ -104,7 +103,7 @@ def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
 
 
 def _unsettled(attempt: _Attempt, data: Data, axes: int) -> Tensor:
-    """At a fixed point the misfit is below the noise. A problem that is near one has settled: only its tuning creeps."""
+    """At a fixed point the misfit is below the noise. Near one, a problem has settled and only its tuning creeps."""
     own, status = tuple(range(-axes, 0)), attempt.fields["status"]
     misfit = abs2(data.y - data.operator(attempt.fields["x"])).nansum(own)
     allowed = (2 * attempt.evidence.noise + 1e-6 * abs2(data.y)).nansum(own)

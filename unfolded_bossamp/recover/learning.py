@@ -11,9 +11,10 @@ from .._tensors import as_tensor
 from ..denoisers import Context
 from ..solver import BOSSAMP, Result
 from ..solver.batches import select
-from ..solver.frame import are_correlated, balanced, principal_axes
+from ..solver.frame import are_correlated, principal_axes
 from ..stages.base import present
 from .attempts import attempt
+from .blocks import are_unlike
 from .course import Course, progress_bar
 from .request import Data, Evidence, Found, own_axes
 from .unseen import Split
@@ -106,7 +107,7 @@ def _untrained(data: Data, settings: dict[str, Any], grid: tuple[int, ...], riva
     if blocks > 1 and rival.decorrelate and operator.batch_shape[-1:] in ((), (1,)):
         # The same axes for all problems, so that what one block says of another stays the same.
         pooled = y.movedim(-2, 0).flatten(1)
-        if are_correlated(pooled) and balanced(pooled).min() > 0.25:
+        if are_correlated(pooled) and not are_unlike(pooled):
             axes = principal_axes(pooled)
     is_complex = (y.is_complex() or operator.is_complex) and not (settings["real"] or operator.real_domain)
     context = Context(grid, blocks, is_complex=is_complex, depth=2 + (len(grid) > 1))

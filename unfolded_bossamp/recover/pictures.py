@@ -14,7 +14,7 @@ from ..solver import BOSSAMP, Result
 from ..solver.batches import concatenate, map_leaves, select
 from ..stages import Annealed
 from .course import Course, progress_bar
-from .request import Data, Evidence, Found
+from .request import PER_PROBLEM, Data, Evidence, Found
 from .unseen import Split
 
 _DAMPING = 0.2
@@ -23,7 +23,6 @@ _SETTLING, _ADAPTING, _LAST = 10, 12, 12
 _STEPS, _BATCH, _RATE = 50, 512, 1e-3
 _CHECK_STEPS, _ANNEALED_STEPS = 20, 40
 _NOISE_OVER_LEVEL = 2.0
-_FIELDS = ("x", "variance", "support_probability", "iterations", "status", "noise_variance")
 
 _Answer = tuple[dict[str, Tensor], Evidence]
 
@@ -130,4 +129,4 @@ def _held_out(data: Data) -> float:
 
 
 def _fields(result: Result) -> dict[str, Tensor]:
-    return {name: getattr(result, name) for name in _FIELDS}
+    return {name: getattr(result, name) for name in PER_PROBLEM}

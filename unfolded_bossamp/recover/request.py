@@ -9,6 +9,9 @@ from torch import Tensor
 from ..operators import Operator
 from ..solver import BOSSAMP, ConvergenceWarning, Result
 
+# The fields of a result that each problem has for itself.
+PER_PROBLEM = ("x", "variance", "support_probability", "iterations", "status", "noise_variance", "coefficients")
+
 
 class Data(NamedTuple):
     """The noise in `y` is white, and `y` has all the leading axes of the batch."""
@@ -48,6 +51,7 @@ class Found(NamedTuple):
     evidence: Evidence
     solver: BOSSAMP
     notes: list[str]
+    data: Data | None = None  # What was solved, if that is a copy in float32.
 
 
 def own_axes(solver: BOSSAMP) -> tuple[int, ...]:
@@ -55,8 +59,11 @@ def own_axes(solver: BOSSAMP) -> tuple[int, ...]:
     return tuple(range(-solver.first_layer.denoiser.problem_axes, 0))
 
 
+def energy_of(operator: Operator, dtype: torch.dtype) -> Tensor:
+    return operator.remembered(("energy", dtype), lambda: operator.column_energy(dtype))
+
+
 def as_seen(operator: Operator, squares: Tensor) -> Tensor:
     """The mean power (..., 1) that independent entries with these mean `squares` give a measurement."""
-    dtype = squares.dtype if operator.dtype is None else torch.promote_types(squares.dtype, operator.dtype.to_real())
-    energy = operator.remembered(("energy", dtype), lambda: operator.column_energy(dtype)).to(squares.device)
-    return (squares * energy).sum(-1, keepdim=True).to(squares.dtype) / operator.shape[0]
+    energy = energy_of(operator, torch.promote_types(squares.dtype, (operator.dtype or squares.dtype).to_real()))
+    return (squares * energy.to(squares.device)).sum(-1, keepdim=True).to(squares.dtype) / operator.shape[0]

@@ -104,7 +104,7 @@ def judge(
 
 
 def with_tail(verdict: Verdict, evidence: Evidence, own: tuple[int, ...]) -> Verdict:
-    """In a basis, real signals trail off in coefficients too small to tell from noise. So some noise counts as error."""
+    """Real signals trail off in coefficients too small to tell from noise. So some of that counts as error."""
     tail = (evidence.noise.sum(own) / evidence.expected.sum(own)).nan_to_num(0.0).clamp(max=_MOST_TAIL)
     return verdict._replace(inflation=verdict.inflation.maximum(1 + tail))
 

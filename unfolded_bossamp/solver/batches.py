@@ -101,6 +101,6 @@ def choose(condition: Tensor, if_true: T, if_false: T) -> T:
     """For each problem, all its tensors from one tree or from the other."""
 
     def where(a: Tensor, b: Tensor) -> Tensor:
-        return torch.where(condition.reshape(*condition.shape, *(1,) * (a.ndim - condition.ndim)), a, b)
+        return torch.where(condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
 
     return map_leaves(where, if_true, if_false)

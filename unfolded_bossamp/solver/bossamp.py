@@ -27,7 +27,7 @@ from . import assembly
 from .batches import map_leaves
 from .borrowing import Borrower, copy_of, learned_tensors, own_operator
 from .driver import Driver, advance, chunk_size
-from .frame import Rotated, UnitSize, balanced
+from .frame import Rotated, UnitSize
 from .fused import FusedLayer, can_fuse
 from .inputs import (
     check_entries,
@@ -345,7 +345,6 @@ class BOSSAMP(Borrower):
         if self.decorrelate is True and not shared:
             raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
         if self.decorrelate and shared:
-            frame = frame.then(UnitSize(balanced(frame.measured.y))) if self.normalize else frame
             frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto", self.axes))
         together = self.first_layer.linear.is_own_prior and self.first_layer.denoiser.problem_axes == 2
         return frame.then(UnitSize.of(frame.measured.y, together)) if self.normalize else frame

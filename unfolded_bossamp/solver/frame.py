@@ -15,7 +15,6 @@ _PROBES = 32
 
 # Blocks count as correlated if their mean squared correlation exceeds that of independent ones by this much.
 _CORRELATED = 0.1
-_WEAK = 0.4
 
 
 class Measured(NamedTuple):
@@ -181,12 +180,6 @@ def _times(answer: Answer, unit: Tensor) -> Answer:
 def root_mean_square(y: Tensor) -> Tensor:
     peak = y.abs().amax(-1, keepdim=True)
     return peak * abs2(y / torch.where(peak > 0, peak, 1.0)).mean(-1, keepdim=True).sqrt()
-
-
-def balanced(y: Tensor) -> Tensor:
-    """A divisor that lifts blocks far weaker than the strongest, whose error a rotation would spread over them."""
-    size = root_mean_square(y.detach())
-    return (size / (_WEAK * size.amax(-2, keepdim=True))).nan_to_num(1.0).clamp(max=1)
 
 
 def principal_axes(y: Tensor) -> Tensor:

@@ -1,0 +1,39 @@
+"""What `recover` says of what it has noticed and estimated."""
+
+import math
+
+from .._tensors import abs2
+from ..metrics import db
+from ..operators.bases import Basis
+from ..priors import Prior
+from ..solver import BOSSAMP, Result
+from ..solver.frame import are_correlated
+from .request import Data
+
+
+def remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...], own: tuple[int, ...]) -> list[str]:
+    operator, y = data.operator, data.y
+    notes: list[str] = []
+    if not y.any():
+        return notes
+    found = []
+    if isinstance(solver.prior, Prior):
+        if unseen := int((solver.prepared_for(operator, y.dtype).energy == 0).sum()):
+            notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
+        if solver.decorrelate and operator.batch_shape[-1:] in ((), (1,)) and (rotated := are_correlated(y)).any():
+            notes.append(
+                f"The blocks of {int(rotated.sum())} of {rotated.numel()} problems correlate, and were rotated apart."
+            )
+        if len(grid) > 1 and solver.basis is not None:
+            notes.append('For a photograph or a scan, prior="picture" does far better than a basis.')
+        found.append(f"{float(result.support_probability.mean()):.1%} of the unknowns nonzero")
+    if data.noise is None and result.noise_variance is not None and not solver.likelihood:
+        ratio = abs2(y).mean(own) / result.noise_variance.unsqueeze(-1).mean(own) - 1
+        if (snr := float(db(ratio.clamp(min=1e-3)).nanmedian())) < math.inf:
+            found.append(f"a median SNR of {snr:.0f} dB")
+    banded = (
+        " A prior was tuned for each octave."
+        if isinstance(solver.basis, Basis) and solver.linear != "sbl" and "prior" in solver.tune
+        else ""
+    )
+    return notes + [f"Estimated {' and '.join(found)}.{banded}"] * bool(found)
