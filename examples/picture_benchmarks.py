@@ -50,7 +50,8 @@ for name in sys.argv[1:] or PROBLEMS:
         )
         rival = ""
         if isinstance(operator, Mask):
-            rival = f", biharmonic {psnr(inpaint_biharmonic((picture * operator.mask).numpy(), ~operator.mask.numpy()), picture):.2f}"
+            filled = inpaint_biharmonic((picture * operator.mask).numpy(), ~operator.mask.numpy())
+            rival = f", biharmonic {psnr(filled, picture):.2f}"
         print(f"{name}, {path.stem}: {found[-1]:.2f} dB{rival}", flush=True)
     print(f"{name}: {np.mean(found):.2f} dB on average")
     axes.plot(found, [name] * len(found), "o")

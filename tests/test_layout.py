@@ -12,6 +12,7 @@ ORDER = [
     "experiments",
     "learning",
     "files",
+    "estimators",
     "recover baselines theory",
     "solver",
     "stages denoisers likelihoods",

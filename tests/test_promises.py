@@ -45,7 +45,7 @@ def signature(function):
 
 def public_objects():
     for module in (ub, ub.stages, ub.operators, ub.baselines, ub.metrics, ub.theory):
-        for name in module.__all__:
+        for name in (*module.__all__, *["Regressor"] * (module is ub)):
             if not inspect.ismodule(member := getattr(module, name)):
                 yield f"{module.__name__.replace('unfolded_bossamp', 'ub')}.{name}", member
 

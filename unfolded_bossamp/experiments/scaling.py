@@ -13,9 +13,11 @@ from torch import Tensor
 
 from .. import metrics
 from .._checks import seeded
+from ..denoisers import Context
 from ..files.atomic import check_folder
 from ..files.writing import write_table
-from ..operators import SubsampledDCT
+from ..likelihoods import Clipped
+from ..operators import Mask, SubsampledDCT
 from ..priors import SparseGaussian
 from ..recover import recover
 from ..solver import BOSSAMP
@@ -54,12 +56,45 @@ def _grouped(*lead: int, size: int = 5) -> Tensor:
     return group_sparse_signals(_PRIOR, (*lead, 1000), size, 160 // size, seeded(1), joint=len(lead) > 1)
 
 
+def _picture(pixels: int, device: str) -> Problem:
+    """Ten annealed steps on a smooth picture, of which 30% is kept."""
+    shape = (pixels // 160, 160)
+    x = (torch.randn(shape, generator=seeded(0)).cumsum(0).cumsum(1)).flatten()
+    operator = Mask(torch.rand(shape, generator=seeded(1)) < 0.3).to(device)
+    solver = BOSSAMP(operator, Context.picture(), linear="annealed", noise_variance=0.0, tol=0, max_iter=10)
+    return lambda: solver(operator(x.to(device))), x
+
+
+def _sources(n: int, device: str) -> Problem:
+    """Twenty iterations and the selection, for five sources in 15 blocks of 64 measurements."""
+    A, x = (
+        gaussian_matrix(64, n, seeded(0)).to(device),
+        group_sparse_signals(_PRIOR, (15, n), 1, 5, seeded(1), joint=True),
+    )
+    y, _ = with_noise(x.to(device) @ A.T, 20, seeded(2))
+    solver = BOSSAMP(A, _PRIOR, Joint(), linear="sbl", tune="noise", tol=0, max_iter=20)
+    return lambda: solver(y), x
+
+
+def _clipped(n: int, device: str) -> Problem:
+    operator = SubsampledDCT(n, n // 2).to(device)
+    x = group_sparse_signals(_PRIOR, (n,), 5, round(0.032 * n), seeded(0))
+    y, noise = with_noise(operator(x.to(device)), 30, seeded(1))
+    instrument = Clipped(-y.std(), y.std())
+    options: dict[str, Any] = {"linear": "vamp", "noise_variance": noise, "likelihood": instrument, "tol": 0}
+    solver, readings = BOSSAMP(operator, _PRIOR, Groups(size=5), max_iter=20, **options), instrument.simulate(y)
+    return lambda: solver(readings), x
+
+
 _CASES: dict[str, tuple[int, Callable[[int, str], Problem]]] = {
     "unknowns": (100_000, _unknowns),
     "batch": (512, lambda count, device: _fixed_depth(_grouped(count), Groups(size=5), device)),
     "blocks": (8, lambda count, device: _fixed_depth(_grouped(32, count, size=1), Joint(), device)),
     "memberships": (4000, _memberships),
     "iterations": (20, lambda count, device: _fixed_depth(_grouped(256), Groups(size=5), device, count)),
+    "pixels": (25_600, _picture),
+    "SBL's columns": (2000, _sources),
+    "clipped unknowns": (50_000, _clipped),
 }
 
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,19 +24,11 @@ from ..recover import recover
 from ..solver import BOSSAMP
 from ..structures import Groups
 from .problems import gaussian_matrix, group_sparse_signals, with_noise
+from .speed_cases import Case, other_parts
 
 _PEERS = ("celer", "skglm")
 _SIZE, _DENSITY, _SNR_DB = 5, 0.16, 25
 _PENALTIES = np.geomspace(0.002, 0.1, 8)  # As shares of the least that gives x = 0.
-
-
-class Case(NamedTuple):
-    problem: str
-    method: str
-    solve: Callable[[], Any]
-    signals: int  # It solves this many of the first signals.
-    against: str = ""  # The method that its ratio is to.
-    every: int = 1  # A slow case is timed in only some rounds.
 
 
 @torch.no_grad()
@@ -51,6 +43,7 @@ def run(
     y, noise = with_noise(x @ A.T, _SNR_DB, generator)
     tuning = (y[batch:], x[batch:])  # Penalties are chosen on signals that are not timed.
     cases = _our_cases(A.to(device), y[:batch].to(device), noise[:batch], tuning, compiled)
+    cases += other_parts(A.to(device), y[:batch].to(device), noise[:batch], _SIZE, _DENSITY)
     for name in _PEERS:
         if importlib.util.find_spec(name):
             cases += _peer_cases(name, A.numpy(), y[: min(batch, 8)].numpy(), tuning)
@@ -115,6 +108,16 @@ def _our_cases(A: Tensor, y: Tensor, noise: Tensor, tuning: tuple[Tensor, Tensor
     cases = [Case("one", "floor", single_floor, len(few))]
     for name, solver in solvers.items():
         cases.append(Case("one", name, lambda s=solver: torch.stack([s(v) for v in few]), len(few), "floor"))  # type: ignore[misc]
+    matrix, vectors = (values.numpy(force=True).astype(np.float64) for values in (A, few[:4]))
+    cases.append(
+        Case(
+            "one",
+            "recover",
+            lambda: np.stack([recover(matrix, v, groups=_SIZE).x for v in vectors]),
+            len(vectors),
+            "floor",
+        )
+    )
     cases.append(Case("batch", "floor", batch_floor, batch))
     for name, solver in (solvers | rivals).items():
         cases.append(Case("batch", name, lambda s=solver: s(y), batch, "floor", 1 if name in solvers else 5))  # type: ignore[misc]
@@ -126,11 +129,13 @@ def _peer_cases(name: str, A: np.ndarray, y: np.ndarray, tuning: tuple[Tensor, T
     dtype = np.float32 if name == "celer" else np.float64  # skglm compiles for doubles only.
     A, y = np.asfortranarray(A, dtype), y.astype(dtype)
 
+    options = {"fit_intercept": False} | ({"tol": 1e-6} if name == "skglm" else {})  # Its default stops too early.
+
     def alphas(vector: np.ndarray, shares: Any) -> Any:
         return shares * np.linalg.norm((vector @ A).reshape(-1, _SIZE), axis=1).max() / len(vector)
 
     def fitted(vectors: np.ndarray, share: float) -> np.ndarray:
-        models = (peer.GroupLasso(groups=_SIZE, alpha=alphas(v, share), fit_intercept=False).fit(A, v) for v in vectors)
+        models = (peer.GroupLasso(groups=_SIZE, alpha=alphas(v, share), **options).fit(A, v) for v in vectors)
         return np.stack([model.coef_ for model in models])
 
     def cross_validated() -> np.ndarray:
@@ -138,7 +143,7 @@ def _peer_cases(name: str, A: np.ndarray, y: np.ndarray, tuning: tuple[Tensor, T
         grid, misfits = alphas(y[0], _PENALTIES[::-1]), np.zeros(len(_PENALTIES))
         for fold in range(5):
             held = np.arange(len(A)) % 5 == fold
-            rows, model = np.asfortranarray(A[~held]), peer.GroupLasso(_SIZE, fit_intercept=False, warm_start=True)
+            rows, model = np.asfortranarray(A[~held]), peer.GroupLasso(_SIZE, warm_start=True, **options)
             for index, alpha in enumerate(grid):
                 model.set_params(alpha=alpha).fit(rows, y[0, ~held])
                 misfits[index] += np.square(A[held] @ model.coef_ - y[0, held]).sum()
@@ -148,6 +153,7 @@ def _peer_cases(name: str, A: np.ndarray, y: np.ndarray, tuning: tuple[Tensor, T
         trial = tuning[0].numpy().astype(dtype)
         share = min(_PENALTIES, key=lambda share: float(metrics.nmse(fitted(trial, share), tuning[1]).mean()))
     return [
+        Case("one", name, lambda: fitted(y[:4], share), min(4, len(y)), "recover", 2),
         Case("batch", name, lambda: fitted(y, share), len(y), "BOSSAMP", 5),
         Case("batch", f"{name} cross-validated", cross_validated, 1, "recover", 10),
     ]
