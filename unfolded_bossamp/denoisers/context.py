@@ -18,6 +18,7 @@ from .teaching import teach
 # How many entries pass through the network at once: on a CPU what stays in the cache, elsewhere what fills the device.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**12, 2**20
 _ENTRIES_DRAWN = 2**17
+_PACE = 0.48  # The learning rate of `fit`, times about the number of inputs to a layer.
 _MOST_SIZE = 1024
 
 
@@ -72,7 +73,7 @@ class Context(Denoiser):
         shape: int | Sequence[int] | None = None,
         *,
         joint: bool = False,
-        steps: int = 4000,
+        steps: int | None = None,
         seed: int = 0,
         **sizes: int,
     ) -> Self:
@@ -82,14 +83,15 @@ class Context(Denoiser):
             signals: (count, N), or (count, *shape) for pictures and volumes. With `shape`, also (*shape, count).
             shape: The grid of flat signals; by default that of the array.
             joint: The axis after the count holds blocks. With `shape`, an axis left over there implies it.
-            steps: How many batches of entries to learn from.
+            steps: How many batches of entries to learn from; by default 4,000 along one axis, and 12,000 on a grid.
             seed: The same seed gives the same context.
-            sizes: `width` and `depth`.
+            sizes: `width` and `depth`. On a grid the depth is 3 by default.
         """
         signals, grid = _examples(signals, shape, joint)
-        context = cls(grid, signals.shape[1], is_complex=signals.is_complex(), **sizes).to(
-            signals.device, torch.float32
-        )
+        on_grid = len(long_sides(grid)) > 1
+        steps = (12_000 if on_grid else 4000) if steps is None else check_count(steps, "steps")
+        context = cls(grid, signals.shape[1], is_complex=signals.is_complex(), **{"depth": 2 + on_grid} | sizes)
+        context.to(signals.device, torch.float32)
         context.measure_unit(signals)
         signals, generator = with_precision(signals / context.unit, torch.float32), seeded(seed)
         count = max(1, min(256, _ENTRIES_DRAWN // signals[0].numel()))
@@ -102,9 +104,8 @@ class Context(Denoiser):
             )
             return chosen, 10 ** (level.to(signals.device) - 2.5)
 
-        context.take(
-            teach(context.predictor, context.weights, long_sides(grid), draw, check_count(steps, "steps"), generator)
-        )
+        rate = _PACE / max(40, context.predictor.layout.features, 0.625 * context.width)
+        context.take(teach(context.predictor, context.weights, long_sides(grid), draw, steps, generator, rate=rate))
         return context
 
     @staticmethod

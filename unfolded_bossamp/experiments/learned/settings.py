@@ -88,7 +88,7 @@ class Model:
         layers: The depth.
         learn: What each layer learns, out of damping, prior, noise and structure.
         prior: The distribution of the nonzeros; or a context, learned from the data or the shipped one of pictures.
-        context_steps: How long a context learns from the training signals, before the network is trained.
+        context_steps: How long a context learns from the signals before the network does; by default as in Context.fit.
         density: The Gaussian prior's start. Without it, the prior is the named problem's, or fitted.
         variance: The Gaussian prior's start, together with density.
         per_entry: Fit, and learn, the prior's parameters for each entry.
@@ -110,7 +110,7 @@ class Model:
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
     prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture"] = "gaussian"
-    context_steps: int = 4000
+    context_steps: int | None = None
     density: float | None = None
     variance: float | None = None
     per_entry: bool = False
