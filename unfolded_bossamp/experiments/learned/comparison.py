@@ -6,7 +6,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -65,18 +65,19 @@ def methods_for(
     fixed = None
     if isinstance(net, BOSSAMP):
         methods, fixed = [_of_solver("learned", net, count)], untrained(net)
-        if trained_here and task.is_alone and settings.model.prior == "context":  # Training replaced its start too.
-            fixed = make_solver(settings, task).unfold(net.max_iter, ()).to(device)
     else:
         methods = [Method("BlockLISTA", lambda y, _: net(y), len(net.layers), count, lambda y, _: net.iterates(y))]
         fixed = make_solver(settings, task).unfold(len(net.layers), ()).to(device) if trained_here else None
     if fixed is None:
         return methods
-    methods.append(_of_solver("fixed, same depth", fixed))
+    note = "the fixed rows have the context that was learned before the first step" * (
+        settings.model.prior == "context"
+    )
+    methods.append(replace(_of_solver("fixed, same depth", fixed), detail=note))
     known = Joint(groups) if signals.joint else groups
     converged = _best_fixed(fixed, known, task) if trained_here else _variant(fixed)
     damping = converged.first_layer.describe_value("damping")
-    detail = f"{converged.linear}, {converged.schedule}, {damping}, {converged.structure}"
+    detail = f"{converged.linear}, {converged.schedule}, {damping}, {converged.structure or 'no groups'}"
     methods.append(Method("fixed, converged", converged.solve, detail=detail))
     if signals.true_prior is not None and signals.true_prior is not signals.told_prior and fixed.basis is None:
         told = _variant(fixed, prior=signals.true_prior).unfold(fixed.max_iter, ())
@@ -104,8 +105,10 @@ def _of_solver(name: str, solver: BOSSAMP, parameters: int = 0) -> Method:
 
 def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
     """`fixed` as a classical solver, with some arguments changed."""
-    most = _MOST_ITERATIONS if isinstance(fixed.prior, Prior) else min(_MOST_ITERATIONS, _MOST_WITH_A_NETWORK)
-    return BOSSAMP(**(fixed.arguments() | {"max_iter": most, "tol": 1e-4} | changes))
+    stopping = {"max_iter": _MOST_ITERATIONS, "tol": 1e-4}
+    if not isinstance(fixed.prior, Prior):
+        stopping = {"max_iter": min(_MOST_ITERATIONS, _MOST_WITH_A_NETWORK), "tol": 1e-3}
+    return BOSSAMP(**(fixed.arguments() | stopping | changes))
 
 
 def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
@@ -132,44 +135,50 @@ def measure(method: Method, net: Any, batches: list[Batch], hidden: HiddenRows |
     """`batches` hold their measurements. The errors are against the signals if there are any, and on `hidden` rows."""
     seconds: list[float] = []
     row: dict[str, Any] = {"method": method.name}
+    # The pass that scores each layer gives the estimates too, so one batch is enough for the time.
+    layered = method.iterates is not None and batches[0].signals is not None
+    timed = batches[:1] if layered else batches
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         while len(seconds) < 5 and sum(seconds) < _ENOUGH_TIMING:
             began = time.perf_counter()
-            results = [method.solve(batch.measured(None), batch.matrix) for batch in batches]
+            results = [method.solve(batch.measured(None), batch.matrix) for batch in timed]
             x = torch.cat([_estimate_in(result) for result in results]).cpu()
             seconds.append(time.perf_counter() - began)
         if hidden is not None:
             row[hidden.name] = Judge(hidden).score(net, batches, method.estimate).db
-    by_layer: list[float] = []
+        milliseconds = 1000 * statistics.median(seconds) / len(x)
+        x, by_layer = _by_layer(method.iterates, batches) if layered else (x, [])
     if batches[0].signals is not None:
-        errors, by_layer = _true_errors(method, batches, x)
-        row |= errors
+        row |= _true_errors(batches, x)
     counts = [result.iterations for result in results if isinstance(result, Result)]
     row |= {
         "iterations": float(torch.cat(counts).float().mean()) if counts else method.depth,
         "parameters": method.parameters,
-        "ms_per_signal": 1000 * statistics.median(seconds) / len(x),
+        "ms_per_signal": milliseconds,
         "detail": method.detail,
     }
     return Score(method, row, x, by_layer)
 
 
-def _true_errors(method: Method, batches: list[Batch], x: Tensor) -> tuple[dict[str, float], list[float]]:
+def _true_errors(batches: list[Batch], x: Tensor) -> dict[str, float]:
     """Errors are over each problem's blocks together; all-zero signals, which have no NMSE, are left out."""
     truth = torch.cat([batch.known for batch in batches]).cpu().flatten(1)
     counted = truth.any(1)
     if not counted.any():
         raise ValueError("The test signals are all zero, so they have no NMSE.")
     nmse = metrics.nmse(x.flatten(1), truth)[counted]
-    row = {
+    return {
         "nmse_db": float(metrics.db(nmse.mean())),
         "median_nmse_db": float(metrics.db(nmse.median())),
         "fanmse_db": float(metrics.db(metrics.fanmse(x.flatten(1), truth)[counted].mean())),
     }
-    if method.iterates is None:
-        return row, []
-    errors = []
+
+
+def _by_layer(iterates: Any, batches: list[Batch]) -> tuple[Tensor, list[float]]:
+    """The last layer's estimates, and each layer's mean NMSE in decibels."""
+    last, errors = [], []
     for batch in batches:
-        iterates = method.iterates(batch.measured(None), batch.matrix)
-        errors.append(torch.stack([metrics.nmse(x.flatten(1), batch.known.flatten(1)) for x in iterates]))
-    return row, metrics.db(torch.cat(errors, 1).cpu()[:, counted].mean(1)).tolist()
+        layers, truth = list(iterates(batch.measured(None), batch.matrix)), batch.known.flatten(1)
+        last.append(layers[-1].to("cpu", copy=True))
+        errors.append(torch.stack([metrics.nmse(x.flatten(1), truth)[truth.any(1)] for x in layers]))
+    return torch.cat(last), metrics.db(torch.cat(errors, 1).cpu().mean(1)).tolist()

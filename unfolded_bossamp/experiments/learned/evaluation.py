@@ -71,8 +71,9 @@ def evaluate(
 
     has_truth = batches[0].signals is not None
     shown = {"truth": torch.cat([batch.known for batch in batches]).cpu()} if has_truth else {}
+    rival = "linear" if settings.model.prior == "context" else "converged"  # The fixed rows have that context too.
     shown |= {
-        score.method.name: score.estimates for score in scores if score is scores[0] or "converged" in score.method.name
+        score.method.name: score.estimates for score in scores if score is scores[0] or rival in score.method.name
     }
     figures = {"nmse_by_layer": _by_layer(scores)} if has_truth else {}
     figures["signals"] = signals_figure(shown, task.signals.shape)
