@@ -82,6 +82,9 @@ def test_the_commands_train_a_context_on_a_folder_of_pictures(options, likelihoo
     net = ub.load("runs/001")
     assert (net.linear, net.prior.is_trained, net.likelihood and type(net.likelihood)) == ("vamp", True, likelihood)
     assert column("runs/001/evaluation/results.csv", "nmse_db")["learned"] < -8
+    if likelihood is None:  # Trained on patches, it takes a picture of any size.
+        larger = ub.operators.Blocks(net.operator.phi, (12, 9))
+        assert net(larger(torch.ones(108)), larger).shape == (108,)
 
 
 @pytest.mark.parametrize(

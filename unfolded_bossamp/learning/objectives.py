@@ -64,7 +64,7 @@ class HiddenRows:
         splits = self._splits(operator, y.device)
         if turn is not None:
             splits = [splits[turn % len(splits)]]
-        stride = max(1, min(len(splits), len(y) // _LEAST_FOR_A_SPLIT))
+        stride = max(1, min(len(splits), len(y), y[..., 0].numel() // _LEAST_FOR_A_SPLIT))
         for index, (kept, hidden, fewer) in enumerate(splits):
             some = y[index % stride :: stride]
             prediction = operator(solve(some[..., kept], fewer))

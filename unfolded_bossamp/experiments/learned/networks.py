@@ -13,7 +13,7 @@ from ...files.inputs import read_basis, read_groups
 from ...files.reading import TextOptions
 from ...learning.advice import stage_for
 from ...learning.data import Batch
-from ...operators import Dense, Operator
+from ...operators import Blocks, Dense, Operator
 from ...operators.bases import Basis, as_basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
 from ...solver import BOSSAMP
@@ -71,9 +71,10 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
     if noise is None and (stage != "amp" or task.likelihood):
         unknown = task.is_alone or (task.likelihood and task.snr_db is None)
         noise, tune = (None, [*tune, "noise"]) if unknown else (_noise(task, batches), tune)
+    axes = _common_axes(task, batches) if model.prior == "context" and model.decorrelate and signals.joint else None
     return BOSSAMP(
         task.operator,
-        _context(model, task, batches) if model.has_context else _prior(model, task, batches, basis),
+        _context(model, task, batches, axes) if model.has_context else _prior(model, task, batches, basis),
         Joint(structure) if signals.joint and not model.has_context else structure,
         schedule=model.schedule,
         linear=stage,
@@ -82,7 +83,7 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
         noise_variance=noise,
         tune=tune,
         basis=basis,
-        decorrelate=model.decorrelate,
+        decorrelate=model.decorrelate if axes is None else axes,
     )
 
 
@@ -109,15 +110,24 @@ def _unknowns(task: Task, batches: list[Batch], basis: Operator | None, decorrel
     return Dense(torch.linalg.pinv(basis.to_dense(x.dtype)))(x)
 
 
-def _context(model: Model, task: Task, batches: list[Batch]) -> Context:
+def _common_axes(task: Task, batches: list[Batch]) -> Tensor:
+    """One rotation for all problems, since a context learns what each block says of the others."""
+    y = torch.cat([batch.measured(task.operator) for batch in batches])
+    return principal_axes(y.movedim(-2, 0).flatten(1))
+
+
+def _context(model: Model, task: Task, batches: list[Batch], axes: Tensor | None) -> Context:
     signals, known = task.signals, torch.cat([batch.known for batch in batches])
     if model.prior == "picture":
         if signals.shape is None:
             raise ValueError("The picture prior needs the picture's sides: give data.shape.")
-        return Context.picture(signals.shape)
+        # Blocks tell the shape themselves, so the network then serves pictures of any size.
+        return Context.picture(None if isinstance(task.operator, Blocks) else signals.shape)
     shape = signals.shape or (signals.n,)
     if task.is_alone:
-        return Context(shape, known.shape[1] if signals.joint else 1, is_complex=known.is_complex())
+        blocks, depth = known.shape[1] if signals.joint else 1, 2 + (len(shape) > 1)
+        return Context(shape, blocks, is_complex=known.is_complex(), depth=depth)
+    known = known if axes is None else axes.mH @ known.to(axes.dtype)
     return Context.fit(known, shape, joint=signals.joint, steps=model.context_steps, seed=task.seed)
 
 
