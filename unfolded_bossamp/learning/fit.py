@@ -12,12 +12,12 @@ from torch import nn
 
 from .._checks import check_count, stream
 from ..denoisers import Context
-from ..recover.learning import learn_prior
 from ..solver import BOSSAMP
 from . import advice, checkpoints, runner
 from .data import Measuring, SignalData, snr_range
 from .examples import MEASUREMENTS, PAIRS, SIGNALS, Examples, Form, form_of
 from .keeping import BestKeeping
+from .priming import prime
 from .scoring import Loss, match_scale, untrained
 from .sources import Source, Stored, source_of
 
@@ -104,7 +104,8 @@ def fit(
     module.fixed_db = module.validate(untrained(net) if isinstance(net, BOSSAMP) else net).db
     if not stopped:
         if signals is None and isinstance(context := getattr(net, "prior", None), Context) and not context.is_trained:
-            learn_prior(net, data.training_sample(max(1, _ENTRIES_FOR_A_CONTEXT // form.n)).measured(net.operator))  # type: ignore[arg-type]
+            sample = data.training_sample(max(1, _ENTRIES_FOR_A_CONTEXT // (form.n * context.channels)))
+            prime(net, sample.measured(net.operator))  # type: ignore[arg-type]
         module.keep(module.validate())
         generator = stream(seed)
         match_scale(net, data.measuring.batch(source.batch(0, 64, generator), generator), module.judge)
