@@ -7,4 +7,4 @@ model:
   per_entry: true
   neighborhood: 5
   schedule: immediate
-training: {steps: 600}
+training: {steps: 300, validate_every: 50}
