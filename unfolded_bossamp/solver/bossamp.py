@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_choice, check_choices, check_count, check_number, did_you_mean
 from .._limits import check_size
-from .._tensors import as_tensor, by_parts, complex_type, real_type, with_precision, without_autocast
+from .._tensors import as_tensor, by_parts, complex_type, moved, real_type, with_precision, without_autocast
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..messages import Problem, State, Step
@@ -27,7 +27,7 @@ from . import assembly
 from .batches import map_leaves
 from .borrowing import Borrower, copy_of, learned_tensors, own_operator
 from .driver import Driver, advance, chunk_size
-from .frame import Rotated, UnitSize, balanced
+from .frame import Rotated, UnitSize
 from .fused import FusedLayer, can_fuse
 from .inputs import (
     check_entries,
@@ -299,7 +299,7 @@ class BOSSAMP(Borrower):
         if self.basis is not None and operator.device not in (None, self.basis.device):
             self.basis = copy_of(self.basis).to(operator.device)
         for name, values in list(self.named_buffers(recurse=False)):
-            setattr(self, name, with_precision(values, dtype or values.dtype).to(operator.device))
+            setattr(self, name, moved(with_precision(values, dtype or values.dtype), operator.device))
 
     def _check_fit(self, operator: Operator) -> None:
         assembly.check_fit(self.first_layer, m := operator.shape[0], (self.basis or operator).shape[1])
@@ -345,7 +345,6 @@ class BOSSAMP(Borrower):
         if self.decorrelate is True and not shared:
             raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
         if self.decorrelate and shared:
-            frame = frame.then(UnitSize(balanced(frame.measured.y))) if self.normalize else frame
             frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto", self.axes))
         together = self.first_layer.linear.is_own_prior and self.first_layer.denoiser.problem_axes == 2
         return frame.then(UnitSize.of(frame.measured.y, together)) if self.normalize else frame
@@ -360,7 +359,7 @@ class BOSSAMP(Borrower):
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
         axes = layer.denoiser.problem_axes
         workspace = (
-            state.x.shape[-1] * (layer.denoiser.numbers_per_entry - 1) + layer.linear.workspace(problem.operator) // 8
+            state.x.shape[-1] * (layer.denoiser.numbers_per_entry // 2) + layer.linear.workspace(problem.operator) // 8
         )
         stride = self.check_every
         small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
@@ -371,7 +370,11 @@ class BOSSAMP(Borrower):
         with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
             outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if fused and small else run()
-        if torch.is_grad_enabled() and (learned := [p for p in self.layers.parameters() if p.requires_grad]):
+        if (
+            self.learned
+            and torch.is_grad_enabled()
+            and (learned := [p for p in self.layers.parameters() if p.requires_grad])
+        ):
             # Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each.
             nothing = 0 * torch.cat([parameter.flatten()[:1].real for parameter in learned]).sum()
             outcome = outcome._replace(estimate=outcome.estimate._replace(x=outcome.estimate.x + nothing))
