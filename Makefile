@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test picture-prior
 
 demo: .venv/demo-ready
-	$(BIN)/python train.py --config configs/digits.yaml --training.steps 400
+	$(BIN)/python train.py --config configs/digits_context.yaml --model.context_steps 4000 --training.steps 25
 	$(BIN)/python evaluate.py
 
 test: .venv/test-ready
