@@ -106,6 +106,20 @@ def test_its_solver_serves_new_measurements_without_learning_and_is_saved(learne
     assert_close(ub.load(tmp_path / "model.safetensors")(y), solver.unfold(3)(y), atol=0, rtol=0)
 
 
+def test_that_solver_still_knows_the_strong_noise_that_a_solve_starts_from(learned):
+    context, x = learned[3].solver.prior, waves(50).double()
+    noise = x.square().mean()
+    posterior = context.denoise(x + noise.sqrt() * torch.randn_like(x), noise)
+    assert error_db(posterior.mean, x) < -6
+    assert 0.6 < (posterior.mean - x).square().sum() / posterior.variance.sum() < 1.6
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e6])
+def test_a_context_answers_silence_with_zeros(noise):
+    solver = ub.BOSSAMP(torch.randn(30, 64), ub.Context(64), linear="vamp", noise_variance=noise, max_iter=5, tol=0)
+    assert not solver(torch.zeros(30)).any()
+
+
 def test_one_short_signal_gets_the_answer_of_plain_recover_every_time(capsys):
     A, x = matrix(100, 200, dtype=FLOAT), signals(200, size=1, active=20, dtype=FLOAT)
     y, state = measure(A, x)[0], torch.get_rng_state()

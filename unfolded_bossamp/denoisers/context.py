@@ -93,7 +93,13 @@ class Context(Denoiser):
         context = cls(grid, signals.shape[1], is_complex=signals.is_complex(), **{"depth": 2 + on_grid} | sizes)
         context.to(signals.device, torch.float32)
         context.measure_unit(signals)
-        signals, generator = with_precision(signals / context.unit, torch.float32), seeded(seed)
+        context.rehearse(signals, steps, seed=seed)
+        return context
+
+    def rehearse(self, signals: Tensor, steps: int, *, seed: int = 0, batch: int = 1024) -> None:
+        """Go on learning, from copies of clean signals (..., channels, N) with white noise of every strength."""
+        signals = signals.reshape(-1, self.channels, signals.shape[-1]) / self.unit
+        signals, generator = with_precision(signals, torch.float32), seeded(seed)
         count = max(1, min(256, _ENTRIES_DRAWN // signals[0].numel()))
 
         def draw() -> tuple[Tensor, Tensor]:
@@ -104,9 +110,10 @@ class Context(Denoiser):
             )
             return chosen, 10 ** (level.to(signals.device) - 2.5)
 
-        rate = _PACE / max(40, context.predictor.layout.features, 0.625 * context.width)
-        context.take(teach(context.predictor, context.weights, long_sides(grid), draw, steps, generator, rate=rate))
-        return context
+        rate = _PACE / max(40, self.predictor.layout.features, 0.625 * self.width)
+        self.take(
+            teach(self.predictor, self.weights.float(), long_sides(self.shape), draw, steps, generator, batch, rate)
+        )
 
     @staticmethod
     def picture(shape: Sequence[int] | None = None) -> "Context":

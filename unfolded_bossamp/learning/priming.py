@@ -16,10 +16,7 @@ _ENTRIES_A_STEP, _LEAST_STEPS, _MOST_STEPS = 50, 150, 4000
 
 @torch.no_grad()
 def prime(net: BOSSAMP, y: Tensor) -> None:
-    """Fit the context of `net` to the signals that `recover` finds in `y`.
-
-    The context that `recover` learns on the way has forgotten strong noise by the end, so first layers diverge on it.
-    """
+    """Fit the context of `net` to the signals that `recover` finds in `y`."""
     context = net.prior
     y, joint = y.to(context.unit.device), context.channels > 1
     options: dict[str, Any] = {name: getattr(net, name) for name in ("basis", "likelihood", "real")}

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor
 from ..denoisers import Context
 from ..solver import BOSSAMP, Result
 from ..solver.batches import select
@@ -24,6 +23,7 @@ _RIVAL_ENTRIES, _RIVAL_DEPTH = 2**14, 60
 _PACE = 0.56  # The learning rate, times the number of features.
 _DAMPING, _HELD_OUT = 0.2, 0.06
 _TRIAL, _LAST = 12, 5  # Iterations: before the first comparison with the mixture, and with all rows at the end.
+_REHEARSAL = 240  # Steps.
 _DEPTH, _TOLERANCE = 40, 1e-3  # Of the solver that is left.
 
 
@@ -55,6 +55,8 @@ def learn(
             return "A prior was learned from y, but did not beat the tuned mixture on held-out measurements."
         course.turn_to(sample)
         result = course.run(rates[-_LAST:])
+        # By now the context has forgotten the strong noise that a new solve starts from.
+        solver.prior.rehearse(course.state.x.nan_to_num(0.0, 0.0, 0.0), _REHEARSAL, batch=512)
 
     noise = present(result.noise_variance).unsqueeze(-1) if sample.noise is None else sample.noise
     noise = noise.reshape(-1, *noise.shape[-len(own) : -1]).mean(0)
@@ -68,17 +70,6 @@ def learn(
         return Found(result, _pooled(split.evidence(partial, result.x)), solver, notes)
     (fields, evidence, _), _ = attempt(solver, data)
     return Found(Result(**fields, linear="vamp"), evidence, solver, notes)
-
-
-@torch.no_grad()
-def learn_prior(solver: BOSSAMP, y: Any) -> None:
-    """Let the context of `solver`, which may be unfolded, start from what these measurements teach it."""
-    arguments = solver.arguments() | {"linear": "vamp", "damping": _DAMPING, "tune": ("noise",), "noise_variance": None}
-    student, y = BOSSAMP(**arguments), as_tensor(y, "y").to(solver.prior.unit.device)
-    course, rates = _course(student, _sample(Data(student.operator, y, None), len(own_axes(solver))))  # type: ignore[arg-type]
-    course.run(rates)
-    solver.prior.take(student.prior.weights)
-    solver.prior.unit = student.prior.unit.to(solver.prior.unit)
 
 
 def _pooled(evidence: Evidence) -> Evidence:

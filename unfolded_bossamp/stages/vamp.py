@@ -105,7 +105,8 @@ def _free(problem: Problem, fit: Fit) -> Tensor:
 def _measured(system: System, miss: Tensor, noise: Tensor, problem: Problem) -> Tensor:
     """The variance of the belief's error that explains `miss`, beside the noise."""
     squares, gain = abs2(miss), (system.counts * system.eigenvalues).sum(-1, keepdim=True)
-    power, least = squares.sum(-1, keepdim=True), problem.prepared.for_each_block(problem.floor)
+    # Where y is all zero its floor is too small to divide the noise by.
+    power, least = squares.sum(-1, keepdim=True), problem.prepared.for_each_block(problem.floor) + 1e-9 * noise
     tau = ((power - system.counts.sum(-1, keepdim=True) * noise).maximum(power / 20) + least) / gain.clamp(min=1e-30)
     if problem.prepared.rotation is None:
         return tau
