@@ -21,19 +21,9 @@ INTERNAL = {
     *("extra_repr", "add_value", "stored_value", "active_value", "describe_value", "parameters_at", "check_broadcast"),
     *("per_problem_names", "entry_moments", "tuning_step", "first_messages", "pass_messages", "reset_kernel"),
     *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "diagonal_gram"),
-    *(
-        "learn_values",
-        "arguments",
-        "entering",
-        "prepared_for",
-        "preparation_key",
-        "workspace",
-        "answer",
-        "after",
-        "scaled",
-        "learn",
-    ),
-    *("view", "read", "take", "measure_unit", "typical", "check_values", "gain", "power_of", "measurements"),
+    *("learn_values", "arguments", "entering", "prepared_for", "preparation_key", "workspace", "answer", "after"),
+    *("scaled", "learn", "view", "read", "take", "rehearse", "measure_unit", "typical", "check_values", "gain"),
+    *("power_of", "measurements"),
 }
 
 

@@ -33,7 +33,7 @@ def test_a_float64_solver_holds_its_parameters_unrounded():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: ub.SparseGaussian(1.5), "density must be between 0 and 1"),
+        (lambda: ub.SparseGaussian(1.5), "density must be above 0 and at most 1"),
         (lambda: ub.SparseGaussian(0.1, variance=0), "variance must be positive"),
         (lambda: ub.SparseGaussian(float("nan")), "NaN"),
         (lambda: ub.SparseGaussian("0.1"), "not str"),

@@ -18,7 +18,7 @@ class Shrinking(ub.Denoiser):
         return self.gain * self.variance / (self.variance + noise) * u + self.shift
 
 
-@pytest.mark.parametrize("linear", ["amp", "vamp", "ep"])
+@pytest.mark.parametrize("linear", ["amp", ub.stages.VAMP(measured=False), "ep"], ids=["amp", "vamp", "ep"])
 def test_a_denoiser_with_only_an_estimate_gets_its_onsager_term(linear):
     A, y = matrix(30, 60), torch.randn(4, 30, dtype=torch.float64)
     denoiser = Shrinking(2.0, 0.0)

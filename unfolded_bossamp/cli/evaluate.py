@@ -19,7 +19,6 @@ _HEADINGS = {
     "iterations": "iter.",
     "parameters": "param.",
     "ms_per_signal": "ms per\nsignal",
-    "ratio": "ratio",
 }
 
 

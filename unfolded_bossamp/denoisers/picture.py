@@ -12,11 +12,11 @@ from torch import Tensor
 from .._checks import check_grid
 from .._tensors import abs2
 from ..messages import Denoised, Problem, State
+from ..operators.bases import MOST_CHANNELS
 from .context import Context
 from .neighbors import View
 
 WEIGHTS = resources.files(__package__) / "picture.npy"
-_MOST_CHANNELS = 4
 
 # Brightness and two color differences, orthonormal. The last two are far smoother than red, green and blue.
 _OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
@@ -88,7 +88,7 @@ def _checked(grid: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _channels_last(grid: tuple[int, ...]) -> bool:
-    return len(grid) == 3 and grid[-1] <= _MOST_CHANNELS
+    return len(grid) == 3 and grid[-1] <= MOST_CHANNELS
 
 
 def _planes(values: Tensor, grid: tuple[int, ...]) -> Tensor:

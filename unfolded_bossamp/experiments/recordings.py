@@ -1,4 +1,4 @@
-"""Public recordings: handwritten digits, an ECG, and the measurements of a compressive camera."""
+"""Public recordings: handwritten digits and an ECG."""
 
 import os
 from pathlib import Path

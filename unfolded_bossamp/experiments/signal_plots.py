@@ -1,7 +1,5 @@
 """Pictures of signals and their estimates."""
 
-import math
-
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -32,8 +30,9 @@ def _images(rows: dict[str, Tensor], shape: tuple[int, ...]) -> Figure:
     grid = figure.subplots(len(rows), len(first), squeeze=False)
     for row, (name, images) in zip(grid, rows.items(), strict=True):
         for axes, image, reference in zip(row, images, first, strict=True):
-            picture = image.reshape(math.prod(shape[:-1]), shape[-1])
-            axes.imshow(picture, cmap="gray", vmin=reference.min(), vmax=reference.max(), interpolation="nearest")
+            levels = ((image - reference.min()) / (reference.max() - reference.min())).nan_to_num(0.0).clamp(0, 1)
+            picture = levels.reshape(shape if shape[2:] == (3,) else (-1, shape[-1]))
+            axes.imshow(picture.numpy(), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
             axes.set(xticks=[], yticks=[])
             axes.grid(False)
         row[0].set_ylabel(name.replace(", ", ",\n"), rotation=0, ha="right", va="center")

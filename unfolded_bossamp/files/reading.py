@@ -14,7 +14,7 @@ from .formats.packed import unpacked
 from .notes import caution, held, listed, tell
 from .sources import StrPath, split_source
 from .text.options import TextOptions
-from .variables import Fits, Request, blaming, choose, require_room, require_sides
+from .variables import Fits, Request, blaming, choose, dense, require_room, require_sides
 
 __all__ = ["TextOptions", "read_array", "read_labels"]
 
@@ -57,7 +57,7 @@ def read_labels(source: StrPath, *, options: TextOptions = _UNTOLD, length: int 
     if not fits(labels.shape):
         count = "" if length is None else f"{length} "
         raise ValueError(f"{source} has shape {labels.shape}, but must hold {count}labels in one row or one column.")
-    labels = (labels if isinstance(labels, np.ndarray) else labels.toarray()).ravel()
+    labels = dense(labels).ravel()
     if labels.dtype.kind in "US":
         text = labels if labels.dtype.kind == "U" else np.char.decode(labels, "utf-8", "backslashreplace")
         return _in_one_form(source, text)

@@ -76,6 +76,10 @@ def loaded(array: Any, **details: Any) -> Variable:
     return Variable(array.shape, lambda: array, **details)
 
 
+def dense(array: Any) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.toarray()
+
+
 def choose(path: Path, variables: Variables, request: Request) -> tuple[str, Variable]:
     """The variable of that name, or the only one, or the only one that fits, or the one with the usual name."""
     variables = {key: variable for key, variable in variables.items() if variable.numeric or request.labels}

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_grid
-from .._tensors import as_tensor, real_type
+from .._tensors import as_tensor, real_type, with_precision
 from ..denoisers import Denoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import FromFunctions, FromPhysics, Operator, as_operator
 from ..operators.bases import Basis
 from ..priors import Prior
 from ..solver import ConvergenceWarning, Result
-from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for
+from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, working_type
 from ..stages import BY_NAME
 from .arguments import bands, basis_for, refuse_mixtures, starting_prior, structure_for
 from .pictures import recover_pictures
@@ -94,7 +94,8 @@ def recover(
     y = checked_y(y, operator, axes)
     (likelihood if isinstance(likelihood, Likelihood) else Gaussian()).check_values(y)
     y = y.expand(*torch.broadcast_shapes(y.shape[:-1], operator.batch_shape), -1)
-    dtype = real_type(torch.promote_types(y.dtype, operator.dtype or y.dtype))
+    dtype = real_type(working_type(y.dtype, operator, "either", basis)[0])
+    y = with_precision(y, dtype) if dtype == torch.float64 else y
     noise = None if noise_variance is None else noise_for(checked_noise(noise_variance), y, dtype)
     whitening = Whitening(Data(operator, y, noise), noise_covariance, intercept, likelihood)
     data, tuned = whitening.data, prior is None or door is not None

@@ -12,7 +12,7 @@ from ..priors import Prior
 from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves, select
 from .diagnosis import Plan
-from .request import PER_PROBLEM, Data, Evidence, Found, own_axes
+from .request import Data, Evidence, Found, own_axes, per_problem
 from .unseen import Split, in_sample, needs_split
 from .verdict import Doubt, Verdict, judge
 
@@ -79,7 +79,7 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
 def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
     """A solve with its evidence and verdict, and the prior that it has tuned."""
     result, own = data.solved_by(solver), own_axes(solver)
-    evidence, fields = in_sample(solver, data, result), {name: getattr(result, name) for name in PER_PROBLEM}
+    evidence, fields = in_sample(solver, data, result), per_problem(result)
     if needs_split(solver, data):
         quick, batch = copy.copy(solver), result.status.shape
         quick.tol = _CHECK_TOLERANCE * solver.tol

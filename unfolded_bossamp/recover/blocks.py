@@ -8,7 +8,7 @@ from torch import Tensor
 from ..solver import Result
 from ..solver.batches import choose
 from ..solver.frame import root_mean_square
-from .request import PER_PROBLEM, Found
+from .request import Found, per_problem
 
 _UNLIKE = 6  # The strongest block's size over the weakest one's.
 
@@ -26,10 +26,7 @@ def together_or_apart(together: Found, apart: Found, unlike: Tensor) -> Found:
     if not parted.any():
         return together
     worst = {name: getattr(apart.result, name).amax(-1) for name in ("iterations", "status")}
-    fields = (
-        {name: getattr(result, name) for name in PER_PROBLEM}
-        for result in (dataclasses.replace(apart.result, **worst), together.result)
-    )
+    fields = map(per_problem, (dataclasses.replace(apart.result, **worst), together.result))
     result = Result(**choose(parted, *fields), linear=together.result.linear)
     note = f"The blocks of {int(parted.sum())} of {parted.numel()} problems differ much in size, and do better apart."
     solver = apart.solver if 2 * parted.sum() > parted.numel() else together.solver

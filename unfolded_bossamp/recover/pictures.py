@@ -14,7 +14,7 @@ from ..solver import BOSSAMP, Result
 from ..solver.batches import concatenate, map_leaves, select
 from ..stages import Annealed
 from .course import Course, progress_bar
-from .request import PER_PROBLEM, Data, Evidence, Found
+from .request import Data, Evidence, Found, per_problem
 from .unseen import Split
 
 _DAMPING = 0.2
@@ -87,10 +87,10 @@ def _by_vamp(data: Data, common: dict[str, Any], adapt: bool, tick: Any) -> tupl
     evidence, before = split.evidence(partial, result.x), split.evidence(settled, result.x)
     # Adapting can feed on its own errors, and a few blocks can run away.
     if bool((evidence.error < 1.3 * before.error) & (evidence.drift < 2 * evidence.error)) or not data.y.any():
-        return (_fields(result), evidence), solver
+        return (per_problem(result), evidence), solver
     if adapt:
         return _by_vamp(data, common, False, lambda: None)
-    return ((_fields(result), evidence), solver) if solver.likelihood else _annealed(data, common, lambda: None)
+    return ((per_problem(result), evidence), solver) if solver.likelihood else _annealed(data, common, lambda: None)
 
 
 def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, BOSSAMP]:
@@ -120,13 +120,9 @@ def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, B
     final = solver(noise, _ANNEALED_STEPS)
     result = data._replace(noise=noise).solved_by(final)
     tick()
-    return (_fields(result), split.evidence(dataclasses.replace(result, x=x), result.x)), final
+    return (per_problem(result), split.evidence(dataclasses.replace(result, x=x), result.x)), final
 
 
 def _held_out(data: Data) -> float:
     """The share of the rows. A picture's error sits in few places, so a handful of rows would miss it."""
     return min(0.2, max(0.04, 100 / max(1, int(data.y.count_nonzero()))))
-
-
-def _fields(result: Result) -> dict[str, Tensor]:
-    return {name: getattr(result, name) for name in PER_PROBLEM}

@@ -54,6 +54,10 @@ class Found(NamedTuple):
     data: Data | None = None  # What was solved, if that is a copy in float32.
 
 
+def per_problem(result: Result) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in PER_PROBLEM}
+
+
 def own_axes(solver: BOSSAMP) -> tuple[int, ...]:
     """The trailing axes that make up one problem."""
     return tuple(range(-solver.first_layer.denoiser.problem_axes, 0))

@@ -116,6 +116,6 @@ def noise_for(noise: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
     if not broadcasts_to(noise.shape, (*y.shape[:-1], 1)):
         raise ValueError(
             f"noise_variance must be a number or one for each vector of y, shape {tuple(y.shape[:-1])}. "
-            "For noise that differs by measurement, divide each row of A and y by its standard deviation."
+            "For noise that differs by measurement, pass noise_covariance."
         )
     return noise.to(y.device, dtype).expand(*y.shape[:-1], 1)

@@ -69,9 +69,8 @@ class Layer(HasValues):
 
     def _learn(self, names: tuple[str, ...]) -> None:
         self.denoiser.learn(names)
-        if not isinstance(
-            self.denoiser, SparseDenoiser
-        ):  # The scales are all that a shared denoiser leaves to a layer.
+        if not isinstance(self.denoiser, SparseDenoiser):
+            # The scales are all that a shared denoiser leaves to a layer.
             names = tuple("noise" if name == "prior" else name for name in names if name != "structure")
         self.learn_values(value for name in names for value in LEARNABLE[name])
         self.linear.requires_grad_("damping" in names)

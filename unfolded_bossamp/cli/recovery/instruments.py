@@ -6,6 +6,7 @@ import numpy as np
 from jsonargparse import Namespace
 
 from ...files.reading import TextOptions, read_array
+from ...files.variables import dense
 from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
 
 INSTRUMENTS = ("quantized", "clipped", "outliers", "missing")
@@ -31,7 +32,7 @@ def read_instrument(options: Namespace, m: int, text: TextOptions) -> Likelihood
 
 def read_covariance(source: str, m: int, text: TextOptions) -> Any:
     shapes = ((m,), (m, 1), (1, m), (m, m))
-    values = _dense(read_array(source, options=text, fits=shapes.__contains__, role="noise covariance"))
+    values = dense(read_array(source, options=text, fits=shapes.__contains__, role="noise covariance"))
     if values.shape not in shapes:
         raise ValueError(f"--noise_covariance has shape {values.shape}, but must hold {m} variances, or be {m} x {m}.")
     return values.ravel() if values.size == m else values
@@ -43,10 +44,6 @@ def _thresholds(source: str, m: int, text: TextOptions) -> np.ndarray:
     def fits(shape: tuple[int, ...]) -> bool:
         return len(shape) < 2 or (len(shape) == 2 and (1 in shape or shape[0] == m))
 
-    edges = _dense(read_array(source, options=text, fits=fits, role="thresholds"))
+    edges = dense(read_array(source, options=text, fits=fits, role="thresholds"))
     one_each = edges.shape == (m, 1) and not (np.diff(edges[:, 0]) > 0).all()
     return edges.ravel() if 1 in edges.shape and not one_each else edges
-
-
-def _dense(array: Any) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array.toarray()

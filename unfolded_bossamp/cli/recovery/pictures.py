@@ -9,7 +9,7 @@ from jsonargparse import Namespace
 from ...files.notes import caution, counted, tell, tell_aside
 from ...files.orientation import as_rows
 from ...files.reading import TextOptions, read_array
-from ...files.variables import Fits, Shape
+from ...files.variables import Fits, Shape, dense
 from ...operators import Blocks, Mask, MaskedFourier, Operator
 from .wording import naming_flags
 
@@ -19,7 +19,7 @@ OfPictures = Blocks | Mask | MaskedFourier
 def read_mask(options: Namespace, text: TextOptions) -> Mask | MaskedFourier:
     source = options.files[0]
     mask = read_array(source, options=text, fits=lambda shape: len(shape) == 2 and min(shape) > 1, role="mask")
-    mask = (mask if isinstance(mask, np.ndarray) else mask.toarray()).squeeze()
+    mask = dense(mask).squeeze()
     if not np.isin(mask, (0, mask.max())).all():
         raise ValueError(f"{source} is no mask: it must hold only 0 and one other value. The mask is the first file.")
     return MaskedFourier(mask != 0, options.centered) if options.kspace else Mask(mask != 0)
@@ -95,8 +95,7 @@ def read_masked(
 
 
 def _read(source: str, text: TextOptions, fits: Fits, role: str, missing: bool, second: bool) -> np.ndarray:
-    array = read_array(source, options=text, fits=fits, role=role, missing=missing, second=second)
-    return array if isinstance(array, np.ndarray) else array.toarray()
+    return dense(read_array(source, options=text, fits=fits, role=role, missing=missing, second=second))
 
 
 def _under(mask: np.ndarray, whole: np.ndarray, role: str) -> np.ndarray:

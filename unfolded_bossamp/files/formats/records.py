@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..axes import words_of
-from ..variables import Shape, Variable, Variables
+from ..variables import Shape, Variable, Variables, dense
 
 NUMBERS, STRINGS = "biufc", "US"
 
@@ -59,4 +59,4 @@ def _field(load: Callable[[], Any], field: str) -> np.ndarray:
 
 def _stacked(parts: Sequence[Variable], shape: Shape) -> np.ndarray:
     arrays = (part.load() for part in parts)
-    return np.stack([(one if isinstance(one, np.ndarray) else one.toarray()).reshape(shape[1:]) for one in arrays])
+    return np.stack([dense(one).reshape(shape[1:]) for one in arrays])
