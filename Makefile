@@ -16,15 +16,16 @@ test: .venv/test-ready
 picture-prior: .venv/test-ready
 	$(BIN)/python -m unfolded_bossamp.experiments.photographs
 
-# torch goes first and pinned, so that no other package picks a larger build of it.
+# torch goes first and pinned, so that no other package picks a larger build of it. Most of it is never imported,
+# so compiling it all would only take time.
 .venv/demo-ready: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --editable ".[digits]"
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0
+	$(BIN)/pip install --quiet --no-compile --editable ".[digits]"
 	touch $@
 
 # deepinv lives apart: its torchvision does not import beside a CPU build of torch, and would take Lightning with it.
 .venv/test-ready: .venv/demo-ready
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	$(BIN)/pip install --quiet --upgrade --no-deps --target .venv/deepinv deepinv==0.5.0 torchvision==0.28.0 einops natsort
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --upgrade --no-deps --target .venv/deepinv deepinv==0.5.0 torchvision==0.28.0 einops natsort
 	touch $@
