@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Modules are compiled when they are first imported, and must be kept for the next process.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test picture-prior
 
 demo: .venv/demo-ready
