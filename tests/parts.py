@@ -12,6 +12,7 @@ PRIORS = {
     "qpsk": ub.SparseDiscrete(0.2, [1, 1j, -1, -1j]),
     "nonnegative": ub.SparseNonnegative(0.2, 2.0),
     "custom": ub.SparseCustom(0.2, torch.distributions.Laplace(0.0, 1.0)),
+    "centered": ub.SparseMixture(0.2, [1, 2, 1], [0.5, 4.0, 0.1]),
 }
 WINDOWS = [range(first, first + 4) for first in range(0, 44, 2)]
 STRUCTURES = {

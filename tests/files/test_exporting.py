@@ -15,6 +15,7 @@ from unfolded_bossamp.files import exporting
         (".pt2", ("custom", "joint groups", "vamp"), 1),
         (".onnx", ("mixture", "neighborhood", "vamp"), 2),
         (".onnx", ("nonnegative", "labels", "amp"), 1),
+        (".onnx", ("centered", "equal", "amp"), 1),
         (".onnx", ("binary", "joint overlapping", "amp"), 2),
     ],
 )

@@ -9,6 +9,10 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.parts import PRIORS
+from tests.problems import small
+from unfolded_bossamp.priors import centered
+from unfolded_bossamp.priors.components import combine
+from unfolded_bossamp.priors.gaussian import gaussian_slab
 
 
 def custom(distribution, **options):
@@ -83,6 +87,35 @@ def test_a_circular_gaussian_is_two_real_ones_with_one_support():
     second = imaginary.denoise(u.imag, 0.25, first.evidence)
     assert_close(found.mean, torch.complex(first.mean, second.mean))
     assert_close(found.variance, first.variance + second.variance)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64])
+def test_the_centered_mixture_equals_the_general_one(dtype):
+    noise = torch.logspace(-11, 6, 18, dtype=dtype.to_real()).unsqueeze(-1)
+    u = torch.randn(18, 400, dtype=dtype) * torch.cat([2 * noise.sqrt().expand(-1, 200), torch.ones(18, 200)], -1)
+    parameters = (0.2, [1e-6, 2, 1], [30.0, 1.0, 1e-4])
+    found = ub.SparseMixture(*parameters).denoise(u, noise)
+    general = ub.SparseMixture(*parameters, [0, 0, 0]).denoise(u.to(torch.promote_types(dtype, torch.float64)), noise)
+    rtol = 1e-9 if dtype == torch.float64 else 2e-4
+    assert_close(found[:3], general[:3], rtol=rtol, atol=0, check_dtype=False)
+    assert_close(found.evidence, general.evidence, rtol=rtol, atol=rtol / 10, check_dtype=False)
+
+
+@pytest.mark.parametrize("bands", [None, torch.arange(96) // 32])
+def test_the_centered_mixture_tunes_and_trains_as_the_general_one(bands, monkeypatch):
+    A, x, y = small()
+    net = ub.BOSSAMP(A, PRIORS["centered"], ub.Groups(size=4), tune="prior", bands=bands).unfold(4)
+
+    def run():
+        result = net.solve(y)
+        slopes = torch.autograd.grad((result.x - x).square().sum(), list(net.layers[0].parameters()))
+        return result.x, result.prior, slopes
+
+    found = run()
+    monkeypatch.setattr(
+        centered, "slab", lambda u, noise, weights, variances: combine(weights, gaussian_slab(u, noise, variances))
+    )
+    assert_close(found, run())
 
 
 @pytest.mark.parametrize("name", PRIORS)

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._tensors import Module
 from ..priors import Prior, Slab
+from ..priors.tally import Tally
 from ..structures import Groups, Structure
-
-# The old value counts as this many entries, so a parameter that no entry speaks for stays where it is.
-_INERTIA = 1e-3
 
 
 class Tuning(Module):
@@ -23,22 +20,12 @@ class Tuning(Module):
     def forward(
         self, prior: Prior, parameters: dict[str, Any], structure: Structure, slab: Slab, nonzero: Tensor
     ) -> dict[str, Tensor]:
-        share = self._spread(self._pool(nonzero) / self._pool(nonzero.new_ones(nonzero.shape[-1])))
+        bands, n = self.bands, nonzero.shape[-1]
+        tally = Tally(nonzero, None if bands is None else lambda values: bands.spread(bands.pool(values)))
+        share = tally.count / (n if bands is None else tally.sum(nonzero.new_ones(n)))
         if structure.problem_axes == 2:
             share = share.mean(-2, keepdim=True).expand_as(share)
-        share = share.clamp(0.1 / nonzero.shape[-1], 1 - 1e-3)
+        share = share.clamp(0.1 / n, 1 - 1e-3)
         # Where groups overlap, the density is a group's, and an entry is zero only if all its groups are.
         density = share if structure.groups_per_entry == 1 else 1 - (1 - share) ** (1 / structure.groups_per_entry)
-        return {"density": density, **prior.tuning_step(slab, nonzero, self._average, **parameters)}
-
-    def _average(self, values: Tensor, weights: Tensor, old: Tensor) -> Tensor:
-        total, mass = self._spread(self._pool(values * weights)), self._spread(self._pool(weights))
-        if self.bands is None and old.ndim:
-            old = old.mean(-1, keepdim=True)
-        return torch.add(total, old, alpha=_INERTIA) / (mass + _INERTIA)
-
-    def _pool(self, values: Tensor) -> Tensor:
-        return values.sum(-1, keepdim=True) if self.bands is None else self.bands.pool(values)
-
-    def _spread(self, values: Tensor) -> Tensor:
-        return values if self.bands is None else self.bands.spread(values)
+        return {"density": density, **prior.tuning_step(slab, tally, **parameters)}

@@ -1,17 +1,16 @@
 """The prior's interface, and the mixing with zero that all priors share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 from .._checks import broadcasts_to
 from .._tensors import abs2, as_tensor, complex_type, real_type, uniform_like
 from .._values import HasValues
-
-# average(values, weights, old): the weighted mean over the entries that share a parameter, or `old` if none count.
-Average = Callable[[Tensor, Tensor, Tensor], Tensor]
+from .tally import Tally
 
 
 class Slab(NamedTuple):
@@ -43,10 +42,8 @@ def mix_with_zero(slab: Slab, prior_l_value: Tensor) -> Posterior:
 
 def l_value_of(density: Tensor) -> Tensor:
     """At a density of 1 it is beyond any evidence, yet finite, so that sums and gradients stay so too."""
-    below = density < 1
-    return torch.where(
-        below, torch.where(below, density, 0.5).logit().neg_(), -(torch.finfo(density.dtype).max ** 0.75)
-    )
+    inside = hardtanh(density, 0.0, 1.0)  # Unlike a clamp, it passes no gradient at its ends.
+    return inside.logit().neg_().clamp(min=-(torch.finfo(density.dtype).max ** 0.75))
 
 
 class Prior(HasValues):
@@ -157,9 +154,7 @@ class Prior(HasValues):
             _, mean, variance, _ = self.slab(mean, 100 * variance + 1e-6 * abs2(mean), **parameters)
         return mean, variance
 
-    def tuning_step(
-        self, slab: Slab, nonzero: Tensor, average: Average, *args: Any, **parameters: Any
-    ) -> dict[str, Tensor]:
+    def tuning_step(self, slab: Slab, nonzero: Tally, *args: Any, **parameters: Any) -> dict[str, Tensor]:
         """One expectation-maximization step for those of the slab's parameters that have one."""
         return {}
 

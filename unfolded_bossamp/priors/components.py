@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2, uniform_like
-from .base import Average, Slab
+from .base import Slab
+from .tally import Tally
 
 
 def components_first(parameter: Tensor, like: Tensor) -> Tensor:
     """From (..., K) to (K, ...), lined up with the axes of `like`."""
-    return parameter[(None,) * (like.ndim + 1 - parameter.ndim)].movedim(-1, 0)
+    missing = like.ndim + 1 - parameter.ndim
+    return (parameter[(None,) * missing] if missing else parameter).movedim(-1, 0)
 
 
 def components_last(parameter: Tensor) -> Tensor:
@@ -29,9 +31,10 @@ def combine(weights: Tensor, parts: Slab) -> Slab:
     return Slab(-largest - total.log(), mean, variance, (shares, parts.mean, parts.variance))
 
 
-def tuned_weights(slab: Slab, nonzero: Tensor, average: Average, weights: Tensor) -> Tensor:
-    shares = average(slab.components[0], nonzero, components_first(weights, nonzero)).clamp(min=1e-6)
-    return components_last(shares / shares.sum(0))
+def tuned_weights(nonzero: Tally, each: Tally, weights: Tensor) -> Tensor:
+    """The share of the `nonzero` entries that `each` component has."""
+    shares = nonzero.per_entry(each.count, components_first(weights, nonzero.weights))
+    return components_last(shares.clamp(min=1e-6))
 
 
 def draw(weights: Tensor, like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .._tensors import inner
 from . import components
-from .base import Average, Prior, Slab
+from .base import Prior, Slab
 from .components import components_first
 from .fitting import Examples
+from .tally import Tally
 
 _MOST_LETTERS_FITTED = 256
 
@@ -74,7 +75,5 @@ class SparseDiscrete(Prior):
     def _slab_moments(self, like: Tensor, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return components.mixture_moments(weights, values, 0.0)
 
-    def tuning_step(
-        self, slab: Slab, nonzero: Tensor, average: Average, values: Tensor, weights: Tensor
-    ) -> dict[str, Tensor]:
-        return {"weights": components.tuned_weights(slab, nonzero, average, weights)}
+    def tuning_step(self, slab: Slab, nonzero: Tally, values: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        return {"weights": components.tuned_weights(nonzero, nonzero.among(slab.components[0]), weights)}

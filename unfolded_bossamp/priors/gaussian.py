@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._tensors import abs2, inner, normal_like
-from . import components
-from .base import Average, Prior, Slab
+from . import centered, components
+from .base import Prior, Slab
 from .components import components_first, components_last
 from .fitting import Examples
+from .tally import Tally
 
 _EM_ROUNDS = 100
 _MOST_VALUES_FITTED = 100_000
@@ -31,30 +32,8 @@ def gaussian_slab(u: Tensor, noise: Tensor, variance: Tensor, mean: Tensor | Non
     return Slab(evidence, estimate, variance * rest)
 
 
-def _centered_slab(u: Tensor, noise: Tensor, weights: Tensor, variances: Tensor) -> Slab:
-    """A mixture around zero, with parameters (K, ..., 1) that all entries of a vector share.
-
-    Then only |u|^2 differs between the entries, which takes far fewer passes over them than `combine`.
-    """
-    half, squares, total = 1.0 if u.is_complex() else 0.5, abs2(u), variances + noise
-    gain, rest = variances / total, noise / total
-    # Each component's log of weight times evidence is a line in |u|^2. Against the steepest, none of them overflows.
-    heights, least = torch.add(weights.log(), rest.log(), alpha=half), rest.amin(0)
-    top = heights.detach().amax(0)
-    shares = torch.addcmul(heights - top, (least - rest) * (half / noise), squares).clamp(min=-80).exp()
-    mass = shares.sum(0)
-    shares = shares / mass
-    evidence = torch.addcmul(-top, gain.amax(0) * (-half / noise), squares).sub_(mass.log())
-    # The spread of the gains is that of their complements, which do not cancel where they are all near one.
-    excess = rest - least
-    weighted = shares * excess
-    mean_gain, first, second = (shares * gain).sum(0), weighted.sum(0), (weighted * excess).sum(0)
-    variance = torch.addcmul(mean_gain * noise, torch.addcmul(second, first, first, value=-1).clamp(min=0), squares)
-    return Slab(evidence, mean_gain * u, variance, (shares, gain, variances * rest, squares, total))
-
-
-def _tuned_variance(offset: Tensor, variance: Tensor, weights: Tensor, average: Average, old: Tensor) -> Tensor:
-    return average(variance + abs2(offset), weights, old).clamp(min=torch.finfo(old.dtype).tiny)
+def _positive(variance: Tensor) -> Tensor:
+    return variance.clamp(min=torch.finfo(variance.dtype).tiny)
 
 
 class SparseGaussian(Prior):
@@ -84,12 +63,10 @@ class SparseGaussian(Prior):
     def _slab_moments(self, like: Tensor, variance: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(variance) if mean is None else mean, variance
 
-    def tuning_step(
-        self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor, mean: Tensor | None
-    ) -> dict[str, Tensor]:
+    def tuning_step(self, slab: Slab, nonzero: Tally, variance: Tensor, mean: Tensor | None) -> dict[str, Tensor]:
         old = torch.zeros_like(variance) if mean is None else mean
-        mean = average(slab.mean, nonzero, old)
-        return {"variance": _tuned_variance(slab.mean - mean, slab.variance, nonzero, average, variance), "mean": mean}
+        mean = nonzero.mean(slab.mean, old)
+        return {"variance": _positive(nonzero.mean(slab.variance + abs2(slab.mean - mean), variance)), "mean": mean}
 
 
 class SparseMixture(Prior):
@@ -135,7 +112,7 @@ class SparseMixture(Prior):
             and noise.shape[-1:] == (1,)
             and all(p.shape[-2:-1] in ((), (1,)) for p in (weights, variances))
         ):
-            return _centered_slab(u, noise, components_first(weights, u), components_first(variances, u))
+            return centered.slab(u, noise, components_first(weights, u), components_first(variances, u))
         centers = None if means is None else components_first(means, u)
         parts = gaussian_slab(u, noise, components_first(variances, u), centers)
         return components.combine(components_first(weights, u), parts)
@@ -158,28 +135,19 @@ class SparseMixture(Prior):
         return components.mixture_moments(weights, torch.zeros_like(variances) if means is None else means, variances)
 
     def tuning_step(
-        self,
-        slab: Slab,
-        nonzero: Tensor,
-        average: Average,
-        weights: Tensor,
-        variances: Tensor,
-        means: Tensor | None = None,
+        self, slab: Slab, nonzero: Tally, weights: Tensor, variances: Tensor, means: Tensor | None = None
     ) -> dict[str, Tensor]:
-        shares, mean, variance = slab.components[:3]
-        shares, tuned = shares * nonzero, {"weights": components.tuned_weights(slab, nonzero, average, weights)}
-        if means is not None:
-            centers = average(mean, shares, components_first(means, nonzero))
-            mean, tuned["means"] = mean - centers, components_last(centers)
-        old = components_first(variances, nonzero)
-        if len(slab.components) == 3:
-            spreads = _tuned_variance(mean, variance, shares, average, old)
-        else:  # Each component's mean is a gain times u, so the mean of |u|^2 is all that is needed.
-            squares, total = slab.components[3:]
-            spreads = torch.addcmul(variance, mean.square(), average(squares, shares, total)).clamp(
-                min=torch.finfo(old.dtype).tiny
-            )
-        return {**tuned, "variances": components_last(spreads)}
+        each = nonzero.among(slab.components[0])
+        tuned = {"weights": components.tuned_weights(nonzero, each, weights)}
+        if isinstance(slab.components, centered.Parts):
+            spreads = slab.components.tuned_variances(each)
+        else:
+            _, mean, variance = slab.components
+            if means is not None:
+                centers = each.mean(mean, components_first(means, nonzero.weights))
+                mean, tuned["means"] = mean - centers, components_last(centers)
+            spreads = each.mean(variance + abs2(mean), components_first(variances, nonzero.weights))
+        return {**tuned, "variances": components_last(_positive(spreads))}
 
 
 def _responsibilities(values: Tensor, mass: Tensor, means: Tensor, variances: Tensor) -> Tensor:

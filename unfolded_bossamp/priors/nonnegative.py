@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._gaussian import LOG_PEAK, cut_at_zero
 from .._tensors import normal_like
-from .base import Average, Prior, Slab
+from .base import Prior, Slab
 from .fitting import Examples
+from .tally import Tally
 
 
 class SparseNonnegative(Prior):
@@ -41,6 +42,6 @@ class SparseNonnegative(Prior):
     def _slab_moments(self, like: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         return (2 / math.pi * variance).sqrt(), (1 - 2 / math.pi) * variance
 
-    def tuning_step(self, slab: Slab, nonzero: Tensor, average: Average, variance: Tensor) -> dict[str, Tensor]:
-        power = average(slab.variance + slab.mean.square(), nonzero, variance)
+    def tuning_step(self, slab: Slab, nonzero: Tally, variance: Tensor) -> dict[str, Tensor]:
+        power = nonzero.mean(slab.variance + slab.mean.square(), variance)
         return {"variance": power.clamp(min=torch.finfo(power.dtype).tiny)}

@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
 from .base import Stage, damp, present, scaled
 
@@ -27,7 +26,8 @@ class AMP(Stage):
         if (y := state.measurements(problem)[0]) is not problem.y:
             residual = residual + (y - problem.y)
         u = torch.addcmul(state.x, problem.operator.adjoint(residual), problem.step)
-        power = abs2(residual).mean(-1, keepdim=True).clamp(min=problem.floor)
+        size = torch.linalg.vector_norm(residual, dim=-1, keepdim=True)
+        power = torch.addcmul(problem.floor, size, size, value=1 / residual.shape[-1])
         return Look(u, torch.addcmul(problem.blind, power, problem.step), (residual, power))
 
     def onsager_residual(
@@ -43,7 +43,8 @@ class AMP(Stage):
         noise_variance = state.noise_variance
         if self.tunes_noise:
             # State evolution: the residual's power is the noise's plus the estimation error's.
-            noise_variance = scaled(power, look.scale) * (1 - slopes / m).clamp(min=1e-3)
+            power = scaled(power, look.scale)
+            noise_variance = torch.addcmul(power, power, slopes.clamp(max=0.999 * m), value=-1 / m)
         return state._replace(
             x=damp(posterior.mean, state.x, damping),
             residual=damp(residual, state.residual, damping),

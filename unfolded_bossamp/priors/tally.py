@@ -1,0 +1,33 @@
+"""The weighted means that an expectation-maximization step is made of."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# The old value counts as this many entries, so a parameter that no entry speaks for stays where it is.
+_INERTIA = 1e-3
+
+
+class Tally:
+    """Entries that each count by their weight. All share a parameter, unless `by_band` sums over those that do."""
+
+    def __init__(self, weights: Tensor, by_band: Callable[[Tensor], Tensor] | None) -> None:
+        self.weights, self.by_band = weights, by_band
+        self.count = self.sum(weights)
+
+    def among(self, shares: Tensor) -> "Tally":
+        """One for each component, which has these `shares` (K, ..., N) of the entries."""
+        return Tally(shares * self.weights, self.by_band)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """From (..., N) to (..., 1 or N)."""
+        return values.sum(-1, keepdim=True) if self.by_band is None else self.by_band(values)
+
+    def mean(self, values: Tensor, old: Tensor) -> Tensor:
+        return self.per_entry(self.sum(values * self.weights), old)
+
+    def per_entry(self, total: Tensor, old: Tensor) -> Tensor:
+        if old.ndim and old.shape[-1] > total.shape[-1]:
+            old = old.mean(-1, keepdim=True)
+        return torch.add(total, old, alpha=_INERTIA) / (self.count + _INERTIA)
