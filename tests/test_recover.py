@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, told_the_support
 from unfolded_bossamp.recover import sparse
-from unfolded_bossamp.recover.diagnosis import Plan
+from unfolded_bossamp.recover.diagnosis import Plan, plan_for
 
 MATRICES = {
     "gaussian": (lambda: matrix(160, 400), "amp"),
@@ -81,6 +81,62 @@ def test_an_entry_that_was_never_measured_is_not_called_certain():
     result = ub.recover(A, measure(A, x)[0], groups=5)
     assert 0.5 < result.variance[1] < 2
     assert "1 columns are zero" in str(result)
+
+
+def test_it_does_not_polish_digits_far_below_the_noise_unless_asked_to():
+    A, x = matrix(240, 400), signals(16, 400, size=5, active=12)
+    y = measure(A, x, 25)[0]
+    usual, polished = ub.recover(A, y, groups=5), ub.recover(A, y, groups=5, tol=9e-5)
+    assert usual.converged.all()
+    assert usual.iterations.sum() < 0.8 * polished.iterations.sum()
+    assert error_db(usual.x, x) == pytest.approx(error_db(polished.x, x), abs=0.02)
+    assert_close(usual.variance.sum(-1), polished.variance.sum(-1), rtol=0.02, atol=0)
+    assert_close(usual.solver(y), usual.x)
+
+
+@pytest.mark.parametrize("uncertain", ["entries", "block"])
+def test_what_stays_uncertain_does_not_stop_the_rest_early(uncertain):
+    A, x = matrix(240, 400), signals(4, 400, size=5, active=12, blocks=2)
+    A[:, ::40], x[..., ::40] = A[:, ::40] * (uncertain != "entries"), 0
+    y = measure(A, x, torch.tensor([45, 15 if uncertain == "block" else 45]))[0]
+    usual, polished = (ub.recover(A, y, groups=5, joint=True, tol=tol).x[:, 0] for tol in (1e-4, 9e-5))
+    assert error_db(usual, x[:, 0]) == pytest.approx(error_db(polished, x[:, 0]), abs=0.05)
+
+
+def test_it_goes_on_while_the_tuning_still_gains():
+    A, x = matrix(150, 500), signals(8, 500, size=1, active=75) * (1.5 * torch.randn(8, 500)).exp()
+    y = measure(A, x, 40)[0]
+    usual, polished = ub.recover(A, y), ub.recover(A, y, tol=9e-5)
+    assert error_db(usual.x, x) == pytest.approx(error_db(polished.x, x), abs=0.03)
+
+
+def correlated(m, n):
+    index = torch.arange(n)
+    return torch.randn(m, n) @ torch.linalg.cholesky(0.35 ** (index - index[:, None]).abs()).T
+
+
+def standardized(m, n):
+    A = torch.randn(m, n)
+    return (A - A.mean(0)) / A.std(0)
+
+
+@pytest.mark.parametrize("shape", [(120, 1200), (300, 500), (400, 400), (600, 200)])
+@pytest.mark.parametrize(
+    ("make", "suits_amp"),
+    [
+        (torch.randn, True),
+        (lambda m, n: torch.randn(2, m, n).sign() * torch.logspace(-3, 3, n), True),
+        (standardized, True),
+        (correlated, False),
+        (lambda m, n: torch.randn(m, n) + 2.5 / (m * n) ** 0.25, False),
+        (lambda m, n: torch.linalg.qr(torch.randn(max(m, n), max(m, n)))[0][:m, :n], False),
+    ],
+)
+def test_amp_is_chosen_only_for_a_spectrum_like_that_of_independent_entries(make, suits_amp, shape):
+    A = make(*shape)
+    for normalize in (False, True):
+        ready = ub.BOSSAMP(None, ub.SparseGaussian(0.1), normalize=normalize).prepare(A)
+        assert (plan_for(ready).stages[0] == "amp") == suits_amp
 
 
 def test_too_few_measurements_are_reported():

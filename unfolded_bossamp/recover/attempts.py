@@ -21,6 +21,7 @@ _HEAVY_DAMPING = 0.7
 
 # SBL's variances creep for long, and its selection refits them anyway. A check needs no last digits either.
 _SBL_TOLERANCE, _CHECK_TOLERANCE = 30, 3
+_USUAL_TOLERANCE = 1e-4  # Who asks for less wants the digits.
 _HELD_OUT = (0.1, 0.04)
 _SMALL = 2**14  # Entries of a matrix.
 
@@ -33,6 +34,10 @@ class _Attempt(NamedTuple):
 
 def with_stage(settings: dict[str, Any], linear: str, damping: float | None = None) -> dict[str, Any]:
     settings = settings | {"linear": linear, "damping": _DAMPING.get(linear, 0.0) if damping is None else damping}
+    # Where the prior is given or the steps are damped, the variance is no measure of what is left to gain.
+    plain = linear == "amp" and not damping and "prior" in settings["tune"] and not settings["likelihood"]
+    if plain and settings["tol"] >= _USUAL_TOLERANCE:
+        settings["stop"] = "error"
     if linear == "sbl":
         settings |= {"tol": _SBL_TOLERANCE * settings["tol"], "decorrelate": False, "bands": None}
     return settings

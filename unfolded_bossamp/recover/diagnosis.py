@@ -6,9 +6,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from .._tensors import abs2
 from ..operators import Dense, Operator
+from ..solver import Prepared
 
 _MOST_EP_WORK = 10**9  # M^2 N, the cost of one iteration for one vector.
 _CHEAP_EP_WORK = 10**6
@@ -16,7 +18,7 @@ _MOST_SBL_WORK = 2 * 10**10  # Likewise, but for all blocks, and only until most
 _LEAST_AMP_SIDE, _MANY_BLOCKS = 100, 8
 _ALIKE = "many columns are nearly equal to another"
 _COHERENT = 0.9
-_POWER_STEPS = 8
+_PROBES = 8
 
 
 class Plan(NamedTuple):
@@ -25,8 +27,9 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_for(operator: Operator, dtype: torch.dtype, blocks: int = 1, sbl: bool = False) -> Plan:
+def plan_for(ready: Prepared, blocks: int = 1, sbl: bool = False) -> Plan:
     """For problems of so many `blocks`. `sbl` says whether that stage would use all that is known of them."""
+    operator, dtype = ready.operator, ready.recipe.dtype
     m, n = operator.shape
     work, side = min(m, n) ** 2 * n, min(m, n)
     ep, sbl = ("ep",) if work <= _MOST_EP_WORK else (), sbl and work <= _MOST_SBL_WORK and m < 2 * n
@@ -37,7 +40,7 @@ def plan_for(operator: Operator, dtype: torch.dtype, blocks: int = 1, sbl: bool 
         return explicit and work <= _MOST_SBL_WORK and _coherence(operator, dtype) > _COHERENT
 
     def iid() -> bool:
-        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, dtype)
+        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, ready.step, dtype)
 
     # The first row that holds decides.
     table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
@@ -58,20 +61,24 @@ def plan_for(operator: Operator, dtype: torch.dtype, blocks: int = 1, sbl: bool 
     return next(Plan(stages, reason) for holds, stages, reason in table if holds())
 
 
-def _looks_iid(operator: Operator, dtype: torch.dtype) -> bool:
-    """Whether A A^H, with unit columns, has the second moment and the largest eigenvalue of Marchenko-Pastur."""
-    (m, n), energy = operator.shape, operator.column_energy(dtype)
-    step = torch.where(energy > 0, 1 / energy, 0.0)
-    vectors = operator.sign_probes(8, dtype, m).reshape(8, *(1,) * len(operator.batch_shape), m) / math.sqrt(m)
-    growth = []
-    for _ in range(_POWER_STEPS):
-        vectors = operator(step * operator.adjoint(vectors))
-        growth.append(torch.linalg.vector_norm(vectors, dim=-1, keepdim=True))
-        vectors = vectors / growth[-1]
-    ratio = n / m
-    moment = growth[0].square().mean(0) / (ratio * (ratio + 1))
-    largest = growth[-1].amax(0) / (1 + math.sqrt(ratio)) ** 2
-    return bool(((moment - 1).abs() < 0.15).all() and ((largest > 0.8) & (largest < 1.08)).all())
+def _looks_iid(operator: Operator, step: Tensor, dtype: torch.dtype) -> bool:
+    """Whether the singular values, with unit columns, follow Marchenko-Pastur.
+
+    Then products to and fro, each less its Onsager term, keep a probe's size. Any value outside that law makes it grow
+    exponentially, and a narrower spectrum makes it swing.
+    """
+    (m, n), side, scale = operator.shape, min(operator.shape), step.sqrt()
+    ways = [(lambda v: operator.adjoint(v) * scale, math.sqrt(n / m)), (lambda v: operator(v * scale), 1.0)]
+    (there, gain), (back, echo) = ways if m <= n else ways[::-1]
+    near = operator.sign_probes(_PROBES, dtype, side).reshape(_PROBES, *(1,) * len(operator.batch_shape), side)
+    far = [there(near) / gain]
+    # One stray value is a smaller share of a larger matrix, and takes longer to show.
+    for _ in range(max(2, math.ceil(math.log10(side)) - 1)):
+        near = back(far[-1]).sub(near, alpha=gain) / echo
+        far.append(there(near).sub(far[-1], alpha=echo) / gain)
+    # Only the far side counts, since the near one also holds the null space, which does no harm.
+    least, most = (abs2(torch.stack(far)).sum((1, -1)) / (_PROBES * side)).aminmax()
+    return bool(least > 0.7 and most < 1.55)
 
 
 def _coherence(operator: Operator, dtype: torch.dtype) -> float:

@@ -61,7 +61,7 @@ def _planned(data: Data, settings: dict[str, Any], linear: str | None) -> tuple[
         and not (settings["bands"] is not None or solver.likelihood)
         and not (joint and data.operator.batch_shape[-1:] not in ((), (1,)))
     )
-    plan = plan_for(ready.operator, ready.recipe.dtype, data.y.shape[-2] if joint else 1, sbl_knows_all)
+    plan = plan_for(ready, data.y.shape[-2] if joint else 1, sbl_knows_all)
     return plan, solver if plan.stages[0] == "amp" else None
 
 

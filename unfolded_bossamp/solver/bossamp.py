@@ -44,6 +44,7 @@ from .prepared import Prepared, Recipe, prepared
 from .result import Result
 from .running import Frame, warn_of_divergence
 from .starting import start
+from .stopping import RULES
 
 _BUILT_IN = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
 
@@ -80,6 +81,8 @@ class BOSSAMP(Borrower):
         real: `x` is real although the operator or `y` is complex.
         intercept: `y = A x + c + w`, with an unknown number `c` for each vector.
         noise_covariance: (M,) or (M, M), up to a factor. `noise_variance` is then the mean over the measurements.
+        stop: "step" goes by `tol` alone. "error" also stops once the support has settled, and the entries of `x`
+            move by less than 5% of their posterior standard deviations.
     """
 
     noise_variance: Tensor | None
@@ -108,10 +111,12 @@ class BOSSAMP(Borrower):
         real: bool = False,
         intercept: bool = False,
         noise_covariance: Any = None,
+        stop: str = "step",
     ) -> None:
         super().__init__()
         self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
         self.check_every = check_count(check_every, "check_every")
+        self.stop = check_choice(stop, "stop", RULES)
         self.schedule = check_choice(schedule, "schedule", ("paper", "immediate"))
         self.tune = check_choices(tune, "tune", ("prior", "noise"))
         self.learned: tuple[str, ...] = ()
@@ -365,7 +370,8 @@ class BOSSAMP(Borrower):
         small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
         if self._compiled_advance and small:
             stride = max(stride, _COMPILED_STRIDE)
-        driver = Driver(steps, self.tol, axes, stride, history, self._compiled_advance or advance, layer.linear.finish)
+        go_on = partial(self._compiled_advance or advance, rule=RULES[self.stop])
+        driver = Driver(steps, self.tol, axes, stride, history, go_on, layer.linear.finish)
         run = partial(driver.run, state, problem, chunk_size(state.x, problem.operator, axes, workspace))
         with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.

@@ -15,6 +15,7 @@ from .batches import concatenate, map_leaves, select, take
 from .ledger import Ledger, Outcome
 from .rescue import is_finite, rescue
 from .result import Status
+from .stopping import Rule, by_step
 
 # How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
@@ -54,16 +55,14 @@ def chunk_size(x: Tensor, operator: Operator, axes: int, workspace: int = 0) -> 
 
 
 def advance(
-    steps: Sequence[Step], state: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]
+    steps: Sequence[Step], state: State, problem: Problem, tol: Tensor, axes: tuple[int, ...], rule: Rule = by_step
 ) -> tuple[list[State], list[Tensor]]:
-    """The state after each step, and which problems go on after it. A NaN fails the comparison, and so stops."""
+    """The state after each step, and which problems go on after it."""
     states, flags = [], []
     for step in steps:
-        old, state = state.x, step(state, problem)
-        change = torch.linalg.vector_norm(state.x - old, dim=axes)
-        going = change > tol * torch.linalg.vector_norm(old, dim=axes)
+        old, state = state, step(state, problem)
         states.append(state)
-        flags.append(going if state.unsettled is None else going | (state.unsettled.any(axes) & (change > 0)))
+        flags.append(rule(old, state, tol, axes))
     return states, flags
 
 
