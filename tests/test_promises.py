@@ -23,7 +23,7 @@ INTERNAL = {
     *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "diagonal_gram"),
     *("learn_values", "arguments", "entering", "prepared_for", "preparation_key", "workspace", "answer", "after"),
     *("scaled", "learn", "view", "read", "take", "rehearse", "measure_unit", "typical", "check_values", "gain"),
-    *("power_of", "measurements"),
+    *("power_of", "measurements", "following"),
 }
 
 
@@ -56,11 +56,7 @@ def public_api():
             continue
         yield name + ("" if member in (ub.Layer, ub.State, ub.Problem, ub.Prepared) else signature(member))
         owners = [cls for cls in getattr(member, "__mro__", ()) if cls.__module__.startswith("unfolded_bossamp")]
-        for attribute in sorted(
-            {key for cls in owners for key in vars(cls) if not key.startswith("_")}
-            - INTERNAL
-            - ({"prepare"} if "baselines" in name else set())
-        ):
+        for attribute in sorted({key for cls in owners for key in vars(cls) if not key.startswith("_")} - INTERNAL):
             value = getattr(member, attribute)
             if inspect.isroutine(value) or isinstance(value, property):
                 yield f"{name}.{attribute}{signature(value) if callable(value) else ''}"

@@ -139,6 +139,17 @@ def test_amp_is_chosen_only_for_a_spectrum_like_that_of_independent_entries(make
         assert (plan_for(ready).stages[0] == "amp") == suits_amp
 
 
+@pytest.mark.parametrize("options", [{}, {"intercept": True}, {"prior": ub.SparseGaussian(0.15), "linear": "ep"}])
+def test_its_solver_does_not_follow_the_callers_array(options):
+    A = matrix(160, 400)
+    A, y = A.numpy(), problem(A)[1][0].numpy()
+    before = A.copy()
+    result = ub.recover(A, y, groups=5, **options)
+    np.testing.assert_array_equal(A, before)
+    A[:] = 1
+    np.testing.assert_allclose(result.solver(y), result.x, atol=1e-6)
+
+
 def test_too_few_measurements_are_reported():
     A = matrix(50, 400)
     with pytest.warns(ub.ConvergenceWarning, match="Do not trust 4 of 4.*too few"):

@@ -122,6 +122,16 @@ class Module(nn.Module):
         return super()._apply(convert, recurse=False)
 
 
+def modules_of(module: nn.Module) -> list[nn.Module]:
+    """Every solve asks several times, and torch's own walks would take a tenth of a small one."""
+    return [module, *(part for child in module._modules.values() if child is not None for part in modules_of(child))]
+
+
+def is_built_in(module: nn.Module) -> bool:
+    """Whether its class is this package's own, and not a user's."""
+    return type(module).__module__.startswith(f"{__package__}.")
+
+
 def has_doubles(device: torch.device | None) -> bool:
     """Whether float64 is known to work there. MPS lacks it."""
     return device is None or device.type in ("cpu", "cuda")

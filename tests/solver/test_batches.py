@@ -7,6 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
+from tests.parts import PRIORS, STRUCTURES
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, small
 from unfolded_bossamp.solver import bossamp, driver
 
@@ -159,3 +160,40 @@ def test_the_fused_layer_equals_the_plain_one(uniform, structure, options, monke
     plain = solver.solve(y)
     for name in ("x", "variance", "support_probability", "iterations"):
         assert_close(getattr(fused, name), getattr(plain, name), atol=1e-11, rtol=0)
+
+
+@pytest.mark.parametrize("structure", [name for name in STRUCTURES if "neighborhood" not in name])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"schedule": "immediate", "tune": ("prior", "noise"), "stop": "error"},
+        {"damping": 0.3, "tune": "prior", "noise_variance": 0.01},
+        {"prior": PRIOR, "tune": "noise", "tol": 0},
+    ],
+)
+def test_the_fused_layer_tunes_as_the_plain_one(structure, options, monkeypatch):
+    A = matrix(40, 48) * torch.logspace(-1, 1, 48)
+    y = measure(A, signals(3, 48, active=2, blocks=2) / A.norm(dim=0))[0]
+    options = {"prior": PRIORS["centered"], "normalize": True, "max_iter": 30} | options
+    solver = ub.BOSSAMP(A, structure=STRUCTURES[structure], **options)
+    with monkeypatch.context() as patch:
+        patch.delattr(ub.Layer, "forward")
+        fused = vars(solver.solve(y))
+    monkeypatch.setattr(bossamp, "can_fuse", lambda *_: False)
+    for name in ("x", "variance", "support_probability", "iterations", "noise_variance", "prior"):
+        assert_close(fused[name], getattr(solver.solve(y), name), atol=1e-9, rtol=1e-9)
+
+
+def test_a_users_own_part_is_not_run_in_inference_mode():
+    modes = []
+
+    class Watching(ub.Groups):
+        def group_update(self, evidence, prior_l_value):
+            modes.append(torch.is_inference_mode_enabled())
+            return super().group_update(evidence, prior_l_value)
+
+    A, _, y = small()
+    results = ub.recover(A, y, groups=Watching(4)), ub.recover(A, y, groups=4)
+    assert modes
+    assert not any(modes)
+    assert not any(result.x.is_inference() or result.prior["weights"].is_inference() for result in results)

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -70,3 +73,28 @@ def test_a_solver_built_under_autocast_has_full_precision():
     with torch.autocast("cpu", dtype=torch.bfloat16):
         solver = ub.BOSSAMP(A, PRIOR, GROUPS, linear="vamp", noise_variance=3e-9)
     assert error_db(solver(y), x) < -70
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda A, y, solver: solver(y, A),
+        lambda A, y, solver: solver(y, solver.prepare(A)),
+        lambda A, y, _: ub.recover(A, y, groups=4),
+        lambda A, y, _: ub.recover(A, y, basis="dct", intercept=True, linear="vamp", max_iter=2),
+        lambda A, y, _: ub.recover((lambda x: A.numpy().dot(x), lambda y: A.numpy().T.dot(y)), y, groups=4),
+        lambda A, y, _: ub.baselines.GroupLasso(ub.operators.Dense(A), GROUPS)(y),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Do not trust")
+def test_a_matrix_is_freed_at_once_and_not_by_a_later_collection(use):
+    (A, _, y), solver = small(1), solver_for(None)
+    use(A, y, solver)  # Imports leave cycles of their own.
+    held = weakref.ref(A := A.clone())
+    gc.disable()
+    try:
+        use(A, y, solver)
+        del A
+        assert held() is None
+    finally:
+        gc.enable()

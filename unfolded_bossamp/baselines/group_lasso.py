@@ -1,7 +1,8 @@
 """The group lasso by ADMM (Boyd, Parikh, Chu, Peleato and Eckstein, 2011)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -59,12 +60,8 @@ class GroupLasso(Iterative):
         """The least penalty at which the solution is zero, for each vector of `y`."""
         return self._largest_norm(self.operator.adjoint(y))
 
-    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Operator:
-        """W, with (A^H A + rho I)^-1 = (I - W^H W) / rho."""
-        return _whiten(operator, self.rho, dtype)
-
-    def preparation_key(self) -> Any:
-        return self.rho
+    def _preparation(self) -> tuple[Any, Hashable]:
+        return partial(_whiten, self.rho), self.rho
 
     def _largest_norm(self, vectors: Tensor) -> Tensor:
         return self.groups.pool(abs2(vectors)).amax(-1).sqrt()
@@ -102,7 +99,8 @@ class GroupLasso(Iterative):
         return [new], [(primal > slack + tol * x.maximum(z)) | (self.rho * (change - tol * dual) > slack)]
 
 
-def _whiten(operator: Operator, rho: float, dtype: torch.dtype) -> Operator:
+def _whiten(rho: float, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Operator:
+    """W, with (A^H A + rho I)^-1 = (I - W^H W) / rho."""
     m, n = operator.shape
     size = 3 * m * (m + n) * math.prod(operator.batch_shape) * dtype.itemsize
     require_memory(size, f"The group lasso's factorization of a {m:,} x {n:,} matrix", "Use BOSSAMP, which needs none.")

@@ -1,6 +1,7 @@
 """Hybrid GAMP (Rangan, Fletcher, Goyal and Schniter): sum-product GAMP with the group update inside."""
 
 import copy
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from .._checks import check_number
 from .._tensors import abs2
 from ..denoisers import SparseDenoiser
 from ..messages import Problem, State
-from ..operators import Dense, Operator
+from ..operators import Dense
 from ..priors import Prior
 from ..priors.base import check_prior
 from ..stages.base import columns_of, present
@@ -52,9 +53,8 @@ class HGAMP(Iterative):
         self.prior, self.groups = copy.deepcopy(prior).to(device, dtype), checked_groups(groups, self.operator)
         self.damping, self._field = damping, prior.field
 
-    def prepare(self, operator: Operator, energy: torch.Tensor, dtype: torch.dtype) -> Operator:
-        """The squared entries."""
-        return Dense(abs2(operator.to_dense(dtype)))
+    def _preparation(self) -> tuple[Any, Hashable]:
+        return lambda operator, _, dtype: Dense(abs2(operator.to_dense(dtype))), "squared entries"
 
     def _denoiser(self) -> SparseDenoiser:
         return SparseDenoiser(self.prior, self.groups, None, immediate=True)

@@ -1,6 +1,7 @@
 """What the iterative baselines share: the solver's checks, driver and result."""
 
 import copy
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -43,7 +44,8 @@ class Iterative(Borrower):
         if self.tol:
             check_finite(y, "y")
         with without_autocast(y.device):
-            ready = prepared(self.operator, Recipe(self, *working_type(y.dtype, self.operator, self._field)))
+            recipe = Recipe(*self._preparation(), *working_type(y.dtype, self.operator, self._field))
+            ready = prepared(self.operator, recipe)
             frame = Frame.entering(y, getattr(self, "noise_variance", None), ready)
             state, problem = blank(frame.measured, ready)
             zeros = state.extrinsic
@@ -54,11 +56,9 @@ class Iterative(Borrower):
             warn_of_divergence(outcome, self._remedy, stacklevel=2)
         return frame.result(outcome)
 
-    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Any:
-        """As a stage's."""
-
-    def preparation_key(self) -> Any:
-        return type(self)
+    def _preparation(self) -> tuple[Any, Hashable]:
+        """A stage's `prepare` and its key. The operator keeps them, so neither may hold this module."""
+        return lambda *_: None, None
 
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history)

@@ -22,10 +22,15 @@ class Tuning(Module):
     ) -> dict[str, Tensor]:
         bands, n = self.bands, nonzero.shape[-1]
         tally = Tally(nonzero, None if bands is None else lambda values: bands.spread(bands.pool(values)))
-        share = tally.count / (n if bands is None else tally.sum(nonzero.new_ones(n)))
-        if structure.problem_axes == 2:
-            share = share.mean(-2, keepdim=True).expand_as(share)
-        share = share.clamp(0.1 / n, 1 - 1e-3)
-        # Where groups overlap, the density is a group's, and an entry is zero only if all its groups are.
-        density = share if structure.groups_per_entry == 1 else 1 - (1 - share) ** (1 / structure.groups_per_entry)
+        density = density_for(tally.count, n if bands is None else tally.sum(nonzero.new_ones(n)), n, structure)
         return {"density": density, **prior.tuning_step(slab, tally, **parameters)}
+
+
+def density_for(count: Tensor, among: Tensor | int, n: int, structure: Structure) -> Tensor:
+    """The density that makes `count` nonzeros `among` so many of a vector's `n` entries."""
+    share = count / among
+    if structure.problem_axes == 2:
+        share = share.mean(-2, keepdim=True).expand_as(share)
+    share = share.clamp(0.1 / n, 1 - 1e-3)
+    # Where groups overlap, the density is a group's, and an entry is zero only if all its groups are.
+    return share if structure.groups_per_entry == 1 else 1 - (1 - share) ** (1 / structure.groups_per_entry)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._checks import check_count, seeded
 from .._limits import require_memory
-from .._tensors import Module, abs2, as_tensor, complex_type, real_type
+from .._tensors import Module, abs2, as_tensor, complex_type, modules_of, real_type
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ class Operator(Module):
     @property
     def device(self) -> torch.device | None:
         """Where its tensors are or, if it has none, where it was moved to. With None it follows its input."""
-        parts = _modules_of(self)
+        parts = modules_of(self)
         tensors = _tensors_of(parts) or [p._place for p in parts if isinstance(p, Operator) and p._place is not None]
         return tensors[0].device if tensors else None
 
@@ -155,7 +155,7 @@ class Operator(Module):
         return self
 
     def held_tensors(self) -> list[Tensor]:
-        parts = _modules_of(self)
+        parts = modules_of(self)
         return _tensors_of(parts) + [t for part in parts if isinstance(part, Operator) for t in part._outside_tensors()]
 
     def _outside_tensors(self) -> list[Tensor]:
@@ -191,11 +191,6 @@ class Operator(Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
-
-
-def _modules_of(module: nn.Module) -> list[nn.Module]:
-    """Every solve asks several times, and torch's own walks would take a tenth of a small one."""
-    return [module, *(part for child in module._modules.values() if child is not None for part in _modules_of(child))]
 
 
 def _tensors_of(parts: list[nn.Module]) -> list[Tensor]:

@@ -59,14 +59,17 @@ class Convention(NamedTuple):
 
 
 def first_that_works(dtypes: Iterable[torch.dtype], attempt: Callable[[Convention], T], problem: str) -> T:
-    failure = None
-    # Tensors come first at every precision: an array may also be accepted, but would cut off the gradients.
-    for convention in (Convention(dtype, numpy) for numpy in (False, True) for dtype in dtypes):
-        try:
-            return attempt(convention)
-        except Exception as error:  # The user's code may refuse a kind of argument in any way.
-            failure = failure or error
-    raise ValueError(f"{problem}. The first error was: {failure}") from failure
+    failures = []
+    try:
+        # Tensors come first at every precision: an array may also be accepted, but would cut off the gradients.
+        for convention in (Convention(dtype, numpy) for numpy in (False, True) for dtype in dtypes):
+            try:
+                return attempt(convention)
+            except Exception as error:  # The user's code may refuse a kind of argument in any way.
+                failures.append(error)
+        raise ValueError(f"{problem}. The first error was: {failures[0]}") from failures[0]
+    finally:
+        failures.clear()  # Their tracebacks hold this frame, and with it all that its callers hold.
 
 
 @torch.no_grad()

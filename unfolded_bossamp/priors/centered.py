@@ -24,6 +24,7 @@ class Parts(NamedTuple):
     noise: Tensor
     squares: Tensor  # |u|^2,
     expected: Tensor  # and what each component expects of it.
+    weights: Tensor
 
     def tuned_variances(self, each: Tally) -> Tensor:
         return self.gain * torch.addcmul(self.noise, self.gain, each.mean(self.squares, self.expected))
@@ -47,5 +48,5 @@ def slab(u: Tensor, noise: Tensor, weights: Tensor, variances: Tensor) -> Slab:
         torch.addcmul(mass.log().neg_(), widest, bits, value=_LOG_2),
         mean_gain * u,
         torch.addcmul(mean_gain * noise, spread, squares),
-        Parts(shares, gain, noise, squares, total),
+        Parts(shares, gain, noise, squares, total, weights),
     )

@@ -7,6 +7,8 @@ from .._tensors import abs2, uniform_like
 from .base import Slab
 from .tally import Tally
 
+LEAST_WEIGHT = 1e-6  # Tuning leaves a component this much, so that it can come back.
+
 
 def components_first(parameter: Tensor, like: Tensor) -> Tensor:
     """From (..., K) to (K, ...), lined up with the axes of `like`."""
@@ -34,7 +36,7 @@ def combine(weights: Tensor, parts: Slab) -> Slab:
 def tuned_weights(nonzero: Tally, each: Tally, weights: Tensor) -> Tensor:
     """The share of the `nonzero` entries that `each` component has."""
     shares = nonzero.per_entry(each.count, components_first(weights, nonzero.weights))
-    return components_last(shares.clamp(min=1e-6))
+    return components_last(shares.clamp(min=LEAST_WEIGHT))
 
 
 def draw(weights: Tensor, like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # The old value counts as this many entries, so a parameter that no entry speaks for stays where it is.
-_INERTIA = 1e-3
+INERTIA = 1e-3
 
 
 class Tally:
@@ -30,4 +30,4 @@ class Tally:
     def per_entry(self, total: Tensor, old: Tensor) -> Tensor:
         if old.ndim and old.shape[-1] > total.shape[-1]:
             old = old.mean(-1, keepdim=True)
-        return torch.add(total, old, alpha=_INERTIA) / (self.count + _INERTIA)
+        return torch.add(total, old, alpha=INERTIA) / (self.count + INERTIA)

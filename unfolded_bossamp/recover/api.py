@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_grid
-from .._tensors import as_tensor, real_type, with_precision
+from .._tensors import as_tensor, modules_of, real_type, with_precision
 from ..denoisers import Denoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import FromFunctions, FromPhysics, Operator, as_operator
@@ -19,7 +19,7 @@ from ..priors import Prior
 from ..solver import ConvergenceWarning, Result
 from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, working_type
 from ..stages import BY_NAME
-from .arguments import bands, basis_for, refuse_mixtures, starting_prior, structure_for
+from .arguments import bands, basis_for, borrowed, refuse_mixtures, starting_prior, structure_for
 from .pictures import recover_pictures
 from .precision import in_precision, in_single_precision
 from .remarks import remarks
@@ -77,7 +77,7 @@ def recover(
         progress: Whether to show it. By default, when the work is long.
     """
     as_numpy, y = not isinstance(y, Tensor), as_tensor(y, "y", device=_device_of(A))
-    operator = as_operator(A, y, shape=shape)
+    operator = as_operator(A if (lent := borrowed(A)) is None else lent, y, shape=shape)
     check_entries(operator)
     if isinstance(operator, FromFunctions | FromPhysics) and y.shape[-1:] != operator.shape[:1]:
         y = operator.flatten(y)
@@ -124,7 +124,8 @@ def recover(
     data = found.data or data
     own, mixed = tuple(range(-axes, 0)), intercept or noise_covariance is not None
     signs = [] if door == "picture" else symptoms(data, found.result.x, found.solver, mixed)
-    verdict = judge(found.result, found.evidence, data, own, door != "picture", OFFSET in signs)
+    if (verdict := found.verdict) is None or OFFSET in signs:
+        verdict = judge(found.result, found.evidence, data, own, door != "picture", OFFSET in signs)
     if settings["bands"] is not None and noise is None and isinstance(found.solver.prior, Prior):
         verdict = with_tail(verdict, found.evidence, own)
     result = judged(found.result, verdict, tuned)
@@ -134,6 +135,8 @@ def recover(
     if doubt:
         warnings.warn(" ".join(signs + doubt), ConvergenceWarning, stacklevel=3)
     result = dataclasses.replace(whitening.leave(result, found.solver), notes=tuple(notes))
+    if lent is not None and any(part is operator for part in modules_of(result.solver)):
+        operator.matrix = lent.clone()  # The solver outlives this call, and must not follow the caller's array.
     return _to_numpy(result) if as_numpy else result
 
 
@@ -142,9 +145,10 @@ def _device_of(A: Any) -> torch.device | None:
 
 
 def _to_numpy(result: Result) -> Result:
-    def convert(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: convert(inner) for name, inner in value.items()}
-        return np.array(value.numpy(force=True)) if isinstance(value, Tensor) else value
+    return Result(**{field.name: _array(getattr(result, field.name)) for field in dataclasses.fields(result)})
 
-    return Result(**{field.name: convert(getattr(result, field.name)) for field in dataclasses.fields(result)})
+
+def _array(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _array(inner) for name, inner in value.items()}
+    return np.array(value.numpy(force=True)) if isinstance(value, Tensor) else value

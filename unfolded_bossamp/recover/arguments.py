@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +32,12 @@ def refuse_mixtures(
     allowed = {"learn": ("vamp",), "picture": ("vamp", "annealed")}.get(door or "")
     if allowed and linear not in (None, *allowed):
         raise ValueError(f'prior="{door}" works with linear={" or ".join(map(repr, allowed))}, not {linear!r}.')
+
+
+def borrowed(A: Any) -> Tensor | None:
+    """A NumPy matrix of doubles as a tensor, with no copy. Most are only read once, to be rounded."""
+    plain = type(A) is np.ndarray and A.dtype in (np.float64, np.complex128) and A.flags.carray
+    return torch.from_numpy(A) if plain else None
 
 
 def basis_for(
@@ -67,6 +75,11 @@ def starting_prior(data: Data, basis: Operator | None, nonnegative: bool, real: 
     variance = (
         1 if operator.orthonormal_rows and (basis or operator).orthonormal_rows and not stacked else m / n
     ) / density
+    return _prior_around(density, variance, nonnegative)
+
+
+@lru_cache(maxsize=16)  # Each solver takes a copy of its own.
+def _prior_around(density: float, variance: float, nonnegative: bool) -> Prior:
     if nonnegative:
         return SparseNonnegative(density, variance)
     return SparseMixture(density, [1, 1, 1], [0.05 * variance, 0.5 * variance, 2.45 * variance])

@@ -12,9 +12,9 @@ from ..priors import Prior
 from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves, select
 from .diagnosis import Plan
-from .request import Data, Evidence, Found, own_axes, per_problem
+from .request import Data, Evidence, Found, Verdict, own_axes, per_problem
 from .unseen import Split, in_sample, needs_split
-from .verdict import Doubt, Verdict, judge
+from .verdict import Doubt, judge
 
 _DAMPING = {"amp": 0.0, "vamp": 0.3, "ep": 0.5}
 _HEAVY_DAMPING = 0.7
@@ -78,7 +78,9 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
             f"{len(rows)} of {doubted.numel()} problems did not settle or pass the check; {linear.upper()} with "
             f"damping {float(other.first_layer.damping):.1g} replaced {int(better.sum())} of them."
         )
-    return Found(Result(**best.fields, prior=prior, linear=answered), best.evidence, solver, notes)
+    return Found(
+        Result(**best.fields, prior=prior, linear=answered), best.evidence, solver, notes, verdict=best.verdict
+    )
 
 
 def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:

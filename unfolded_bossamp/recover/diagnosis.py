@@ -18,7 +18,6 @@ _MOST_SBL_WORK = 2 * 10**10  # Likewise, but for all blocks, and only until most
 _LEAST_AMP_SIDE, _MANY_BLOCKS = 100, 8
 _ALIKE = "many columns are nearly equal to another"
 _COHERENT = 0.9
-_PROBES = 8
 
 
 class Plan(NamedTuple):
@@ -68,17 +67,19 @@ def _looks_iid(operator: Operator, step: Tensor, dtype: torch.dtype) -> bool:
     exponentially, and a narrower spectrum makes it swing.
     """
     (m, n), side, scale = operator.shape, min(operator.shape), step.sqrt()
-    ways = [(lambda v: operator.adjoint(v) * scale, math.sqrt(n / m)), (lambda v: operator(v * scale), 1.0)]
+    ways = [(lambda v: operator.adjoint(v) * scale, n / m), (lambda v: operator(v * scale), 1.0)]
     (there, gain), (back, echo) = ways if m <= n else ways[::-1]
-    near = operator.sign_probes(_PROBES, dtype, side).reshape(_PROBES, *(1,) * len(operator.batch_shape), side)
-    far = [there(near) / gain]
+    count = 8 if side < 400 else 4  # A longer probe averages better by itself.
+    near = operator.sign_probes(count, dtype, side).reshape(count, *(1,) * len(operator.batch_shape), side)
+    far, due = [there(near)], [count * side * gain]
     # One stray value is a smaller share of a larger matrix, and takes longer to show.
     for _ in range(max(2, math.ceil(math.log10(side)) - 1)):
-        near = back(far[-1]).sub(near, alpha=gain) / echo
-        far.append(there(near).sub(far[-1], alpha=echo) / gain)
+        near = back(far[-1]).sub(near, alpha=gain)
+        far.append(there(near).sub(far[-1], alpha=echo))
+        due.append(due[-1] * n / m)
     # Only the far side counts, since the near one also holds the null space, which does no harm.
-    least, most = (abs2(torch.stack(far)).sum((1, -1)) / (_PROBES * side)).aminmax()
-    return bool(least > 0.7 and most < 1.55)
+    sizes = abs2(torch.stack(far)).sum((1, -1)).numpy(force=True).T / due
+    return bool(sizes.min() > 0.7 and sizes.max() < 1.55)
 
 
 def _coherence(operator: Operator, dtype: torch.dtype) -> float:

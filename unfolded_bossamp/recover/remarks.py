@@ -8,7 +8,7 @@ from ..operators.bases import Basis
 from ..priors import Prior
 from ..solver import BOSSAMP, Result
 from ..solver.frame import are_correlated
-from .request import Data
+from .request import Data, energy_of
 
 
 def remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...], own: tuple[int, ...]) -> list[str]:
@@ -18,7 +18,9 @@ def remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...], 
         return notes
     found = []
     if isinstance(solver.prior, Prior):
-        if unseen := int((solver.prepared_for(operator, y.dtype).energy == 0).sum()):
+        dtype = result.variance.dtype
+        energy = energy_of(operator, dtype) if solver.basis is None else solver.prepared_for(operator, y.dtype).energy
+        if unseen := int((energy == 0).sum()):
             notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
         if solver.decorrelate and operator.batch_shape[-1:] in ((), (1,)) and (rotated := are_correlated(y)).any():
             notes.append(

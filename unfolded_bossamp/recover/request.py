@@ -46,12 +46,22 @@ class Evidence(NamedTuple):
     known_excess: Tensor | None = None  # Of the error over its two parts, if other problems have shown it.
 
 
+class Verdict(NamedTuple):
+    """One of each for every problem."""
+
+    doubt: Tensor
+    error: Tensor  # On the unseen measurements, by which answers are compared.
+    inflation: Tensor  # How much larger that is than the answer's variance claims.
+    signal: Tensor  # The probability that y holds any.
+
+
 class Found(NamedTuple):
     result: Result
     evidence: Evidence
     solver: BOSSAMP
     notes: list[str]
     data: Data | None = None  # What was solved, if that is a copy in float32.
+    verdict: Verdict | None = None  # On this evidence, if the search needed one already.
 
 
 def per_problem(result: Result) -> dict[str, Any]:

@@ -2,14 +2,13 @@
 
 import dataclasses
 from enum import IntEnum
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._tensors import abs2, with_precision
 from ..solver import Result, Status
-from .request import Data, Evidence, as_seen
+from .request import Data, Evidence, Verdict, as_seen
 
 _MOST_ERROR = 0.09  # Of the signal's energy.
 _MOST_UNEXPLAINED = 0.17  # Likewise, for error and estimated noise together: part of that may be signal.
@@ -42,15 +41,6 @@ CAUSES = {
         'groups, joint, a basis, the noise_variance, or prior="learn"'
     ),
 }
-
-
-class Verdict(NamedTuple):
-    """One of each for every problem."""
-
-    doubt: Tensor
-    error: Tensor  # On the unseen measurements, by which answers are compared.
-    inflation: Tensor  # How much larger that is than the answer's variance claims.
-    signal: Tensor  # The probability that y holds any.
 
 
 def judge(

@@ -8,7 +8,6 @@ from ..solver import BOSSAMP, Result
 from ..solver.inputs import check_mixing, checked_covariance, working_type
 from ..solver.prepared import Prepared, Recipe
 from ..solver.running import Frame
-from ..stages import AMP
 from .request import Data
 
 
@@ -25,7 +24,9 @@ class Whitening:
             "complex" if data.operator.is_complex or (covariance is not None and covariance.is_complex()) else "either"
         )
         dtype, _ = working_type(data.y.dtype, data.operator, field)
-        prepared = Prepared(data.operator, Recipe(AMP(), dtype, False, None, False, covariance, bool(intercept)))
+        prepared = Prepared(
+            data.operator, Recipe(lambda *_: None, None, dtype, False, None, False, covariance, bool(intercept))
+        )
         self.frame, self.options = (
             Frame.entering(data.y, data.noise, prepared),
             {"noise_covariance": covariance, "intercept": intercept},

@@ -28,7 +28,7 @@ from .batches import map_leaves
 from .borrowing import Borrower, copy_of, learned_tensors, own_operator
 from .driver import Driver, advance, chunk_size
 from .frame import Rotated, UnitSize
-from .fused import FusedLayer, can_fuse
+from .fused import FusedLayer, can_fuse, is_unwatched
 from .inputs import (
     check_entries,
     check_mixing,
@@ -209,7 +209,7 @@ class BOSSAMP(Borrower):
     def prepare(self, operator: Any) -> Prepared:
         """The work on an operator, done once, to pass with each call in its place."""
         operator = as_operator(operator)
-        return self.prepared_for(operator, operator.dtype or torch.get_default_dtype())
+        return self.prepared_for(operator, operator.dtype or torch.get_default_dtype()).following(operator)
 
     def unfold(
         self, layers: int, learn: Iterable[str] = ("damping", "prior"), *, activation_checkpointing: bool = False
@@ -322,7 +322,8 @@ class BOSSAMP(Borrower):
         dtype, split = working_type(given, operator, "real" if self.real else layer.denoiser.field, self.basis)
         # Any denoiser but the paper's compares neighbors, which needs them in one unit.
         unit_columns = self.normalize and isinstance(layer.denoiser, SparseDenoiser)
-        recipe = Recipe(layer.linear, dtype, split, self.basis, unit_columns, covariance, self.intercept)
+        work = layer.linear.prepare, layer.linear.preparation_key()
+        recipe = Recipe(*work, dtype, split, self.basis, unit_columns, covariance, self.intercept)
         return prepared(operator, recipe, offered)
 
     def entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
@@ -358,7 +359,8 @@ class BOSSAMP(Borrower):
         state, problem, frame = self.entering(y, operator, noise_variance)
         layer = self.first_layer
         steps: list[Step] = list(self.layer_sequence(self.max_iter))
-        if fused := len(self.layers) == 1 and can_fuse(layer, state, problem):
+        unwatched = len(self.layers) == 1 and is_unwatched(layer, problem)
+        if fused := unwatched and can_fuse(layer, state, problem):
             steps = [FusedLayer(layer, problem)] * self.max_iter
         elif self.activation_checkpointing and torch.is_grad_enabled():
             steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
@@ -366,16 +368,15 @@ class BOSSAMP(Borrower):
         workspace = (
             state.x.shape[-1] * (layer.denoiser.numbers_per_entry // 2) + layer.linear.workspace(problem.operator) // 8
         )
-        stride = self.check_every
-        small = (fused or self._compiled_advance is not None) and state.x.numel() <= _SMALL
-        if self._compiled_advance and small:
-            stride = max(stride, _COMPILED_STRIDE)
+        small = (unwatched or self._compiled_advance is not None) and state.x.numel() <= _SMALL
+        stride = max(self.check_every, _COMPILED_STRIDE) if self._compiled_advance and small else self.check_every
         go_on = partial(self._compiled_advance or advance, rule=RULES[self.stop])
         driver = Driver(steps, self.tol, axes, stride, history, go_on, layer.linear.finish)
         run = partial(driver.run, state, problem, chunk_size(state.x, problem.operator, axes, workspace))
         with without_autocast(problem.y.device):
             # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
-            outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if fused and small else run()
+            inference = small and (fused or (unwatched and not torch.is_grad_enabled()))
+            outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if inference else run()
         if (
             self.learned
             and torch.is_grad_enabled()

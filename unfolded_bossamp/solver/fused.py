@@ -1,87 +1,163 @@
-"""The paper's own case, without the generality that costs time: real AMP, one matrix, a zero-mean Gaussian prior.
+"""Real AMP on one matrix, without the generality that costs time: under the paper's prior, or under `recover`'s.
 
 It is `Layer.forward` with the constants worked out once and the temporaries reused in place, so it has no
 gradient. The tests hold the two equal. Read the layer, not this, for the algorithm.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.modules import module as all_modules
 
-from .._tensors import is_plain
+from .._tensors import is_built_in, is_plain, modules_of
 from ..denoisers import SparseDenoiser
+from ..denoisers.tuning import density_for
 from ..likelihoods import Gaussian
 from ..messages import Problem, State
 from ..operators import Dense
-from ..priors import SparseGaussian
+from ..priors import Slab, SparseGaussian, SparseMixture, centered
 from ..priors.base import l_value_of
+from ..priors.components import LEAST_WEIGHT, components_first, components_last
+from ..priors.tally import INERTIA
 from ..stages import AMP
+from ..stages.amp import tuned_noise
 from ..stages.base import present
 from ..structures import Groups, Joint, OverlappingGroups
 from ..structures.base import Unstructured
 from .layer import Layer
 
 
-def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
-    y, operator, prior = problem.y, problem.operator, layer.prior
+def is_unwatched(layer: Layer, problem: Problem) -> bool:
+    """Whether only this package's own code sees an iteration's tensors: no hook, transform or part of the user's."""
+    operator = problem.operator
     return (
-        is_plain(y)
-        and (type(layer.linear), type(layer.denoiser), type(layer.likelihood)) == (AMP, SparseDenoiser, Gaussian)
-        and type(prior) is SparseGaussian
+        is_plain(problem.y)
         and type(operator) is Dense
-        and operator.matrix.ndim == 2
         and is_plain(operator.matrix)
-        and not (y.is_complex() or state.prior or layer.denoiser.tuning or layer.linear.tunes_noise)
-        and prior.stored_value("mean").idle
-        # Another structure might return a view of the evidence, which is overwritten here.
-        and all(type(part) in (Unstructured, Groups, OverlappingGroups, Joint) for part in layer.structure.modules())
-        and all(layer.stored_value(name).idle for name in layer.value_names if name != "damping")
-        and not any(part._forward_hooks or part._forward_pre_hooks for part in (layer, operator))
+        and type(layer.denoiser) is SparseDenoiser
+        and all(
+            is_built_in(part) and not (part._forward_hooks or part._forward_pre_hooks)
+            for part in (operator, *modules_of(layer))
+        )
         and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
         and torch.autograd.forward_ad._current_level < 0
-        and not (torch.is_grad_enabled() and any(t.requires_grad for t in (y, operator.matrix, *layer.parameters())))
+    )
+
+
+def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
+    """For a layer that `is_unwatched`."""
+    y, matrix, prior = problem.y, problem.operator.matrix, _PRIORS.get(type(layer.prior))
+    return (
+        (type(layer.linear), type(layer.likelihood)) == (AMP, Gaussian)
+        and prior is not None
+        and prior.fits(layer.denoiser, problem)
+        and matrix.ndim == 2
+        and not (y.is_complex() or state.prior)
+        # Another structure might return a view of the evidence, which is overwritten here.
+        and all(type(part) in (Unstructured, Groups, OverlappingGroups, Joint) for part in modules_of(layer.structure))
+        and all(layer.stored_value(name).idle for name in layer.value_names if name != "damping")
+        and not (torch.is_grad_enabled() and any(t.requires_grad for t in (y, matrix, *layer.parameters())))
     )
 
 
 class FusedLayer:
     def __init__(self, layer: Layer, problem: Problem) -> None:
-        density, parameters = layer.prior.parameters_at(problem.y.dtype)
+        self.prior = _PRIORS[type(layer.prior)](layer.denoiser, problem.y.dtype)
         self.matrix = problem.operator.to_dense()
         self.transposed = self.matrix.T
-        self.variance, self.prior_l_value = parameters["variance"], l_value_of(density)
-        self.log_odds, self.minus_half = -self.prior_l_value, density.new_full((), -0.5)
-        self.damping = layer.active_value("damping", problem.y.dtype)
+        self.damping, self.tunes_noise = layer.active_value("damping", problem.y.dtype), layer.linear.tunes_noise
         self.exchange, self.immediate = layer.structure.pass_messages, layer.denoiser.immediate
 
     def __call__(self, state: State, problem: Problem) -> State:
         y, step, old = problem.y, problem.step, present(state.residual)
-        per_row = 1 / y.shape[-1]
+        m = y.shape[-1]
 
         if step.shape[-1] == 1 and old.ndim == 2:
             u = torch.addmm(state.x, old * step, self.matrix)
         else:
             u = torch.addcmul(state.x, old @ self.matrix, step)
         size = torch.linalg.vector_norm(old, dim=-1, keepdim=True)
-        noise = torch.addcmul(problem.blind, torch.addcmul(problem.floor, size, size, value=per_row), step)
+        power = torch.addcmul(problem.floor, size, size, value=1 / m)
+        noise = torch.addcmul(problem.blind, power, step)
 
-        total = noise + self.variance
-        rest = noise / total
-        mean = u * (self.variance / total)
-        evidence = u.mul_(mean).mul_(self.minus_half / noise).add_(rest.log(), alpha=-0.5)
-        extrinsic, messages = self.exchange(evidence, self.prior_l_value, state.denoiser)
-        nonzero = torch.sub(self.log_odds, evidence, out=evidence)
+        log_odds, l_value, (evidence, mean, spread, parts) = self.prior.slab(u, noise, state.prior)
+        extrinsic, messages = self.exchange(evidence, l_value, state.denoiser)
+        nonzero = torch.sub(log_odds, evidence, out=evidence)
         nonzero.sub_(extrinsic if self.immediate else state.extrinsic).sigmoid_()
         x = nonzero * mean
-        variance = mean.sub_(x).mul_(x).addcmul_(nonzero, rest.mul_(self.variance))
+        variance = mean.sub_(x).mul_(x).addcmul_(nonzero, spread)
 
         if noise.shape[-1] == 1:
             slopes = variance.sum(-1, keepdim=True).div_(noise)
         else:
             slopes = (variance / noise).sum(-1, keepdim=True)
-        residual = _subtract_product(torch.addcmul(y, old, slopes, value=per_row), x, self.transposed)
+        residual = _subtract_product(torch.addcmul(y, old, slopes, value=1 / m), x, self.transposed)
         if self.damping is not None:
             x, residual = x.lerp_(state.x, self.damping), residual.lerp_(old, self.damping)
-        return State(x, variance, nonzero, extrinsic, residual, state.noise_variance, state.prior, None, messages)
+        noise_variance = tuned_noise(power, slopes, m) if self.tunes_noise else state.noise_variance
+        tuned = self.prior.tuned(parts, nonzero)
+        return State(x, variance, nonzero, extrinsic, residual, noise_variance, tuned, None, messages)
+
+
+class _FixedGaussian:
+    @staticmethod
+    def fits(denoiser: SparseDenoiser, problem: Problem) -> bool:
+        return denoiser.tuning is None and denoiser.prior.stored_value("mean").idle
+
+    def __init__(self, denoiser: SparseDenoiser, dtype: torch.dtype) -> None:
+        density, parameters = denoiser.prior.parameters_at(dtype)
+        self.variance, self.l_value = parameters["variance"], l_value_of(density)
+        self.log_odds, self.minus_half = -self.l_value, density.new_full((), -0.5)
+
+    def slab(self, u: Tensor, noise: Tensor, tuned: dict[str, Tensor]) -> tuple[Tensor, Tensor, Slab]:
+        """With the prior's log odds of a nonzero, and their negative."""
+        total = noise + self.variance
+        rest = noise / total
+        mean = u * (self.variance / total)
+        evidence = u.mul_(mean).mul_(self.minus_half / noise).add_(rest.log(), alpha=-0.5)
+        return self.log_odds, self.l_value, Slab(evidence, mean, rest.mul_(self.variance))
+
+    def tuned(self, parts: Any, nonzero: Tensor) -> dict[str, Tensor]:
+        return {}
+
+
+class _TunedMixture:
+    @staticmethod
+    def fits(denoiser: SparseDenoiser, problem: Problem) -> bool:
+        values = [denoiser.prior.stored_value(name) for name in denoiser.prior.value_names]
+        return (
+            denoiser.tuning is not None
+            and not (denoiser.tuning.bands or denoiser.has_sure_entries)
+            and problem.step.shape[-1] == 1
+            and len(values) == 3  # It has no means.
+            and all(value.shift is None and value.start.ndim == value.components for value in values)
+        )
+
+    def __init__(self, denoiser: SparseDenoiser, dtype: torch.dtype) -> None:
+        density, parameters = denoiser.prior.parameters_at(dtype)
+        self.first, self.structure = parameters | {"density": density}, denoiser.structure
+        self.inertia, self.tiny = density.new_full((), INERTIA), torch.finfo(dtype).tiny
+
+    def slab(self, u: Tensor, noise: Tensor, tuned: dict[str, Tensor]) -> tuple[Tensor, Tensor, Slab]:
+        values = tuned or self.first
+        log_odds = values["density"].logit()
+        weights, variances = components_first(values["weights"], u), components_first(values["variances"], u)
+        return log_odds, -log_odds, centered.slab(u, noise, weights, variances)
+
+    def tuned(self, parts: Any, nonzero: Tensor) -> dict[str, Tensor]:
+        shares, gain, noise, squares, expected, weights = parts
+        count, counts = nonzero.sum(-1, keepdim=True), shares.mul_(nonzero).sum(-1, keepdim=True)
+        weights = counts.add(weights, alpha=INERTIA).div_(count + self.inertia).clamp_min_(LEAST_WEIGHT)
+        power = shares.mul_(squares).sum(-1, keepdim=True).add_(expected, alpha=INERTIA).div_(counts.add_(self.inertia))
+        return {
+            "density": density_for(count, nonzero.shape[-1], nonzero.shape[-1], self.structure),
+            "weights": components_last(weights),
+            "variances": components_last(torch.addcmul(noise, gain, power).mul_(gain).clamp_min_(self.tiny)),
+        }
+
+
+_PRIORS: dict[type, Any] = {SparseGaussian: _FixedGaussian, SparseMixture: _TunedMixture}
 
 
 def _subtract_product(total: Tensor, vectors: Tensor, matrix: Tensor) -> Tensor:

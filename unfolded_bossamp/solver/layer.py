@@ -37,25 +37,24 @@ class Layer(HasValues):
             self.add_value(name, 1.0, "positive", neutral=1.0)
 
     def forward(self, state: State, problem: Problem) -> State:
-        damping, noise_scale, onsager_scale, weight = [
-            self.active_value(n, problem.floor.dtype) for n in self.value_names
-        ]
+        linear, denoiser, dtype = self.linear, self.denoiser, problem.floor.dtype
+        damping, noise_scale, onsager_scale, weight = [self.active_value(name, dtype) for name in self.value_names]
 
         # 1. Decouple: u = x + Gaussian noise, entry by entry.
-        look = self.linear.decouple(state, problem).scaled(noise_scale)
+        look = linear.decouple(state, problem).scaled(noise_scale)
 
         # 2. Denoise.
-        posterior = self.denoiser.denoise(look.u, look.noise, state, weight)
+        posterior = denoiser.denoise(look.u, look.noise, state, weight)
 
         # 3. Onsager residual, against the measurements as the likelihood reads them.
-        state = self.linear.onsager_residual(state.after(posterior), problem, look, posterior, damping, onsager_scale)
-        state = self.likelihood.answer(state, problem, self.linear.predict)
+        state = linear.onsager_residual(state.after(posterior), problem, look, posterior, damping, onsager_scale)
+        state = self.likelihood.answer(state, problem, linear.predict)
 
         # 4. Group update: what the others in its group say of each entry.
-        state = self.denoiser.group_update(state, posterior)
+        state = denoiser.group_update(state, posterior)
 
         # 5. Prior update.
-        return self.denoiser.prior_update(state, posterior)
+        return denoiser.prior_update(state, posterior)
 
     @property
     def prior(self) -> Any:

@@ -1,13 +1,14 @@
 """What a solve needs of an operator, as a value. This is the one place where such values are kept and checked."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import fixed_signs, is_plain, real_type, without_autocast
+from .._tensors import fixed_signs, is_built_in, is_plain, real_type, without_autocast
 from ..operators import Blocks, FromFunctions, FromPhysics, Operator
 from ..stages.base import columns_of
 from .frame import Centered, Change, InBasis, Measured, Typed, UnitColumns, Whitened
@@ -18,7 +19,8 @@ _MOST_KEPT = 4
 class Recipe(NamedTuple):
     """All that a prepared value depends on, besides the operator."""
 
-    stage: Any  # Or a baseline: it has `prepare` and `preparation_key`.
+    prepare: Callable[[Operator, Tensor, torch.dtype], Any]  # As a stage's.
+    key: Hashable  # The same wherever that gives the same.
     dtype: torch.dtype  # Of the unknowns.
     split: bool  # Whether they are real although the measurements are complex.
     basis: Operator | None = None
@@ -27,12 +29,10 @@ class Recipe(NamedTuple):
     intercept: bool = False
 
     def equals(self, other: "Recipe") -> bool:
-        if torch.compiler.is_exporting() and self.stage is other.stage:
+        if torch.compiler.is_exporting() and self.prepare == other.prepare:
             # An export puts stand-ins in the place of buffers. The same stage means the same solver's covariance.
             other = other._replace(covariance=self.covariance)
-        return self.stage.preparation_key() == other.stage.preparation_key() and all(
-            own is theirs for own, theirs in zip(self[1:], other[1:], strict=True)
-        )
+        return self.key == other.key and all(own is theirs for own, theirs in zip(self[2:], other[2:], strict=True))
 
 
 class Prepared:
@@ -60,12 +60,18 @@ class Prepared:
             energy = (energy > 0).to(energy.dtype)
         self.energy = _one_if_equal(energy)
         self.step, self.blind = columns_of(self.energy)
-        self.value = recipe.stage.prepare(self.operator, self.energy, recipe.dtype)
+        self.value = recipe.prepare(self.operator, self.energy, recipe.dtype)
 
     @property
     def operator(self) -> Operator:
         """The operator that the layers see."""
         return self.changes[-1].operator if self.changes else self.source
+
+    def following(self, source: Operator) -> "Prepared":
+        """The same value, for a caller to hold. One that is kept has a twin of the operator as its source."""
+        value = copy.copy(self)
+        value.source = source
+        return value
 
     def __repr__(self) -> str:
         return f"Prepared({self.source.extra_repr()}, {self.recipe.dtype})"
@@ -74,7 +80,7 @@ class Prepared:
 def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None) -> Prepared:
     """The `offered` value or one that the operator has kept, if it still holds, and else a new one."""
     kept: list[Prepared] = operator.remembered("prepared", list)
-    fitting = [value for value in ([offered] if offered else []) + kept if value.recipe.equals(recipe)]
+    fitting = [value for value in kept + ([offered] if offered else []) if value.recipe.equals(recipe)]
     parts = [operator] if recipe.basis is None else [operator, recipe.basis]
     with without_autocast(operator.device):
         if torch.compiler.is_compiling():
@@ -94,10 +100,19 @@ def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None
                 value.writes = writes
                 return value
         with torch.inference_mode(False), torch.no_grad():
-            kept[:] = [Prepared(operator, recipe, images), *(value for value in kept if value not in fitting)]
+            kept[:] = [Prepared(_twin(operator), recipe, images), *(value for value in kept if value not in fitting)]
     del kept[_MOST_KEPT:]
     kept[0].writes = writes
     return kept[0]
+
+
+def _twin(operator: Operator) -> Operator:
+    """Another module with the same tensors and parts, for a value that the operator is to keep.
+
+    A value that pointed back would make a cycle, and each call's matrix would then stay in memory until Python next
+    collected those. A user's operator may have a state of its own, and so is not copied.
+    """
+    return copy.copy(operator) if is_built_in(operator) else operator
 
 
 def _writes(recipe: Recipe) -> tuple[Any, ...] | None:
@@ -115,16 +130,16 @@ def _probe(operator: Operator, dtype: torch.dtype) -> Tensor:
 
 
 def _holds_only_buffers(operator: Operator) -> bool:
-    package = Operator.__module__.rpartition(".")[0]
     return not list(operator.parameters()) and all(
-        type(part).__module__.startswith(package) and not isinstance(part, FromFunctions | FromPhysics)
-        for part in operator.modules()
+        is_built_in(part) and not isinstance(part, FromFunctions | FromPhysics) for part in operator.modules()
     )
 
 
 def _same(old: Tensor, new: Tensor) -> bool:
     if (old.shape, old.dtype, old.device) != (new.shape, new.dtype, new.device):
         return False
+    if torch.equal(old, new):
+        return True
     before, now = old.numpy(force=True), new.numpy(force=True)
     return bool(np.abs(before - now).max() <= 4 * np.finfo(now.dtype).eps * np.abs(now).max())
 

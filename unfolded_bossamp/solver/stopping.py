@@ -1,6 +1,5 @@
 """Which problems go on after an iteration. A NaN fails every comparison, and so stops."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -32,7 +31,7 @@ def by_error(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tens
     shift = new.support_probability - old.support_probability
     news = torch.addcmul(abs2(new.x - old.x) / new.variance, shift, shift, value=(_OF_ERROR / _OF_SUPPORT) ** 2)
     gains = news.nansum(axes) > _OF_ERROR**2 * new.support_probability.sum(axes)
-    return by_step(old, new, tol.where(gains, math.inf), axes)
+    return by_step(old, new, tol, axes) & (gains if new.unsettled is None else gains | new.unsettled.any(axes))
 
 
 RULES: dict[str, Rule] = {"step": by_step, "error": by_error}

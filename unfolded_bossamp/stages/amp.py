@@ -40,11 +40,7 @@ class AMP(Stage):
             slopes = (posterior.variance / look.noise).sum(-1, keepdim=True)
         misfit = problem.y - problem.operator(posterior.mean)
         residual = torch.addcmul(misfit, old, scaled(slopes, scale), value=1 / m)
-        noise_variance = state.noise_variance
-        if self.tunes_noise:
-            # State evolution: the residual's power is the noise's plus the estimation error's.
-            power = scaled(power, look.scale)
-            noise_variance = torch.addcmul(power, power, slopes.clamp(max=0.999 * m), value=-1 / m)
+        noise_variance = tuned_noise(scaled(power, look.scale), slopes, m) if self.tunes_noise else state.noise_variance
         return state._replace(
             x=damp(posterior.mean, state.x, damping),
             residual=damp(residual, state.residual, damping),
@@ -53,3 +49,8 @@ class AMP(Stage):
 
     def predict(self, state: State, problem: Problem) -> Prediction:
         return Prediction(problem.y - present(state.residual), problem.power_of(state.variance))
+
+
+def tuned_noise(power: Tensor, slopes: Tensor, m: int) -> Tensor:
+    """State evolution: the residual's power is the noise's plus the estimation error's."""
+    return torch.addcmul(power, power, slopes.clamp(max=0.999 * m), value=-1 / m)
