@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.io
@@ -133,10 +135,8 @@ def standardized(m, n):
     ],
 )
 def test_amp_is_chosen_only_for_a_spectrum_like_that_of_independent_entries(make, suits_amp, shape):
-    A = make(*shape)
-    for normalize in (False, True):
-        ready = ub.BOSSAMP(None, ub.SparseGaussian(0.1), normalize=normalize).prepare(A)
-        assert (plan_for(ready).stages[0] == "amp") == suits_amp
+    operator = ub.operators.Dense(make(*shape))
+    assert (plan_for(operator, operator.column_energy(), torch.float32).stages[0] == "amp") == suits_amp
 
 
 @pytest.mark.parametrize("options", [{}, {"intercept": True}, {"prior": ub.SparseGaussian(0.15), "linear": "ep"}])
@@ -148,6 +148,36 @@ def test_its_solver_does_not_follow_the_callers_array(options):
     np.testing.assert_array_equal(A, before)
     A[:] = 1
     np.testing.assert_allclose(result.solver(y), result.x, atol=1e-6)
+
+
+def test_each_result_has_a_solver_of_its_own():
+    A = matrix(160, 400)
+    y = problem(A)[1]
+    first = ub.recover(A, y, groups=5)
+    assert first.solver is first.solver
+    assert_close(pickle.loads(pickle.dumps(ub.recover(A, y, groups=5))).solver(y), first.x)
+    first.solver.prior.raw_variances.start.mul_(1e6)
+    first.solver.structure.size, first.solver.max_iter = 4, 1
+    first.solver.to("meta")
+    again = ub.recover(A, y, groups=5)
+    assert_close((again.x, again.solver(y)), (first.x, first.x))
+
+
+def test_a_first_call_in_inference_mode_leaves_later_solvers_trainable():
+    A, x = matrix(164, 400), signals(4, 400, size=5, active=12)
+    y = measure(A, x)[0]
+    with torch.inference_mode():
+        ub.recover(A, y, groups=5)
+    net = ub.recover(A, y, groups=5).solver.unfold(2)
+    (net(y) - x).square().sum().backward()
+    assert net.prior.raw_variances.shift.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("options", [{"tol": "small"}, {"max_iter": [5]}, {"max_iter": 200.0}])
+def test_a_stopping_setting_of_the_wrong_type_is_named(options):
+    A = matrix(160, 400)
+    with pytest.raises(TypeError, match=f"{next(iter(options))} must be"):
+        ub.recover(A, problem(A)[1], **options)
 
 
 def test_too_few_measurements_are_reported():

@@ -11,8 +11,8 @@ from ._limits import import_extra
 from .messages import Problem, State
 from .operators import Dense
 from .priors import SparseGaussian, SparseNonnegative
-from .recover.attempts import with_stage
 from .recover.request import Data
+from .recover.solvers import with_stage
 from .stages import SBL
 from .structures import Groups, Joint
 

@@ -88,9 +88,8 @@ class Context(Denoiser):
             sizes: `width` and `depth`. On a grid the depth is 3 by default.
         """
         signals, grid = _examples(signals, shape, joint)
-        on_grid = len(long_sides(grid)) > 1
-        steps = (12_000 if on_grid else 4000) if steps is None else check_count(steps, "steps")
-        context = cls(grid, signals.shape[1], is_complex=signals.is_complex(), **{"depth": 2 + on_grid} | sizes)
+        steps = (12_000 if len(long_sides(grid)) > 1 else 4000) if steps is None else check_count(steps, "steps")
+        context = cls(grid, signals.shape[1], is_complex=signals.is_complex(), **{"depth": usual_depth(grid)} | sizes)
         context.to(signals.device, torch.float32)
         context.measure_unit(signals)
         context.rehearse(signals, steps, seed=seed)
@@ -200,6 +199,10 @@ class Context(Denoiser):
             raise ValueError(f"This context takes problems of {self.channels} blocks, (..., {self.channels}, N).")
         if u.is_complex() and self.field == "real":
             raise TypeError("This context is real, so u must be. For complex signals, pass is_complex=True.")
+
+
+def usual_depth(grid: tuple[int, ...]) -> int:
+    return 3 if len(long_sides(grid)) > 1 else 2
 
 
 def long_sides(grid: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -85,8 +86,8 @@ def _our_cases(A: Tensor, y: Tensor, noise: Tensor, tuning: tuple[Tensor, Tensor
         for _ in range(iterations):
             _ = (vectors @ A) @ A.T
 
-    def batch_floor() -> None:
-        whole, rest = divmod(int(counts.sum()), batch)
+    def batch_floor(iterations: int) -> None:
+        whole, rest = divmod(iterations, batch)
         products(y, whole)
         products(y[:rest], 1)
 
@@ -118,10 +119,16 @@ def _our_cases(A: Tensor, y: Tensor, noise: Tensor, tuning: tuple[Tensor, Tensor
             "floor",
         )
     )
-    cases.append(Case("batch", "floor", batch_floor, batch))
+    cases.append(Case("batch", "floor", partial(batch_floor, int(counts.sum())), batch))
     for name, solver in (solvers | rivals).items():
         cases.append(Case("batch", name, lambda s=solver: s(y), batch, "floor", 1 if name in solvers else 5))  # type: ignore[misc]
-    return [*cases, Case("batch", "recover", lambda: recover(A, y, groups=_SIZE).x, batch, "floor", 5)]
+    # It stops sooner than the paper's solver, so its own products are less than the floor.
+    own = partial(batch_floor, int(recover(A, y, groups=_SIZE).iterations.sum()))
+    return [
+        *cases,
+        Case("batch", "recover", lambda: recover(A, y, groups=_SIZE).x, batch, "floor"),
+        Case("batch", "recover's products", own, batch, "recover"),
+    ]
 
 
 def _peer_cases(name: str, A: np.ndarray, y: np.ndarray, tuning: tuple[Tensor, Tensor]) -> list[Case]:

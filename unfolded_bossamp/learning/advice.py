@@ -25,7 +25,8 @@ _ASSUMED_SNR_DB = 20.0
 
 def stage_for(operator: Operator) -> str:
     """EP factors a matrix for each vector in each layer, so it is trained only where VAMP will not do."""
-    stages = plan_for(operator, real_type(operator.dtype or torch.get_default_dtype())).stages
+    dtype = real_type(operator.dtype or torch.get_default_dtype())
+    stages = plan_for(operator, operator.column_energy(dtype), dtype).stages
     return "vamp" if stages[0] == "ep" and "vamp" in stages else stages[0]
 
 

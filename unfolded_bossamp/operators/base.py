@@ -193,6 +193,16 @@ class Operator(Module):
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
 
 
+def is_one_for_all_blocks(operator: Operator) -> bool:
+    """Whether the vectors on the axis before the last have the same matrix."""
+    return operator.batch_shape[-1:] in ((), (1,))
+
+
+def grid_of(operator: Operator) -> tuple[int, ...]:
+    """The signal's shape, or () if the operator does not know it."""
+    return tuple(getattr(operator, "grid", None) or getattr(operator, "image_shape", None) or ())
+
+
 def _tensors_of(parts: list[nn.Module]) -> list[Tensor]:
     tables: list[Any] = [*(part._parameters for part in parts), *(part._buffers for part in parts)]
     return [tensor for table in tables for tensor in table.values() if tensor is not None]

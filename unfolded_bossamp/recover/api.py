@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_grid
-from .._tensors import as_tensor, modules_of, real_type, with_precision
+from .._checks import check_choice, check_count, check_grid, check_number
+from .._tensors import as_tensor, real_type, with_precision
 from ..denoisers import Denoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import FromFunctions, FromPhysics, Operator, as_operator
+from ..operators.base import grid_of
 from ..operators.bases import Basis
 from ..priors import Prior
-from ..solver import ConvergenceWarning, Result
-from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, working_type
+from ..solver import BOSSAMP, ConvergenceWarning, Result
+from ..solver.inputs import check_entries, checked_noise, checked_y, for_each_matrix, noise_for, working_type
+from ..solver.result import Later
 from ..stages import BY_NAME
 from .arguments import bands, basis_for, borrowed, refuse_mixtures, starting_prior, structure_for
 from .pictures import recover_pictures
@@ -81,7 +83,7 @@ def recover(
     check_entries(operator)
     if isinstance(operator, FromFunctions | FromPhysics) and y.shape[-1:] != operator.shape[:1]:
         y = operator.flatten(y)
-    shape = shape or getattr(operator, "grid", None) or getattr(operator, "image_shape", None)
+    shape = shape or grid_of(operator) or None
     basis, structure = basis_for(basis, shape, operator, y.device), structure_for(groups, joint, shape)
     grid = (
         check_grid(shape) if shape and (basis is None or isinstance(basis, Basis)) else ((basis or operator).shape[1],)
@@ -93,7 +95,7 @@ def recover(
     axes = prior.problem_axes if isinstance(prior, Denoiser) else 1 if structure is None else structure.problem_axes
     y = checked_y(y, operator, axes)
     (likelihood if isinstance(likelihood, Likelihood) else Gaussian()).check_values(y)
-    y = y.expand(*torch.broadcast_shapes(y.shape[:-1], operator.batch_shape), -1)
+    y = for_each_matrix(y, operator)
     dtype = real_type(working_type(y.dtype, operator, "either", basis)[0])
     y = with_precision(y, dtype) if dtype == torch.float64 else y
     noise = None if noise_variance is None else noise_for(checked_noise(noise_variance), y, dtype)
@@ -108,10 +110,10 @@ def recover(
         "tune": ("prior",) * tuned + ("noise",) * (noise is None),
         "bands": bands(basis) if tuned and isinstance(basis, Basis) else None,
         "likelihood": likelihood,
-        "real": real,
+        "real": bool(real),
         "schedule": "immediate",
-        "max_iter": max_iter,
-        "tol": tol,
+        "max_iter": check_count(max_iter, "max_iter"),
+        "tol": check_number(tol, "tol", least=0),
     }
     if door == "picture" and y.numel():
         found = recover_pictures(in_single_precision(data), settings, grid if shape else (), linear, adapt, progress)
@@ -134,10 +136,18 @@ def recover(
     notes += signs + (doubt := doubts(verdict, signs))
     if doubt:
         warnings.warn(" ".join(signs + doubt), ConvergenceWarning, stacklevel=3)
-    result = dataclasses.replace(whitening.leave(result, found.solver), notes=tuple(notes))
-    if lent is not None and any(part is operator for part in modules_of(result.solver)):
+    result, (solver, its_operator) = whitening.leave(result), _for_new_measurements(found.solver, data, whitening)
+    if lent is not None and its_operator is operator:
         operator.matrix = lent.clone()  # The solver outlives this call, and must not follow the caller's array.
-    return _to_numpy(result) if as_numpy else result
+    return dataclasses.replace(_to_numpy(result) if as_numpy else result, notes=tuple(notes), solver=solver)
+
+
+def _for_new_measurements(solver: BOSSAMP, data: Data, whitening: Whitening) -> tuple[BOSSAMP | Later, Operator]:
+    """A solver that takes them as the user has them, and its operator. Few ask for it, so none is built before."""
+    if solver.operator is not None and not whitening.options:
+        return solver, solver.operator
+    changes = {"operator": data.operator} | whitening.options
+    return Later(lambda: BOSSAMP(**solver.arguments() | changes)), changes["operator"]
 
 
 def _device_of(A: Any) -> torch.device | None:

@@ -78,7 +78,7 @@ def starting_prior(data: Data, basis: Operator | None, nonnegative: bool, real: 
     return _prior_around(density, variance, nonnegative)
 
 
-@lru_cache(maxsize=16)  # Each solver takes a copy of its own.
+@lru_cache(maxsize=16)  # Each solver takes a copy, and the same prior lets `solver_for` know it again.
 def _prior_around(density: float, variance: float, nonnegative: bool) -> Prior:
     if nonnegative:
         return SparseNonnegative(density, variance)

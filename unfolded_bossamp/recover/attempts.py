@@ -13,15 +13,12 @@ from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves, select
 from .diagnosis import Plan
 from .request import Data, Evidence, Found, Verdict, own_axes, per_problem
+from .solvers import DAMPING, solver_for
 from .unseen import Split, in_sample, needs_split
 from .verdict import Doubt, judge
 
-_DAMPING = {"amp": 0.0, "vamp": 0.3, "ep": 0.5}
 _HEAVY_DAMPING = 0.7
-
-# SBL's variances creep for long, and its selection refits them anyway. A check needs no last digits either.
-_SBL_TOLERANCE, _CHECK_TOLERANCE = 30, 3
-_USUAL_TOLERANCE = 1e-4  # Who asks for less wants the digits.
+_CHECK_TOLERANCE = 3  # A check needs no last digits.
 _HELD_OUT = (0.1, 0.04)
 _SMALL = 2**14  # Entries of a matrix.
 
@@ -32,23 +29,12 @@ class _Attempt(NamedTuple):
     verdict: Verdict
 
 
-def with_stage(settings: dict[str, Any], linear: str, damping: float | None = None) -> dict[str, Any]:
-    settings = settings | {"linear": linear, "damping": _DAMPING.get(linear, 0.0) if damping is None else damping}
-    # Where the prior is given or the steps are damped, the variance is no measure of what is left to gain.
-    plain = linear == "amp" and not damping and "prior" in settings["tune"] and not settings["likelihood"]
-    if plain and settings["tol"] >= _USUAL_TOLERANCE:
-        settings["stop"] = "error"
-    if linear == "sbl":
-        settings |= {"tol": _SBL_TOLERANCE * settings["tol"], "decorrelate": False, "bands": None}
-    return settings
-
-
 def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSAMP | None = None) -> Found:
     """`settings` are the solver's other arguments. `first` is the solver of the plan's first stage, if it is made."""
     stages: list[tuple[str, float | None]] = [(stage, None) for stage in plan.stages]
-    if plan.stages[-1] in _DAMPING and (len(plan.stages) == 1 or plan.stages[-1] == "vamp"):
+    if plan.stages[-1] in DAMPING and (len(plan.stages) == 1 or plan.stages[-1] == "vamp"):
         stages.append((plan.stages[-1], _HEAVY_DAMPING))
-    solver = first or data.solver(with_stage(settings, plan.stages[0]))
+    solver = first or solver_for(data, settings, plan.stages[0])
     axes = len(own_axes(solver))
     batch, notes = data.y.shape[:-axes], [f"Solved with {solver.linear.upper()}, as {plan.reason}."]
     best, prior = attempt(solver, data)
@@ -61,7 +47,7 @@ def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSA
             retry = best.verdict.doubt == Doubt.DIVERGED
         if not len(rows := retry.flatten().nonzero().flatten()):
             break
-        other = data.solver(with_stage(settings, linear, damping))
+        other = solver_for(data, settings, linear, damping)
         if _fits_only_whole(solver):
             again, again_prior = select(attempt(other, data), batch, axes, rows)
         else:

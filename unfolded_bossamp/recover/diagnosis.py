@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._tensors import abs2
 from ..operators import Dense, Operator
-from ..solver import Prepared
 
 _MOST_EP_WORK = 10**9  # M^2 N, the cost of one iteration for one vector.
 _CHEAP_EP_WORK = 10**6
@@ -26,9 +25,11 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_for(ready: Prepared, blocks: int = 1, sbl: bool = False) -> Plan:
-    """For problems of so many `blocks`. `sbl` says whether that stage would use all that is known of them."""
-    operator, dtype = ready.operator, ready.recipe.dtype
+def plan_for(operator: Operator, energy: Tensor, dtype: torch.dtype, blocks: int = 1, sbl: bool = False) -> Plan:
+    """For columns of this `energy`, and problems of so many `blocks`.
+
+    `sbl` says whether that stage would use all that is known of them.
+    """
     m, n = operator.shape
     work, side = min(m, n) ** 2 * n, min(m, n)
     ep, sbl = ("ep",) if work <= _MOST_EP_WORK else (), sbl and work <= _MOST_SBL_WORK and m < 2 * n
@@ -39,7 +40,7 @@ def plan_for(ready: Prepared, blocks: int = 1, sbl: bool = False) -> Plan:
         return explicit and work <= _MOST_SBL_WORK and _coherence(operator, dtype) > _COHERENT
 
     def iid() -> bool:
-        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, ready.step, dtype)
+        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, energy, dtype)
 
     # The first row that holds decides.
     table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
@@ -60,16 +61,16 @@ def plan_for(ready: Prepared, blocks: int = 1, sbl: bool = False) -> Plan:
     return next(Plan(stages, reason) for holds, stages, reason in table if holds())
 
 
-def _looks_iid(operator: Operator, step: Tensor, dtype: torch.dtype) -> bool:
+def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype) -> bool:
     """Whether the singular values, with unit columns, follow Marchenko-Pastur.
 
     Then products to and fro, each less its Onsager term, keep a probe's size. Any value outside that law makes it grow
     exponentially, and a narrower spectrum makes it swing.
     """
-    (m, n), side, scale = operator.shape, min(operator.shape), step.sqrt()
+    (m, n), side, scale = operator.shape, min(operator.shape), energy.rsqrt().nan_to_num_(posinf=0.0)
     ways = [(lambda v: operator.adjoint(v) * scale, n / m), (lambda v: operator(v * scale), 1.0)]
     (there, gain), (back, echo) = ways if m <= n else ways[::-1]
-    count = 8 if side < 400 else 4  # A longer probe averages better by itself.
+    count = max(2, min(8, 1500 // side))  # A longer probe averages better by itself.
     near = operator.sign_probes(count, dtype, side).reshape(count, *(1,) * len(operator.batch_shape), side)
     far, due = [there(near)], [count * side * gain]
     # One stray value is a smaller share of a larger matrix, and takes longer to show.

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ..denoisers import Context
+from ..denoisers.context import usual_depth
+from ..operators.base import is_one_for_all_blocks
 from ..solver import BOSSAMP, Result
 from ..solver.batches import select
-from ..solver.frame import are_correlated, principal_axes
+from ..solver.frame import are_correlated, end_to_end, principal_axes
 from ..stages.base import present
 from .attempts import attempt
 from .blocks import are_unlike
@@ -95,13 +97,13 @@ def _untrained(data: Data, settings: dict[str, Any], grid: tuple[int, ...], riva
     operator, y = data.operator, data.y
     blocks = y.shape[-2] if len(own_axes(rival)) == 2 else 1
     axes: Any = False
-    if blocks > 1 and rival.decorrelate and operator.batch_shape[-1:] in ((), (1,)):
+    if blocks > 1 and rival.decorrelate and is_one_for_all_blocks(operator):
         # The same axes for all problems, so that what one block says of another stays the same.
-        pooled = y.movedim(-2, 0).flatten(1)
+        pooled = end_to_end(y)
         if are_correlated(pooled) and not are_unlike(pooled):
             axes = principal_axes(pooled)
     is_complex = (y.is_complex() or operator.is_complex) and not (settings["real"] or operator.real_domain)
-    context = Context(grid, blocks, is_complex=is_complex, depth=2 + (len(grid) > 1))
+    context = Context(grid, blocks, is_complex=is_complex, depth=usual_depth(grid))
     common = {name: settings[name] for name in ("basis", "likelihood", "real")}
     stopping = {"max_iter": min(_DEPTH, settings["max_iter"]), "tol": _TOLERANCE}
     tune = ("noise",) * (data.noise is None)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensors import with_precision
 from ..solver import Result
 from ..solver.batches import map_leaves
-from .request import PER_PROBLEM, Data, energy_of
+from .request import Data, energy_of, per_problem
 
 
 def in_single_precision(data: Data) -> Data:
@@ -26,6 +26,4 @@ def in_precision(result: Result, dtype: torch.dtype) -> Result:
     def convert(values: Tensor) -> Tensor:
         return with_precision(values, dtype) if values.is_floating_point() or values.is_complex() else values
 
-    return dataclasses.replace(
-        result, **map_leaves(convert, {name: getattr(result, name) for name in (*PER_PROBLEM, "prior")})
-    )
+    return dataclasses.replace(result, **map_leaves(convert, per_problem(result) | {"prior": result.prior}))

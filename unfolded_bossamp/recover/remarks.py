@@ -4,6 +4,7 @@ import math
 
 from .._tensors import abs2
 from ..metrics import db
+from ..operators.base import is_one_for_all_blocks
 from ..operators.bases import Basis
 from ..priors import Prior
 from ..solver import BOSSAMP, Result
@@ -22,7 +23,7 @@ def remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...], 
         energy = energy_of(operator, dtype) if solver.basis is None else solver.prepared_for(operator, y.dtype).energy
         if unseen := int((energy == 0).sum()):
             notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
-        if solver.decorrelate and operator.batch_shape[-1:] in ((), (1,)) and (rotated := are_correlated(y)).any():
+        if solver.decorrelate and is_one_for_all_blocks(operator) and (rotated := are_correlated(y)).any():
             notes.append(
                 f"The blocks of {int(rotated.sum())} of {rotated.numel()} problems correlate, and were rotated apart."
             )

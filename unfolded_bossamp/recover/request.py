@@ -9,9 +9,6 @@ from torch import Tensor
 from ..operators import Operator
 from ..solver import BOSSAMP, ConvergenceWarning, Result
 
-# The fields of a result that each problem has for itself.
-PER_PROBLEM = ("x", "variance", "support_probability", "iterations", "status", "noise_variance", "coefficients")
-
 
 class Data(NamedTuple):
     """The noise in `y` is white, and `y` has all the leading axes of the batch."""
@@ -65,7 +62,9 @@ class Found(NamedTuple):
 
 
 def per_problem(result: Result) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in PER_PROBLEM}
+    """The fields of a result that each problem has for itself."""
+    names = ("x", "variance", "support_probability", "iterations", "status", "noise_variance", "coefficients")
+    return {name: getattr(result, name) for name in names}
 
 
 def own_axes(solver: BOSSAMP) -> tuple[int, ...]:

@@ -5,16 +5,18 @@ from typing import Any
 import torch
 
 from ..operators import Dense
+from ..operators.base import is_one_for_all_blocks
 from ..priors import SparseMixture
 from ..solver import BOSSAMP
 from ..structures import Groups, Joint
 from ..structures.base import Unstructured
-from .attempts import solve_by_plan, with_stage
+from .attempts import solve_by_plan
 from .blocks import are_unlike, together_or_apart
 from .diagnosis import Plan, plan_for
 from .learning import learn
 from .precision import in_single_precision
 from .request import Data, Found, energy_of
+from .solvers import solver_for
 
 _LEAST_ROUNDED = 2**17  # Entries of a matrix. Below that the products are not where the time goes.
 _ABOVE_ROUNDING = 1e-6  # The least error, over the power of y, that float32 leaves as it is.
@@ -41,7 +43,7 @@ def learned_or_sparse(
 ) -> Found:
     """Under a context that is learned on the `grid`, unless the tuned mixture does as well."""
     plan, solver = _planned(data, settings, linear)
-    solver = solver or data.solver(with_stage(settings, plan.stages[0]))
+    solver = solver or solver_for(data, settings, plan.stages[0])
     if isinstance(learned := learn(in_single_precision(data), settings, grid, solver, progress), Found):
         return learned
     found = _solved(data, settings, linear, plan, solver)
@@ -52,16 +54,16 @@ def _planned(data: Data, settings: dict[str, Any], linear: str | None) -> tuple[
     """The plan and, if that starts with AMP, its solver. The plan is made for the operator as the layers see it."""
     if linear is not None:
         return Plan((linear,), "it was asked for"), None
-    solver = data.solver(with_stage(settings, "amp"))
+    solver = solver_for(data, settings, "amp")
     ready, joint = solver.prepared_for(data.operator, data.y.dtype), isinstance(solver.structure, Joint)
     sbl_knows_all = (
         isinstance(solver.prior, SparseMixture)
         and solver.normalize
         and isinstance(getattr(solver.structure, "groups", solver.structure), Groups | Unstructured | None)
         and not (settings["bands"] is not None or solver.likelihood)
-        and not (joint and data.operator.batch_shape[-1:] not in ((), (1,)))
+        and (not joint or is_one_for_all_blocks(data.operator))
     )
-    plan = plan_for(ready, data.y.shape[-2] if joint else 1, sbl_knows_all)
+    plan = plan_for(ready.operator, ready.energy, ready.recipe.dtype, data.y.shape[-2] if joint else 1, sbl_knows_all)
     return plan, solver if plan.stages[0] == "amp" else None
 
 

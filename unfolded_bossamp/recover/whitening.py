@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._tensors import moved
-from ..solver import BOSSAMP, Result
+from ..solver import Result
 from ..solver.inputs import check_mixing, checked_covariance, working_type
 from ..solver.prepared import Prepared, Recipe
 from ..solver.running import Frame
@@ -12,10 +12,13 @@ from .request import Data
 
 
 class Whitening:
-    """The solver's own changes of variables, made once for all attempts and checks. `data` is what they leave."""
+    """The solver's own changes of variables, made once for all attempts and checks. `data` is what they leave.
+
+    With `options`, a solver takes the measurements as the user has them.
+    """
 
     def __init__(self, data: Data, covariance: Any, intercept: bool, likelihood: Any) -> None:
-        self.data, self.operator, self.frame, self.options = data, data.operator, None, {}
+        self.data, self.frame, self.options = data, None, {}
         if covariance is None and not intercept:
             return
         covariance = None if covariance is None else moved(checked_covariance(covariance), data.y.device)
@@ -29,15 +32,12 @@ class Whitening:
         )
         self.frame, self.options = (
             Frame.entering(data.y, data.noise, prepared),
-            {"noise_covariance": covariance, "intercept": intercept},
+            {"operator": data.operator, "noise_covariance": covariance, "intercept": intercept},
         )
         self.data = Data(prepared.operator, *self.frame.measured)
 
-    def leave(self, result: Result, solver: BOSSAMP) -> Result:
-        """With the intercept, and with a solver that takes measurements as the user has them."""
+    def leave(self, result: Result) -> Result:
+        """With the intercept."""
         if self.frame is None:
-            return dataclasses.replace(result, solver=solver)
-        solver = BOSSAMP(**solver.arguments() | self.options | {"operator": self.operator})
-        return dataclasses.replace(
-            result, intercept=self.frame.leave(result.x, result.variance).intercept, solver=solver
-        )
+            return result
+        return dataclasses.replace(result, intercept=self.frame.leave(result.x, result.variance).intercept)

@@ -18,6 +18,7 @@ from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..messages import Problem, State, Step
 from ..operators import Operator, as_operator
+from ..operators.base import is_one_for_all_blocks
 from ..operators.bases import as_basis
 from ..operators.physics import as_physics
 from ..priors import Prior
@@ -347,7 +348,7 @@ class BOSSAMP(Borrower):
             return *start(layer, y, frame, ready, self.max_iter), frame
 
     def _framed(self, frame: Frame, operator: Operator) -> Frame:
-        shared = operator.batch_shape[-1:] in ((), (1,))
+        shared = is_one_for_all_blocks(operator)
         if self.decorrelate is True and not shared:
             raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
         if self.decorrelate and shared:

@@ -83,7 +83,7 @@ class Driver:
         batch = state.x.shape[: -self.axes]
         if self.tol == 0 and torch.compiler.is_compiling():
             return self._run_fixed(state, problem)
-        if state.x.numel() >= 2**14 and state.x.is_cpu:
+        if state.x.numel() * problem.y.shape[-1] >= 2**17 and state.x.is_cpu:
             _keep_freed_memory()
         if (count := math.prod(batch)) <= (0 if self.tol else chunk):
             return self._run_fixed(state, problem)

@@ -182,6 +182,11 @@ def root_mean_square(y: Tensor) -> Tensor:
     return peak * abs2(y / torch.where(peak > 0, peak, 1.0)).mean(-1, keepdim=True).sqrt()
 
 
+def end_to_end(y: Tensor) -> Tensor:
+    """The problems (..., B, M) as one long one, whose principal axes then serve all."""
+    return y.movedim(-2, 0).flatten(1)
+
+
 def principal_axes(y: Tensor) -> Tensor:
     """The unitary (..., B, B) whose columns are the principal axes of the blocks of `y`, strongest first."""
     y = y.detach().nan_to_num(0.0, 0.0, 0.0)  # eigh refuses a whole batch for one NaN.

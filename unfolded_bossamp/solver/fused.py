@@ -47,7 +47,7 @@ def is_unwatched(layer: Layer, problem: Problem) -> bool:
 
 def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
     """For a layer that `is_unwatched`."""
-    y, matrix, prior = problem.y, problem.operator.matrix, _PRIORS.get(type(layer.prior))
+    y, matrix, prior = problem.y, problem.operator.to_dense(), _PRIORS.get(type(layer.prior))
     return (
         (type(layer.linear), type(layer.likelihood)) == (AMP, Gaussian)
         and prior is not None

@@ -57,6 +57,12 @@ def check_shapes(y: Tensor, operator: Operator, axes: int) -> None:
         )
 
 
+def for_each_matrix(y: Tensor, operator: Operator) -> Tensor:
+    """`y` with all the leading axes of the batch."""
+    batch = operator.batch_shape
+    return y.expand(*torch.broadcast_shapes(y.shape[:-1], batch), -1) if batch else y
+
+
 def check_entries(operator: Operator) -> None:
     if isinstance(operator, Dense):
         operator.remembered("finite", lambda: check_finite(operator.matrix, "The matrix"))

@@ -1,9 +1,10 @@
 """What a solve returns."""
 
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -18,6 +19,24 @@ class Status(IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """Some problems diverged, or their answer cannot be trusted."""
+
+
+class Later(NamedTuple):
+    """A field's value, to be made when it is first read."""
+
+    make: Callable[[], Any]
+
+
+class _SolverField:
+    def __get__(self, result: Any, owner: type) -> Any:
+        if result is None:
+            return None  # The field's default.
+        if isinstance(held := vars(result).get("solver"), Later):
+            held = vars(result)["solver"] = held.make()
+        return held
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)["solver"] = value
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -54,7 +73,7 @@ class Result:
     trusted: Tensor | None = None
     notes: tuple[str, ...] = ()
     intercept: Tensor | None = None
-    solver: Any = None
+    solver: Any = _SolverField()
 
     @property
     def converged(self) -> Tensor:

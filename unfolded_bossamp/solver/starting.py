@@ -7,6 +7,7 @@ from .._tensors import abs2
 from ..likelihoods import Gaussian
 from ..likelihoods.base import Reading
 from ..messages import Problem, State
+from ..operators.base import grid_of
 from .frame import UnitSize
 from .layer import Layer
 from .prepared import Prepared
@@ -19,9 +20,9 @@ def start(layer: Layer, y: Tensor, frame: Frame, prepared: Prepared, depth: int)
     """`y` is as it was given, and `frame` has taken it, or its likelihood's typical values, to the solver's units."""
     state, problem = blank(frame.measured, prepared)
     source, (m, n), limits = prepared.source, problem.operator.shape, torch.finfo(problem.floor.dtype)
-    grid = () if prepared.recipe.basis else getattr(source, "grid", None) or getattr(source, "image_shape", None)
+    grid = () if prepared.recipe.basis else grid_of(source)
     problem, power = (
-        problem._replace(grid=tuple(grid or ()), depth=depth),
+        problem._replace(grid=grid, depth=depth),
         abs2(problem.y.detach()).mean(-1, keepdim=True),
     )
     state, mean = layer.denoiser.start(state, problem)

@@ -28,9 +28,10 @@ def by_error(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tens
     A step that is small beside the error may also be one of many, on a plateau or while the tuning creeps towards a
     better prior. But then the support moves too.
     """
-    shift = new.support_probability - old.support_probability
+    support = new.support_probability
+    shift = support - old.support_probability
     news = torch.addcmul(abs2(new.x - old.x) / new.variance, shift, shift, value=(_OF_ERROR / _OF_SUPPORT) ** 2)
-    gains = news.nansum(axes) > _OF_ERROR**2 * new.support_probability.sum(axes)
+    gains = news.nansum(axes) > _OF_ERROR**2 * support.sum(axes)
     return by_step(old, new, tol, axes) & (gains if new.unsettled is None else gains | new.unsettled.any(axes))
 
 

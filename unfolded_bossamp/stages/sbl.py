@@ -8,6 +8,7 @@ from torch import Tensor
 from .._checks import check_number
 from .._tensors import abs2, count_or, with_precision
 from ..messages import Denoised, Estimate, Look, Problem, State
+from ..operators.base import is_one_for_all_blocks
 from ..structures import Groups
 from .base import present, scaled
 from .explicit import Explicit, System
@@ -46,7 +47,7 @@ class SBL(Explicit):
         self.joint = False
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
-        if self.joint and problem.operator.batch_shape[-1:] not in ((), (1,)):
+        if self.joint and not is_one_for_all_blocks(problem.operator):
             raise ValueError('linear="sbl" needs one matrix for all blocks of a problem. Use "ep" or "vamp".')
         system = self._system(problem)
         power = self._blocks(abs2(system.y).sum(-1, keepdim=True) + system.unexplained).mean(-2, keepdim=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._tensors import abs2
 from ...baselines import BlockLISTA
 from ...denoisers import Context
+from ...denoisers.context import usual_depth
 from ...files.inputs import read_basis, read_groups
 from ...files.reading import TextOptions
 from ...learning.advice import stage_for
@@ -17,7 +18,7 @@ from ...operators import Blocks, Dense, Operator
 from ...operators.bases import Basis, as_basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
 from ...solver import BOSSAMP
-from ...solver.frame import principal_axes
+from ...solver.frame import end_to_end, principal_axes
 from ...structures import Groups, Joint, Neighborhood, Structure
 from .settings import Model, Settings
 from .tasks import Task
@@ -113,7 +114,7 @@ def _unknowns(task: Task, batches: list[Batch], basis: Operator | None, decorrel
 def _common_axes(task: Task, batches: list[Batch]) -> Tensor:
     """One rotation for all problems, since a context learns what each block says of the others."""
     y = torch.cat([batch.measured(task.operator) for batch in batches])
-    return principal_axes(y.movedim(-2, 0).flatten(1))
+    return principal_axes(end_to_end(y))
 
 
 def _context(model: Model, task: Task, batches: list[Batch], axes: Tensor | None) -> Context:
@@ -125,8 +126,8 @@ def _context(model: Model, task: Task, batches: list[Batch], axes: Tensor | None
         return Context.picture(None if isinstance(task.operator, Blocks) else signals.shape)
     shape = signals.shape or (signals.n,)
     if task.is_alone:
-        blocks, depth = known.shape[1] if signals.joint else 1, 2 + (len(shape) > 1)
-        return Context(shape, blocks, is_complex=known.is_complex(), depth=depth)
+        blocks = known.shape[1] if signals.joint else 1
+        return Context(shape, blocks, is_complex=known.is_complex(), depth=usual_depth(shape))
     known = known if axes is None else axes.mH @ known.to(axes.dtype)
     return Context.fit(known, shape, joint=signals.joint, steps=model.context_steps, seed=task.seed)
 
