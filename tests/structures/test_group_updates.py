@@ -21,6 +21,14 @@ def test_one_huge_member_does_not_swamp_what_the_others_tell_it(size, labelled):
     assert_close(groups.group_update(evidence, L0), (others.double() @ evidence.double()).float())
 
 
+@pytest.mark.parametrize("size", [1, 2, 5, 12])
+def test_a_few_vectors_hear_the_same_as_in_a_large_batch(size):
+    groups, evidence = ub.Groups(size=size), torch.randn(100, 2, 120, dtype=torch.float64)
+    together = groups.group_update(evidence, L0)
+    assert_close(together, groups.spread(groups.pool(evidence)) - evidence)
+    assert_close(groups.group_update(evidence[0], L0), together[0])
+
+
 @pytest.mark.parametrize("blocks", [None, 3, 40])
 def test_on_a_tree_overlap_gives_the_enumerated_posterior(blocks):
     groups = [[0, 1, 2], [2, 3], [3, 4, 5], [2, 6]]  # Entry 7 is in none.

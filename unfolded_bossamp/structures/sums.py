@@ -5,7 +5,7 @@ a member that is larger than what remains.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ from torch.nn.functional import pad
 from .._tensors import is_plain
 
 _MOST_MEMBERS_BY_PRODUCT = 32
+
+# Even a tiny product wakes all threads, which takes long while those of NumPy's last product are still spinning.
+_MOST_GATHERED = 2**13
 
 
 def sum_by_label(values: Tensor, labels: Tensor, count: int) -> Tensor:
@@ -34,18 +37,32 @@ def others_in_runs(values: Tensor, size: int) -> Tensor:
     """For each entry of (..., N), the sum over the others in its run of `size` consecutive entries."""
     if size > _MOST_MEMBERS_BY_PRODUCT:
         return others_on_axis(values.unflatten(-1, (-1, size)), -1).flatten(-2)
+    if _can_keep(values) and values.is_cpu and 0 < values.numel() * (size - 1) <= _MOST_GATHERED:
+        n = values.shape[-1]
+        return values.index_select(-1, _others_index(n, size)).unflatten(-1, (-1, n)).sum(-2)
     # A product with a very narrow matrix is slow, so several runs go side by side.
     width = math.lcm(size, 4 if 16 % size else 16)
     width = size if width > _MOST_MEMBERS_BY_PRODUCT or values.shape[-1] % width else width
     return (values.reshape(-1, width) @ _others_matrix(width, size, values)).view_as(values)
 
 
+def _can_keep(like: Tensor) -> bool:
+    """Whether a constant that is made for it may serve other calls."""
+    return is_plain(like) and type(like) is Tensor
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _others_index(n: int, size: int) -> Tensor:
+    """The next member of each entry's run, then the one after that, and so on."""
+    index, turns = torch.arange(n, device="cpu"), torch.arange(1, size, device="cpu")
+    return (index - index % size + (index + turns[:, None]) % size).flatten()
+
+
 def _others_matrix(width: int, size: int, like: Tensor) -> Tensor:
     """Ones between different members of the same run."""
     key = (width, size, like.dtype, like.device)
-    if not is_plain(like) or type(like) is not Tensor:
-        return _make_others_matrix(*key)
-    return _kept_others_matrix(*key)
+    return _kept_others_matrix(*key) if _can_keep(like) else _make_others_matrix(*key)
 
 
 def _make_others_matrix(width: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
