@@ -69,7 +69,8 @@ def recover(
         noise_variance: A number, or one for each vector of `y`. By default it is estimated.
         linear: "amp", "vamp", "ep", "sbl" or "annealed", to use that stage alone.
         max_iter: The most iterations of one attempt.
-        tol: A problem stops when |x_new - x| <= tol |x|.
+        tol: A problem stops when |x_new - x| <= tol |x|. Unless this is below 1e-4, AMP also stops when its steps
+            are negligible beside its own error.
         real: `x` is real although `A` or `y` is complex.
         nonnegative: No entry of `x` is negative.
         intercept: `y = A x + c + w`, with an unknown `c` for each vector. It becomes `result.intercept`.
