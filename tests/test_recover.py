@@ -1,4 +1,5 @@
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -146,7 +147,9 @@ def test_its_solver_does_not_follow_the_callers_array(options):
     before = A.copy()
     result = ub.recover(A, y, groups=5, **options)
     np.testing.assert_array_equal(A, before)
-    A[:] = 1
+    held, A[:] = weakref.ref(A), 1
+    del A
+    assert held() is None
     np.testing.assert_allclose(result.solver(y), result.x, atol=1e-6)
 
 
@@ -161,6 +164,20 @@ def test_each_result_has_a_solver_of_its_own():
     first.solver.to("meta")
     again = ub.recover(A, y, groups=5)
     assert_close((again.x, again.solver(y)), (first.x, first.x))
+
+
+def test_a_solver_that_is_first_read_in_inference_mode_can_be_differentiated():
+    A = matrix(160, 400)
+    result = ub.recover(A, y := problem(A)[1], groups=5)
+    assert pickle.loads(pickle.dumps(vars(result))).keys() == vars(result).keys()
+    with torch.inference_mode():
+        result.solver(y)
+    assert torch.autograd.grad(result.solver(y.requires_grad_()).sum(), y)[0].isfinite().all()
+
+
+def test_a_reversed_axis_of_one_row_is_taken():
+    A = np.array([[0.0, 2.0, 0.0]])
+    np.testing.assert_array_equal(ub.recover(A[::-1], [0.0]).x, ub.recover(A, [0.0]).x)
 
 
 def test_a_first_call_in_inference_mode_leaves_later_solvers_trainable():
@@ -211,6 +228,19 @@ def test_correlated_blocks_gain_from_their_correlation():
     rotated, plain = ub.recover(A, y, joint=True), ub.recover(A.expand(6, -1, -1), y, joint=True)
     assert "rotated" in str(rotated)
     assert error_db(rotated.x.flatten(1), x.flatten(1)) < error_db(plain.x.flatten(1), x.flatten(1)) - 1
+
+
+@pytest.mark.parametrize("name", ["gaussian", "complex", "zero-one"])
+@pytest.mark.parametrize("factor", [0, 2])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_dead_or_repeated_block_does_not_spoil_the_other(name, factor, dtype):
+    A = MATRICES[name][0]()
+    x, y, _ = problem(A)
+    A, y = (v.to(dtype.to_complex() if A.is_complex() else dtype) for v in (A, torch.stack([y, factor * y], 1)))
+    result = ub.recover(A, y, groups=5, joint=True)
+    assert result.trusted.all()
+    assert error_db(result.x[:, 0], x) < -33
+    assert_close(result.x[:, 1], factor * result.x[:, 0], atol=1e-4, rtol=0)
 
 
 def test_a_coherent_dictionary_is_solved_as_stored(data_folder):

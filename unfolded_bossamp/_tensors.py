@@ -132,6 +132,10 @@ def is_built_in(module: nn.Module) -> bool:
     return type(module).__module__.startswith(f"{__package__}.")
 
 
+def has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def has_doubles(device: torch.device | None) -> bool:
     """Whether float64 is known to work there. MPS lacks it."""
     return device is None or device.type in ("cpu", "cuda")

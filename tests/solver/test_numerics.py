@@ -84,3 +84,11 @@ def test_problems_converge_under_tf32(way, everywhere):
     assert result.converged.all()
     assert result.iterations.max() < 50
     assert error_db(result.x, x) < -28
+
+
+def test_second_derivatives_are_finite_where_y_is_zero():
+    A, _, y = small()
+    y = y.index_fill(0, torch.tensor(0), 0).requires_grad_()
+    net = ub.BOSSAMP(A, ub.SparseGaussian(0.1)).unfold(3)
+    (slope,) = torch.autograd.grad((net(y) - 1).square().sum(), y, create_graph=True)
+    assert torch.autograd.grad(slope.square().sum(), y)[0].isfinite().all()

@@ -98,3 +98,12 @@ def test_a_matrix_is_freed_at_once_and_not_by_a_later_collection(use):
         assert held() is None
     finally:
         gc.enable()
+
+
+def test_a_hook_sees_the_operator_itself_in_every_iteration():
+    A, _, y = small()
+    solver, seen = solver_for(operator := ub.operators.Dense(A), "amp"), []
+    operator.register_forward_hook(lambda module, *_: seen.append(module))
+    solver(y)
+    assert len(seen) >= 10
+    assert all(module is operator for module in seen)

@@ -15,7 +15,7 @@ from ..solver import Result
 from ..solver.borrowing import Borrower, own_operator
 from ..solver.driver import Driver, chunk_size
 from ..solver.inputs import checked_y, working_type
-from ..solver.prepared import Recipe, prepared
+from ..solver.prepared import Recipe, no_work, prepared
 from ..solver.running import Frame, blank, warn_of_divergence
 from ..structures import Groups
 
@@ -58,7 +58,7 @@ class Iterative(Borrower):
 
     def _preparation(self) -> tuple[Any, Hashable]:
         """A stage's `prepare` and its key. The operator keeps them, so neither may hold this module."""
-        return lambda *_: None, None
+        return no_work, None
 
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history)

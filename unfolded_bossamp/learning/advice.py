@@ -21,12 +21,13 @@ from .scoring import Judge
 _PROBED, _DEPTH, _RUNAWAY = 16, 20, 10.0  # Problems, iterations, and a residual's energy over that of y.
 _MOST_ROWS, _MOST_ENTRIES, _FITTED_ON = 1024, 2**22, 2048  # For the linear estimator, which is only a check.
 _ASSUMED_SNR_DB = 20.0
+_PROBES = 32  # Training has no second stage to fall back on.
 
 
 def stage_for(operator: Operator) -> str:
     """EP factors a matrix for each vector in each layer, so it is trained only where VAMP will not do."""
     dtype = real_type(operator.dtype or torch.get_default_dtype())
-    stages = plan_for(operator, operator.column_energy(dtype), dtype).stages
+    stages = plan_for(operator, operator.column_energy(dtype), dtype, probes=_PROBES).stages
     return "vamp" if stages[0] == "ep" and "vamp" in stages else stages[0]
 
 

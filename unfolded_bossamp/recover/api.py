@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,9 @@ def recover(
         progress: Whether to show it. By default, when the work is long.
     """
     as_numpy, y = not isinstance(y, Tensor), as_tensor(y, "y", device=_device_of(A))
-    operator = as_operator(A if (lent := borrowed(A)) is None else lent, y, shape=shape)
+    mixed = intercept or noise_covariance is not None
+    lent = borrowed(A) if prior is None and not mixed else None
+    operator = as_operator(A if lent is None else lent, y, shape=shape)
     check_entries(operator)
     if isinstance(operator, FromFunctions | FromPhysics) and y.shape[-1:] != operator.shape[:1]:
         y = operator.flatten(y)
@@ -122,10 +125,10 @@ def recover(
         found = learned_or_sparse(data, settings, linear, grid, progress)
     else:
         # NumPy's float64 is seldom a choice, as a tensor's is.
-        found = sparse(data, settings, linear, may_round=as_numpy and tuned)
+        found = sparse(data, settings, linear, may_round=as_numpy and tuned, is_lent=lent is not None)
 
     data = found.data or data
-    own, mixed = tuple(range(-axes, 0)), intercept or noise_covariance is not None
+    own = tuple(range(-axes, 0))
     signs = [] if door == "picture" else symptoms(data, found.result.x, found.solver, mixed)
     if (verdict := found.verdict) is None or OFFSET in signs:
         verdict = judge(found.result, found.evidence, data, own, door != "picture", OFFSET in signs)
@@ -137,18 +140,17 @@ def recover(
     notes += signs + (doubt := doubts(verdict, signs))
     if doubt:
         warnings.warn(" ".join(signs + doubt), ConvergenceWarning, stacklevel=3)
-    result, (solver, its_operator) = whitening.leave(result), _for_new_measurements(found.solver, data, whitening)
-    if lent is not None and its_operator is operator:
-        operator.matrix = lent.clone()  # The solver outlives this call, and must not follow the caller's array.
+    result = whitening.leave(result)
+    solver: BOSSAMP | Later = found.solver
+    if found.solver.operator is None or whitening.options:  # The user's solver takes measurements as the user has them.
+        solver = Later(partial(_rebuilt, found.solver, {"operator": data.operator} | whitening.options))
     return dataclasses.replace(_to_numpy(result) if as_numpy else result, notes=tuple(notes), solver=solver)
 
 
-def _for_new_measurements(solver: BOSSAMP, data: Data, whitening: Whitening) -> tuple[BOSSAMP | Later, Operator]:
-    """A solver that takes them as the user has them, and its operator. Few ask for it, so none is built before."""
-    if solver.operator is not None and not whitening.options:
-        return solver, solver.operator
-    changes = {"operator": data.operator} | whitening.options
-    return Later(lambda: BOSSAMP(**solver.arguments() | changes)), changes["operator"]
+@torch.inference_mode(False)
+@torch.no_grad()
+def _rebuilt(solver: BOSSAMP, changes: dict[str, Any]) -> BOSSAMP:
+    return BOSSAMP(**solver.arguments() | changes)
 
 
 def _device_of(A: Any) -> torch.device | None:

@@ -37,7 +37,7 @@ def refuse_mixtures(
 def borrowed(A: Any) -> Tensor | None:
     """A NumPy matrix of doubles as a tensor, with no copy. Most are only read once, to be rounded."""
     plain = type(A) is np.ndarray and A.dtype in (np.float64, np.complex128) and A.flags.carray
-    return torch.from_numpy(A) if plain else None
+    return torch.from_numpy(A) if plain and min(A.strides, default=0) > 0 else None
 
 
 def basis_for(

@@ -25,10 +25,18 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_for(operator: Operator, energy: Tensor, dtype: torch.dtype, blocks: int = 1, sbl: bool = False) -> Plan:
+def plan_for(
+    operator: Operator,
+    energy: Tensor,
+    dtype: torch.dtype,
+    blocks: int = 1,
+    sbl: bool = False,
+    probes: int | None = None,
+) -> Plan:
     """For columns of this `energy`, and problems of so many `blocks`.
 
-    `sbl` says whether that stage would use all that is known of them.
+    `sbl` says whether that stage would use all that is known of them. By default so few `probes` are spent that AMP
+    may now and then be tried in vain.
     """
     m, n = operator.shape
     work, side = min(m, n) ** 2 * n, min(m, n)
@@ -40,7 +48,7 @@ def plan_for(operator: Operator, energy: Tensor, dtype: torch.dtype, blocks: int
         return explicit and work <= _MOST_SBL_WORK and _coherence(operator, dtype) > _COHERENT
 
     def iid() -> bool:
-        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, energy, dtype)
+        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, energy, dtype, probes)
 
     # The first row that holds decides.
     table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
@@ -61,7 +69,7 @@ def plan_for(operator: Operator, energy: Tensor, dtype: torch.dtype, blocks: int
     return next(Plan(stages, reason) for holds, stages, reason in table if holds())
 
 
-def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype) -> bool:
+def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype, probes: int | None) -> bool:
     """Whether the singular values, with unit columns, follow Marchenko-Pastur.
 
     Then products to and fro, each less its Onsager term, keep a probe's size. Any value outside that law makes it grow
@@ -70,17 +78,17 @@ def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype) -> bool:
     (m, n), side, scale = operator.shape, min(operator.shape), energy.rsqrt().nan_to_num_(posinf=0.0)
     ways = [(lambda v: operator.adjoint(v) * scale, n / m), (lambda v: operator(v * scale), 1.0)]
     (there, gain), (back, echo) = ways if m <= n else ways[::-1]
-    count = max(2, min(8, 1500 // side))  # A longer probe averages better by itself.
+    # A short probe averages badly, and a large matrix has much work at stake.
+    count = probes or min(8, max(2, 1500 // side, m * n // 2**18))
     near = operator.sign_probes(count, dtype, side).reshape(count, *(1,) * len(operator.batch_shape), side)
-    far, due = [there(near)], [count * side * gain]
+    far, due, sizes = there(near), count * side * gain, []
     # One stray value is a smaller share of a larger matrix, and takes longer to show.
     for _ in range(max(2, math.ceil(math.log10(side)) - 1)):
-        near = back(far[-1]).sub(near, alpha=gain)
-        far.append(there(near).sub(far[-1], alpha=echo))
-        due.append(due[-1] * n / m)
-    # Only the far side counts, since the near one also holds the null space, which does no harm.
-    sizes = abs2(torch.stack(far)).sum((1, -1)).numpy(force=True).T / due
-    return bool(sizes.min() > 0.7 and sizes.max() < 1.55)
+        near = back(far).sub(near, alpha=gain)
+        far, due = there(near).sub(far, alpha=echo), due * n / m
+        # Only the far side counts, since the near one also holds the null space, which does no harm.
+        sizes += [size**2 / due for size in torch.linalg.vector_norm(far, dim=(0, -1)).flatten().tolist()]
+    return all(0.7 < size < 1.55 for size in sizes)
 
 
 def _coherence(operator: Operator, dtype: torch.dtype) -> float:

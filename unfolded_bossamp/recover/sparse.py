@@ -22,20 +22,26 @@ _LEAST_ROUNDED = 2**17  # Entries of a matrix. Below that the products are not w
 _ABOVE_ROUNDING = 1e-6  # The least error, over the power of y, that float32 leaves as it is.
 
 
-def sparse(data: Data, settings: dict[str, Any], linear: str | None, may_round: bool = False) -> Found:
-    """If it `may_round`, a large matrix that suits AMP is tried in float32 first."""
-    operator = data.operator
+def sparse(
+    data: Data, settings: dict[str, Any], linear: str | None, may_round: bool = False, is_lent: bool = False
+) -> Found:
+    """If it `may_round`, a large matrix that suits AMP is tried in float32 first.
+
+    One that `is_lent` is the caller's array. Any solve but that one takes a copy, since its solver outlives the call.
+    """
+    operator, plan = data.operator, None
     large = isinstance(operator, Dense) and operator.matrix.numel() >= _LEAST_ROUNDED
     if may_round and large and linear is None and operator.dtype in (torch.float64, torch.complex128):
         single = in_single_precision(data)
         if single is not data and energy_of(single.operator, torch.float32).all():
             plan, solver = _planned(single, settings, None)
-            if solver and plan.stages[0] == "amp":
+            if solver:
                 found = _solved(single, settings, None, plan, solver)
                 if (found.evidence.error > _ABOVE_ROUNDING * found.evidence.power).all():
                     return found._replace(data=single)
-            return _solved(data, settings, None, plan, None)
-    return _solved(data, settings, linear, *_planned(data, settings, linear))
+    if is_lent:
+        operator.matrix = operator.to_dense().clone()
+    return _solved(data, settings, linear, *((plan, None) if plan else _planned(data, settings, linear)))
 
 
 def learned_or_sparse(

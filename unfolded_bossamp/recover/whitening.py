@@ -6,7 +6,7 @@ from typing import Any
 from .._tensors import moved
 from ..solver import Result
 from ..solver.inputs import check_mixing, checked_covariance, working_type
-from ..solver.prepared import Prepared, Recipe
+from ..solver.prepared import Prepared, Recipe, no_work
 from ..solver.running import Frame
 from .request import Data
 
@@ -28,7 +28,7 @@ class Whitening:
         )
         dtype, _ = working_type(data.y.dtype, data.operator, field)
         prepared = Prepared(
-            data.operator, Recipe(lambda *_: None, None, dtype, False, None, False, covariance, bool(intercept))
+            data.operator, Recipe(no_work, None, dtype, False, None, False, covariance, bool(intercept))
         )
         self.frame, self.options = (
             Frame.entering(data.y, data.noise, prepared),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.modules import module as all_modules
 
-from .._tensors import is_built_in, is_plain, modules_of
+from .._tensors import has_hooks, is_built_in, is_plain, modules_of
 from ..denoisers import SparseDenoiser
 from ..denoisers.tuning import density_for
 from ..likelihoods import Gaussian
@@ -36,10 +36,7 @@ def is_unwatched(layer: Layer, problem: Problem) -> bool:
         and type(operator) is Dense
         and is_plain(operator.matrix)
         and type(layer.denoiser) is SparseDenoiser
-        and all(
-            is_built_in(part) and not (part._forward_hooks or part._forward_pre_hooks)
-            for part in (operator, *modules_of(layer))
-        )
+        and all(is_built_in(part) and not has_hooks(part) for part in (operator, *modules_of(layer)))
         and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
         and torch.autograd.forward_ad._current_level < 0
     )
@@ -130,7 +127,7 @@ class _TunedMixture:
             denoiser.tuning is not None
             and not (denoiser.tuning.bands or denoiser.has_sure_entries)
             and problem.step.shape[-1] == 1
-            and len(values) == 3  # It has no means.
+            and "means" not in denoiser.prior.value_names
             and all(value.shift is None and value.start.ndim == value.components for value in values)
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import fixed_signs, is_built_in, is_plain, real_type, without_autocast
+from .._tensors import fixed_signs, has_hooks, is_built_in, is_plain, real_type, without_autocast
 from ..operators import Blocks, FromFunctions, FromPhysics, Operator
 from ..stages.base import columns_of
 from .frame import Centered, Change, InBasis, Measured, Typed, UnitColumns, Whitened
@@ -32,7 +32,12 @@ class Recipe(NamedTuple):
         if torch.compiler.is_exporting() and self.prepare == other.prepare:
             # An export puts stand-ins in the place of buffers. The same stage means the same solver's covariance.
             other = other._replace(covariance=self.covariance)
-        return self.key == other.key and all(own is theirs for own, theirs in zip(self[2:], other[2:], strict=True))
+        rest = zip(self, other._replace(prepare=self.prepare, key=self.key), strict=True)
+        return self.key == other.key and all(own is theirs for own, theirs in rest)
+
+
+def no_work(operator: Operator, energy: Tensor, dtype: torch.dtype) -> None:
+    """The `prepare` of a method that needs none."""
 
 
 class Prepared:
@@ -79,7 +84,7 @@ class Prepared:
 
 def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None) -> Prepared:
     """The `offered` value or one that the operator has kept, if it still holds, and else a new one."""
-    kept: list[Prepared] = operator.remembered("prepared", list)
+    kept: list[Prepared] = operator.remembered(("prepared", has_hooks(operator)), list)
     fitting = [value for value in kept + ([offered] if offered else []) if value.recipe.equals(recipe)]
     parts = [operator] if recipe.basis is None else [operator, recipe.basis]
     with without_autocast(operator.device):
@@ -110,9 +115,9 @@ def _twin(operator: Operator) -> Operator:
     """Another module with the same tensors and parts, for a value that the operator is to keep.
 
     A value that pointed back would make a cycle, and each call's matrix would then stay in memory until Python next
-    collected those. A user's operator may have a state of its own, and so is not copied.
+    collected those. A user's operator may have a state of its own, and a hook is to see the operator itself.
     """
-    return copy.copy(operator) if is_built_in(operator) else operator
+    return copy.copy(operator) if is_built_in(operator) and not has_hooks(operator) else operator
 
 
 def _writes(recipe: Recipe) -> tuple[Any, ...] | None:

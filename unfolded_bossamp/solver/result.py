@@ -83,7 +83,8 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         try:
             pickle.dumps(self.solver)
-        except (pickle.PicklingError, AttributeError, TypeError):  # It holds the user's functions.
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+            # It holds the user's functions, or a tensor that the user has since spoiled.
             return vars(self) | {"solver": None}
         return vars(self)
 

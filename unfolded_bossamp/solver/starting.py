@@ -8,6 +8,8 @@ from ..likelihoods import Gaussian
 from ..likelihoods.base import Reading
 from ..messages import Problem, State
 from ..operators.base import grid_of
+from ..stages import AMP
+from ..stages.base import columns_of
 from .frame import UnitSize
 from .layer import Layer
 from .prepared import Prepared
@@ -30,6 +32,10 @@ def start(layer: Layer, y: Tensor, frame: Frame, prepared: Prepared, depth: int)
     # All-zero measurements have no scale of their own, so they take the one that the prior expects.
     expected = (state.variance[..., :1] * problem.energy.mean(-1, keepdim=True)).detach() * (n / m * limits.eps**2)
     problem = problem._replace(floor=torch.where(power > 0, problem.floor, expected.clamp(limits.tiny, limits.max)))
+    if prepared.recipe.unit_columns and layer.denoiser.problem_axes == 2 and isinstance(layer.linear, AMP):
+        # A dead block has no unit for the prior. AMP would take it as noiseless, and so as proof of an empty support.
+        dead = (power == 0) & (power > 0).any(-2, keepdim=True)
+        problem = problem._replace(blind=problem.blind.maximum(columns_of((~dead).to(power.dtype)).blind))
     if state.noise_variance is None and (layer.linear.tunes_noise or layer.likelihood.tunes_noise):
         state = state._replace(noise_variance=power / _ASSUMED_SNR)
     if type(layer.likelihood) is not Gaussian:

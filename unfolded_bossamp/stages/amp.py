@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
 from .base import Stage, damp, present, scaled
 
@@ -26,8 +27,7 @@ class AMP(Stage):
         if (y := state.measurements(problem)[0]) is not problem.y:
             residual = residual + (y - problem.y)
         u = torch.addcmul(state.x, problem.operator.adjoint(residual), problem.step)
-        size = torch.linalg.vector_norm(residual, dim=-1, keepdim=True)
-        power = torch.addcmul(problem.floor, size, size, value=1 / residual.shape[-1])
+        power = abs2(residual).mean(-1, keepdim=True).clamp(min=problem.floor)
         return Look(u, torch.addcmul(problem.blind, power, problem.step), (residual, power))
 
     def onsager_residual(
