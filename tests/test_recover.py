@@ -197,6 +197,12 @@ def test_a_stopping_setting_of_the_wrong_type_is_named(options):
         ub.recover(A, problem(A)[1], **options)
 
 
+def test_rounding_is_not_reported_as_noise():
+    A, x = matrix(160, 400, dtype=torch.float32), signals(4, 400, size=5, active=12, dtype=torch.float32)
+    assert "SNR" not in str(ub.recover(A, x @ A.T, groups=5, tol=1e-7))
+    assert "SNR of 40 dB" in str(ub.recover(A, measure(A, x, 40)[0], groups=5))
+
+
 def test_too_few_measurements_are_reported():
     A = matrix(50, 400)
     with pytest.warns(ub.ConvergenceWarning, match="Do not trust 4 of 4.*too few"):

@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from .._tensors import abs2
 from ..metrics import db
 from ..operators.base import is_one_for_all_blocks
@@ -13,13 +15,12 @@ from .request import Data, energy_of
 
 
 def remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...], own: tuple[int, ...]) -> list[str]:
-    operator, y = data.operator, data.y
+    operator, y, dtype = data.operator, data.y, result.variance.dtype
     notes: list[str] = []
     if not y.any():
         return notes
     found = []
     if isinstance(solver.prior, Prior):
-        dtype = result.variance.dtype
         energy = energy_of(operator, dtype) if solver.basis is None else solver.prepared_for(operator, y.dtype).energy
         if unseen := int((energy == 0).sum()):
             notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
@@ -32,7 +33,8 @@ def remarks(result: Result, data: Data, solver: BOSSAMP, grid: tuple[int, ...], 
         found.append(f"{float(result.support_probability.mean()):.1%} of the unknowns nonzero")
     if data.noise is None and result.noise_variance is not None and not solver.likelihood:
         ratio = abs2(y).mean(own) / result.noise_variance.unsqueeze(-1).mean(own) - 1
-        if (snr := float(db(ratio.clamp(min=1e-3)).nanmedian())) < math.inf:
+        # A noise near the rounding of y only means that none was told from the signal.
+        if (snr := float(db(ratio.clamp(min=1e-3)).nanmedian())) < -20 * math.log10(30 * torch.finfo(dtype).eps):
             found.append(f"a median SNR of {snr:.0f} dB")
     banded = (
         " A prior was tuned for each octave."
