@@ -1,6 +1,5 @@
 """Parameters that can be fixed or learned, and that stay valid whatever an optimizer does."""
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -99,13 +98,6 @@ class Value(Module):
         self.register_buffer("gain", None)
         self.register_parameter("shift", None)
         self._note_neutral()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Value":
-        """Each solver copies several, and the usual way spends most of its time on torch's empty tables of hooks."""
-        new = memo[id(self)] = Value.__new__(Value)
-        for name, held in vars(self).items():
-            vars(new)[name] = held.copy() if isinstance(held, dict | set) and not held else copy.deepcopy(held, memo)
-        return new
 
     def _note_neutral(self) -> None:
         self.idle = self.neutral is not None and self.shift is None and bool((self.start == self.neutral).all())

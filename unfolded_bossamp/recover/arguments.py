@@ -75,7 +75,7 @@ def starting_prior(data: Data, basis: Operator | None, nonnegative: bool, real: 
     variance = (
         1 if operator.orthonormal_rows and (basis or operator).orthonormal_rows and not stacked else m / n
     ) / density
-    return _prior_around(density, variance, nonnegative)
+    return _prior_around(density, variance, bool(nonnegative))
 
 
 @lru_cache(maxsize=16)  # Each solver takes a copy, and the same prior lets `solver_for` know it again.

@@ -47,6 +47,7 @@ def plan_for(
         explicit = isinstance(operator, Dense) or m * n <= 2**22
         return explicit and work <= _MOST_SBL_WORK and _coherence(operator, dtype) > _COHERENT
 
+    @cache
     def iid() -> bool:
         return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, energy, dtype, probes)
 
