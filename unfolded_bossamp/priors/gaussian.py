@@ -11,7 +11,7 @@ from . import centered, components
 from .base import Prior, Slab
 from .components import components_first, components_last
 from .fitting import Examples
-from .tally import Tally
+from .tally import Tally, positive
 
 _EM_ROUNDS = 100
 _MOST_VALUES_FITTED = 100_000
@@ -30,10 +30,6 @@ def gaussian_slab(u: Tensor, noise: Tensor, variance: Tensor, mean: Tensor | Non
     half = 1.0 if u.is_complex() else 0.5
     evidence = (explained / noise).add_(rest.log()).mul_(-half)
     return Slab(evidence, estimate, variance * rest)
-
-
-def _positive(variance: Tensor) -> Tensor:
-    return variance.clamp(min=torch.finfo(variance.dtype).tiny)
 
 
 class SparseGaussian(Prior):
@@ -66,7 +62,7 @@ class SparseGaussian(Prior):
     def tuning_step(self, slab: Slab, nonzero: Tally, variance: Tensor, mean: Tensor | None) -> dict[str, Tensor]:
         old = torch.zeros_like(variance) if mean is None else mean
         mean = nonzero.mean(slab.mean, old)
-        return {"variance": _positive(nonzero.mean(slab.variance + abs2(slab.mean - mean), variance)), "mean": mean}
+        return {"variance": positive(nonzero.mean(slab.variance + abs2(slab.mean - mean), variance)), "mean": mean}
 
 
 class SparseMixture(Prior):
@@ -147,7 +143,7 @@ class SparseMixture(Prior):
                 centers = each.mean(mean, components_first(means, nonzero.weights))
                 mean, tuned["means"] = mean - centers, components_last(centers)
             spreads = each.mean(variance + abs2(mean), components_first(variances, nonzero.weights))
-        return {**tuned, "variances": components_last(_positive(spreads))}
+        return {**tuned, "variances": components_last(positive(spreads))}
 
 
 def _responsibilities(values: Tensor, mass: Tensor, means: Tensor, variances: Tensor) -> Tensor:

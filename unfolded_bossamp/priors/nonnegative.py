@@ -10,7 +10,7 @@ from .._gaussian import LOG_PEAK, cut_at_zero
 from .._tensors import normal_like
 from .base import Prior, Slab
 from .fitting import Examples
-from .tally import Tally
+from .tally import Tally, positive
 
 
 class SparseNonnegative(Prior):
@@ -43,5 +43,4 @@ class SparseNonnegative(Prior):
         return (2 / math.pi * variance).sqrt(), (1 - 2 / math.pi) * variance
 
     def tuning_step(self, slab: Slab, nonzero: Tally, variance: Tensor) -> dict[str, Tensor]:
-        power = nonzero.mean(slab.variance + slab.mean.square(), variance)
-        return {"variance": power.clamp(min=torch.finfo(power.dtype).tiny)}
+        return {"variance": positive(nonzero.mean(slab.variance + slab.mean.square(), variance))}

@@ -31,3 +31,7 @@ class Tally:
         if old.ndim and old.shape[-1] > total.shape[-1]:
             old = old.mean(-1, keepdim=True)
         return torch.add(total, old, alpha=INERTIA) / (self.count + INERTIA)
+
+
+def positive(variance: Tensor) -> Tensor:
+    return variance.clamp(min=torch.finfo(variance.dtype).tiny)

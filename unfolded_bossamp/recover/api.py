@@ -19,7 +19,7 @@ from ..operators.base import grid_of
 from ..operators.bases import Basis
 from ..priors import Prior
 from ..solver import BOSSAMP, ConvergenceWarning, Result
-from ..solver.inputs import check_entries, checked_noise, checked_y, for_each_matrix, noise_for, working_type
+from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, with_batch_axes, working_type
 from ..solver.result import Later
 from ..stages import BY_NAME
 from .arguments import bands, basis_for, borrowed, refuse_mixtures, starting_prior, structure_for
@@ -99,7 +99,7 @@ def recover(
     axes = prior.problem_axes if isinstance(prior, Denoiser) else 1 if structure is None else structure.problem_axes
     y = checked_y(y, operator, axes)
     (likelihood if isinstance(likelihood, Likelihood) else Gaussian()).check_values(y)
-    y = for_each_matrix(y, operator)
+    y = with_batch_axes(y, operator)
     dtype = real_type(working_type(y.dtype, operator, "either", basis)[0])
     y = with_precision(y, dtype) if dtype == torch.float64 else y
     noise = None if noise_variance is None else noise_for(checked_noise(noise_variance), y, dtype)

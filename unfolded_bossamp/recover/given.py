@@ -8,7 +8,7 @@ import torch
 from ..likelihoods import Gaussian
 from ..operators import Operator
 from ..solver import BOSSAMP, Result
-from ..solver.inputs import checked_y, for_each_matrix
+from ..solver.inputs import checked_y, with_batch_axes
 from .attempts import attempt
 from .request import Data
 from .verdict import doubts, judged
@@ -20,7 +20,7 @@ def solve_and_check(solver: BOSSAMP, operator: Operator, y: Any, noise_variance:
     """Its result, with `trusted` and, as the one note, any doubt."""
     y = checked_y(y, operator, solver.first_layer.denoiser.problem_axes)
     (solver.likelihood or Gaussian()).check_values(y)
-    y = for_each_matrix(y, operator)
+    y = with_batch_axes(y, operator)
     noise = None if noise_variance is None else torch.full_like(y[..., :1].real, noise_variance)
     whitening, plain = Whitening(Data(operator, y, noise), solver.noise_covariance, solver.intercept, None), solver
     if whitening.frame is not None:

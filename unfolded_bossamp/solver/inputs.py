@@ -57,7 +57,7 @@ def check_shapes(y: Tensor, operator: Operator, axes: int) -> None:
         )
 
 
-def for_each_matrix(y: Tensor, operator: Operator) -> Tensor:
+def with_batch_axes(y: Tensor, operator: Operator) -> Tensor:
     """`y` with all the leading axes of the batch."""
     batch = operator.batch_shape
     return y.expand(*torch.broadcast_shapes(y.shape[:-1], batch), -1) if batch else y

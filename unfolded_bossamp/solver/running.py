@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import abs2, real_type, without_autocast
 from ..messages import Problem, State
 from .frame import Answer, Change, Measured
-from .inputs import for_each_matrix, noise_for
+from .inputs import noise_for, with_batch_axes
 from .ledger import Outcome
 from .prepared import Prepared
 from .result import ConvergenceWarning, Result, Status
@@ -25,7 +25,7 @@ class Frame(NamedTuple):
     @staticmethod
     def entering(y: Tensor, noise: Tensor | None, prepared: Prepared) -> "Frame":
         given = torch.promote_types(y.dtype, prepared.source.dtype or y.dtype)
-        y = for_each_matrix(y, prepared.source)
+        y = with_batch_axes(y, prepared.source)
         noise = None if noise is None else noise_for(noise, y, real_type(prepared.recipe.dtype))
         frame = Frame(Measured(y, noise), [], given if given in (torch.float16, torch.bfloat16) else None)
         for change in prepared.changes:
