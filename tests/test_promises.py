@@ -69,7 +69,8 @@ def test_public_signatures_flags_and_config_keys_are_as_pinned():
 
 def test_the_reference_names_everything_public():
     docs = Path(__file__).parents[1] / "docs"
-    reference, commands = (docs / "reference.md").read_text(), (docs / "commands.md").read_text()
+    reference = (docs / "reference.md").read_text()
+    commands = "".join(page.read_text() for page in docs.glob("*commands.md"))
     assert [name for name, _ in public_objects() if f"`{name.rpartition('.')[2]}" not in reference] == []
     assert [flag for _, flag, _ in flags() if f"{flag.lstrip('-')}`" not in commands] == []
 

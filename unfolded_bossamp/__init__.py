@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import baselines, metrics, operators, stages, theory
-    from .denoisers import Context, Denoiser
+    from .denoisers import Context, Convolutional, Denoiser
     from .estimators import Regressor
     from .experiments.paper import Sweep, Trial, run_sweep
     from .files.descriptions import register
@@ -28,7 +28,7 @@ __version__ = "0.1.0"
 # Each name loads on first use, so that the commands' help needs no torch and a solver no Lightning.
 _HOMES = {
     "": "baselines metrics operators stages theory",
-    "denoisers": "Context Denoiser",
+    "denoisers": "Context Convolutional Denoiser",
     "estimators": "Regressor",
     "experiments.paper": "Sweep Trial run_sweep",
     "files.descriptions": "register",

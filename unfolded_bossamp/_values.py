@@ -47,6 +47,7 @@ DOMAINS = {
     "location": Domain("finite", torch.isfinite, torch.add, 1),
     "scale": Domain("positive", lambda v: v > 0, _grow, 1),
     "variance": Domain("positive", lambda v: v > 0, _grow, 2),
+    "real": Domain("finite", torch.isfinite, torch.add, 0),
     "positive": Domain("positive", lambda v: v > 0, _grow, 0),
     "probability": Domain("between 0 and 1, both excluded", lambda v: (v > 0) & (v < 1), _grow_odds, 0),
     "density": Domain("above 0 and at most 1", lambda v: (v > 0) & (v <= 1), _grow_density, 0),
@@ -159,6 +160,10 @@ class HasValues(Module):
 
     def stored_value(self, name: str) -> Value:
         return self._modules[f"raw_{name}"]  # type: ignore[return-value]
+
+    def current(self, name: str, dtype: torch.dtype) -> Tensor:
+        """The named value, at the precision of `dtype`."""
+        return self.stored_value(name).current(dtype)
 
     def active_value(self, name: str, dtype: torch.dtype, start: Tensor | None = None) -> Tensor | None:
         """The named value, or None where it is fixed at a number that changes nothing."""

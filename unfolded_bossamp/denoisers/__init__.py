@@ -2,6 +2,7 @@
 
 from .base import Denoiser
 from .context import Context
+from .convolutional import Convolutional
 from .sparse import SparseDenoiser
 
-__all__ = ["Context", "Denoiser", "SparseDenoiser"]
+__all__ = ["Context", "Convolutional", "Denoiser", "SparseDenoiser"]

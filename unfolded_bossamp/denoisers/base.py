@@ -1,6 +1,8 @@
 """The denoiser's interface."""
 
-from torch import Tensor
+from collections.abc import Callable
+
+from torch import Tensor, nn
 
 from .._tensors import abs2, fixed_signs, inner
 from .._values import HasValues
@@ -34,10 +36,12 @@ class Denoiser(HasValues):
 
         `weight` is the layer's learned factor on `state.extrinsic`.
         """
-        nudge = _NUDGE * noise.sqrt() * fixed_signs(u.shape[-1], u.dtype, u.device)
         mean = self(u, noise)
-        slope = (inner(nudge, self(u + nudge, noise) - mean) / abs2(nudge)).mean(-1, keepdim=True)
-        return Denoised(mean, (slope.clamp(min=1e-6) * noise).expand(u.shape))
+        return Denoised(mean, probed_variance(lambda nudged: self(nudged, noise), u, noise, mean))
+
+    def estimate(self, u: Tensor, noise: Tensor, state: State | None = None, weight: Tensor | None = None) -> Denoised:
+        """Like `denoise`, for a stage that needs no derivative. The variance may then be a rough one."""
+        return self.denoise(u, noise, state, weight)
 
     def group_update(self, state: State, posterior: Denoised) -> State:
         """The state with what the entries tell each other for the next iteration."""
@@ -62,3 +66,15 @@ class Denoiser(HasValues):
         if "prior" in names:
             self.learn_values()
         self.requires_grad_("prior" in names)
+
+    def shared_parts(self) -> list[nn.Module]:
+        """What the layers of an unfolded solver have in common. Each gets its own copy of the rest."""
+        return [self]
+
+
+def probed_variance(denoise: Callable[[Tensor], Tensor], u: Tensor, noise: Tensor, mean: Tensor) -> Tensor:
+    """The noise times the mean derivative of `denoise` at `u`, where it gives `mean`, along one fixed direction."""
+    nudge = _NUDGE * noise.sqrt() * fixed_signs(u.shape[-1], u.dtype, u.device)
+    slopes = inner(nudge, denoise(u + nudge) - mean) / abs2(nudge)
+    slope = slopes.mean(-1, keepdim=True).clamp(min=1e-6)
+    return (slope * noise).expand(u.shape)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..messages import Denoised, Problem, State
 from ..priors import Prior, Slab
@@ -79,6 +79,9 @@ class SparseDenoiser(Denoiser):
             self.prior.learn_values()
         self.prior.requires_grad_("prior" in names)
         self.structure.requires_grad_("structure" in names)
+
+    def shared_parts(self) -> list[nn.Module]:
+        return []
 
 
 class PassingOn(SparseDenoiser):

@@ -15,7 +15,7 @@ from ..denoisers.teaching import teach
 from ..files.atomic import whole_file
 
 # How often each is drawn from. scikit-image's cameraman is left out, since a test picture shows the same scene.
-_SHARES = {"astronaut": 5, "coffee": 3.5, "rocket": 2, "chelsea": 1.5, "brick": 1, "text": 1, "gravel": 1, "grass": 0.6}
+SHARES = {"astronaut": 5, "coffee": 3.5, "rocket": 2, "chelsea": 1.5, "brick": 1, "text": 1, "gravel": 1, "grass": 0.6}
 _SCALES = (1.0, 0.75, 0.55, 0.4)
 _PATCH, _PATCHES, _STEPS = 48, 96, 80_000
 
@@ -30,7 +30,7 @@ def in_gray(picture: Tensor) -> Tensor:
 
 
 def training_photographs() -> list[Tensor]:
-    return [photograph(name) for name in _SHARES]
+    return [photograph(name) for name in SHARES]
 
 
 def train(steps: int = _STEPS) -> Tensor:
@@ -41,7 +41,7 @@ def train(steps: int = _STEPS) -> Tensor:
         for picture in training_photographs()
         for scale in _SCALES
     ]
-    shares = torch.tensor(list(_SHARES.values())).repeat_interleave(len(_SCALES))
+    shares = torch.tensor(list(SHARES.values())).repeat_interleave(len(_SCALES))
 
     def patch(picture: Tensor) -> Tensor:
         row, column, turns, sign = (

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .. import likelihoods, operators, priors, stages, structures
 from .._values import HasValues
 from ..baselines import BlockLISTA
-from ..denoisers import Context
+from ..denoisers import Context, Convolutional
 from ..denoisers.picture import PictureContext
 from ..priors.tables import Table
 from ..solver import BOSSAMP
@@ -95,7 +95,7 @@ _KINDS = {
         ),
         *map(_Kind, (priors.SparseBinary, priors.SparseGaussian, priors.SparseDiscrete, priors.SparseNonnegative)),
         *map(_Kind, (structures.Groups, structures.Joint, structures.Neighborhood, structures.base.Unstructured)),
-        *map(_Kind, (operators.Composed, operators.Mask, operators.MaskedFourier, Context)),
+        *map(_Kind, (operators.Composed, operators.Mask, operators.MaskedFourier, Context, Convolutional)),
         _Kind(operators.Blocks, lambda blocks: _attributes(blocks, "phi", "block") | {"shape": blocks.grid}),
         _Kind(PictureContext, lambda context: {"shape": context.shape or None}),
         *(_Kind(getattr(likelihoods, name)) for name in ("Clipped", "Missing", "Outliers", "Quantized")),

@@ -33,7 +33,7 @@ def stage_for(operator: Operator) -> str:
 
 @torch.no_grad()
 def warn_if_diverging(net: Any, batch: Batch) -> None:
-    if not isinstance(net, BOSSAMP):
+    if not isinstance(net, BOSSAMP) or net.linear == "proximal":  # Each of its layers ends in agreement with y.
         return
     batch = batch.to(next(net.buffers()).device).recorded(net)
     y, operator = batch.measured(net.operator)[:_PROBED], as_operator(batch.operator_or(net.operator))

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from .._checks import check_number, stream
 from .._tensors import abs2, real_type, with_precision
 from ..likelihoods import Likelihood
-from ..operators import Operator, as_operator
+from ..operators import Dense, Operator, as_operator
 from .examples import Examples
 from .sources import Source
 
@@ -21,15 +21,24 @@ _TRAINING, _VALIDATION = 0, 1
 _VALIDATION_BATCH = 128
 
 
+class Acquisition(NamedTuple):
+    """A batch's own operator and, unless it is the run's, its own range of SNR."""
+
+    operator: Any
+    snr_db: tuple[float, float] | None = None
+
+
 class Batch(NamedTuple):
     signals: Tensor | None
     measurements: Tensor | None  # Recorded ones.
     noise: Tensor | None  # Or, to simulate them, noise in units of each vector's root mean square.
-    matrix: Tensor | None  # This batch's own, if each has one.
+    matrix: Tensor | Operator | None  # This batch's own, if each has one.
     seed: int = 0  # Of what a simulated instrument leaves to chance.
 
     def to(self, device: torch.device, **options: Any) -> "Batch":
-        parts: list[Any] = [part.to(device, **options) if isinstance(part, Tensor) else part for part in self]
+        parts: list[Any] = [
+            part.to(device, **options) if isinstance(part, Tensor | Operator) else part for part in self
+        ]
         return Batch(*parts)
 
     @property
@@ -67,10 +76,19 @@ class Batch(NamedTuple):
         y = clean + torch.linalg.vector_norm(clean, dim=-1, keepdim=True) / clean.shape[-1] ** 0.5 * noise
         return y if likelihood is None else likelihood.simulate(y, stream(self.seed))
 
+    def noise_variance(self, operator: Operator | None) -> Tensor:
+        """That of each vector of `y`."""
+        return abs2(self.measured(operator) - self.clean(operator)).mean(-1).detach()
+
     def recorded(self, owner: Any) -> "Batch":
         """With its measurements made, by the operator and any likelihood of `owner`, such as a network."""
         y = self.measured(owner.operator, getattr(owner, "likelihood", None))
         return self._replace(measurements=y, noise=None)
+
+
+def acquisition_from(draw: Callable[[torch.Generator], Any], generator: torch.Generator) -> Acquisition:
+    drawn = draw(generator)
+    return drawn if isinstance(drawn, Acquisition) else Acquisition(as_operator(drawn))
 
 
 def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:
@@ -93,16 +111,24 @@ class Measuring:
         signals, recorded = (None if part is None else with_precision(part, self.dtype) for part in examples)
         if signals is None or recorded is not None or self.snr_db is None:
             return Batch(signals, recorded, None, None)
-        low, high = self.snr_db
-        snr_db = low + (high - low) * torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
-        noise = torch.randn(*signals.shape[:-1], self.m, 2, generator=generator) * 10 ** (-snr_db / 20)
-        matrix = None if self.matrices is None else as_operator(self.matrices(generator)).to_dense(self.dtype)
+        position = torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
+        noise = torch.randn(*signals.shape[:-1], self.m, 2, generator=generator)
+        matrix, (low, high) = None, self.snr_db
+        if self.matrices is not None:
+            operator, snr_db = acquisition_from(self.matrices, generator)
+            low, high = snr_db or self.snr_db
+            matrix = operator.to_dense(self.dtype) if isinstance(operator, Dense) else operator
+            if operator.shape[0] != self.m:
+                noise = torch.randn(*signals.shape[:-1], operator.shape[0], 2, generator=generator)
+        noise = noise * 10 ** (-(low + (high - low) * position) / 20)
         return Batch(signals, None, noise.to(real_type(self.dtype)), matrix, generator.initial_seed())
 
     def fixed_batches(self, examples: Examples, *keys: int) -> list[Batch]:
         """All the examples, with noise that is the same every time."""
-        # With a matrix for each batch, small batches meet more matrices.
-        size = _VALIDATION_BATCH if self.matrices is None else _VALIDATION_BATCH // 8
+        size = _VALIDATION_BATCH
+        if self.matrices is not None:  # Small batches meet more operators.
+            is_dense = isinstance(acquisition_from(self.matrices, stream(0)).operator, Dense)
+            size = _VALIDATION_BATCH // 8 if is_dense else 1
         parts = [examples.take(slice(first, first + size)) for first in range(0, len(examples.parts[0]), size)]
         return [self.batch(part, stream(*keys, _VALIDATION, index)) for index, part in enumerate(parts)]
 

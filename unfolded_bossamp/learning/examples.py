@@ -91,7 +91,9 @@ def form_of(
         )
     if isinstance(net, BlockLISTA) and matrices is not None:
         raise ValueError("BlockLISTA learns its matrices for one operator, so it cannot take a new one each batch.")
-    operator = net.operator if matrices is None else as_operator(matrices(stream(0)))
+    operator = (
+        net.operator if matrices is None else as_operator(getattr(drawn := matrices(stream(0)), "operator", drawn))
+    )
     if operator is None:
         raise ValueError("This solver has no operator. Build it with one, or pass matrices to draw one each batch.")
     if roles == MEASUREMENTS:

@@ -37,6 +37,8 @@ def fit(
     seed: int = 0,
     batch_size: int = 32,
     learning_rate: float = 0.02,
+    network_learning_rate: float | None = None,
+    optimizer: str = "adam",
     validation: Any = 0.1,
     validate_every: int | None = None,
     matrices: Callable[[torch.Generator], Any] | None = None,
@@ -61,6 +63,8 @@ def fit(
         seed: The same seed gives the same model.
         batch_size: Problems in a batch, for each process.
         learning_rate: Adam's largest.
+        network_learning_rate: The largest for the weights of a `Convolutional`; by default 1e-4, for fine-tuning.
+        optimizer: "adam", or "soap", which trains a network from scratch in fewer steps.
         validation: The share of the signals to hold out (at most 512 are), or the validation signals
             themselves; with recorded pairs, (signals, measurements); without signals, measurements.
         validate_every: Steps between validations; by default a twentieth of `steps`, and at least 25.
@@ -100,6 +104,7 @@ def fit(
         seed=seed,
     )
     options: dict[str, Any] = {"loss": loss, "learning_rate": learning_rate, "steps": steps, "seed": seed}
+    options |= {"network_learning_rate": network_learning_rate, "optimizer": optimizer}
     module = BestKeeping(net, data.validation, snr_db=snr_db, measurements_alone=signals is None, **options)
     module.fixed_db = module.validate(untrained(net) if isinstance(net, BOSSAMP) else net).db
     if not stopped:

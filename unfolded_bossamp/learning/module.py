@@ -8,10 +8,11 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count, check_number, stream
+from .._checks import check_choice, check_count, check_number, stream
 from .data import Batch, Measuring, snr_range
 from .examples import MEASUREMENTS, PAIRS, SIGNALS, form_of
 from .objectives import HiddenRows, Supervised
+from .optimizers import OPTIMIZERS, make_optimizer
 from .scoring import Judge, Loss, Score, match_scale
 
 _MOST_SKIPS_IN_A_ROW = 20
@@ -29,6 +30,8 @@ class Training(lightning.LightningModule):
         measurements_alone: Batches are measurements, and the network learns to predict rows hidden from it.
         loss: A function `loss(estimate, target)` that returns a number, in place of the mean log NMSE.
         learning_rate: Adam's largest.
+        network_learning_rate: The largest for the weights of a `Convolutional`; by default 1e-4, for fine-tuning.
+        optimizer: "adam", or "soap", which trains a network from scratch in fewer steps.
         steps: The batches that the cosine spans; by default all that the Trainer will run.
         seed: Decides the noise and the hidden rows.
     """
@@ -41,6 +44,8 @@ class Training(lightning.LightningModule):
         measurements_alone: bool = False,
         loss: Loss | None = None,
         learning_rate: float = 0.02,
+        network_learning_rate: float | None = None,
+        optimizer: str = "adam",
         steps: int | None = None,
         seed: int = 0,
     ) -> None:
@@ -54,6 +59,8 @@ class Training(lightning.LightningModule):
         if not (loss is None or callable(loss)):
             raise TypeError(f"loss must be a function loss(estimate, target), not {loss!r}.")
         self.net, self.learning_rate, self.seed = net, learning_rate, check_count(seed, "seed", least=0)
+        self.network_learning_rate = network_learning_rate
+        self.optimizer = check_choice(optimizer, "optimizer", OPTIMIZERS)
         self.steps = None if steps is None else check_count(steps, "steps")
         self.snr_db = None if snr_db is None else snr_range(snr_db)
         self.roles = MEASUREMENTS if measurements_alone else PAIRS if snr_db is None else SIGNALS
@@ -72,7 +79,7 @@ class Training(lightning.LightningModule):
             updates = math.ceil(self.steps / self.trainer.accumulate_grad_batches)
         elif not 0 < (updates := self.trainer.estimated_stepping_batches) < math.inf:  # type: ignore[assignment]
             raise ValueError("This run has no known length. Pass steps to Training, or max_steps to the Trainer.")
-        optimizer = torch.optim.Adam(self._trainable(), self.learning_rate, betas=(0.9, 0.99), foreach=True)
+        optimizer = make_optimizer(self.optimizer, self.net, self.learning_rate, self.network_learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.pace * _warm_cosine(step, updates))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -41,7 +41,11 @@ class Supervised:
 
     def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
         signals: Any = batch.signals
-        yield Outcome(solve(batch.recorded(net).measured(None), batch.matrix), signals, abs2(signals).flatten(1).sum(1))
+        told = {}
+        if getattr(net, "linear", None) == "proximal" and net.noise_variance is None:
+            told["noise_variance"] = batch.noise_variance(net.operator)
+        estimate = solve(batch.recorded(net).measured(None), batch.matrix, **told)
+        yield Outcome(estimate, signals, abs2(signals).flatten(1).sum(1))
 
 
 class _Split(NamedTuple):
@@ -102,4 +106,4 @@ def _uncensored(y: Tensor, prediction: Tensor, clipped: Clipped) -> Tensor:
 
 
 def solve_with(net: Any) -> Solve:
-    return lambda y, operator: net(y) if operator is None else net(y, operator)
+    return lambda y, operator, **told: net(y, **told) if operator is None else net(y, operator, **told)

@@ -3,6 +3,7 @@
 from .base import Operator
 from .bases import DCTBasis, WaveletBasis
 from .blocks import Blocks
+from .blur import Blur
 from .composed import Composed
 from .convert import as_operator
 from .functions import FromFunctions
@@ -13,6 +14,7 @@ from .subsampled import SubsampledDCT, SubsampledFourier
 
 __all__ = [
     "Blocks",
+    "Blur",
     "Composed",
     "DCTBasis",
     "Dense",

@@ -91,6 +91,13 @@ class Operator(Module):
         mean = estimate.mean(-1, keepdim=True)
         return torch.where(estimate.var(-1, keepdim=True) < 3 / _PROBES * mean.square(), mean, estimate)
 
+    def row_eigenbasis(self, dtype: torch.dtype) -> "tuple[Operator | None, Tensor] | None":
+        """`(U^H, eigenvalues)` of A A^H, if they are known without a factorization. The stages then solve directly.
+
+        The real eigenvalues (..., M) have the precision of `dtype`. `U^H` is None where the rows are orthogonal.
+        """
+        return None
+
     def diagonal_gram(self, dtype: torch.dtype) -> Tensor | None:
         """The diagonal (..., M) of A A^H if the rows are orthogonal, as a mask's are, and otherwise None.
 

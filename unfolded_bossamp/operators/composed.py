@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2, complex_type
-from .base import Operator
+from .base import Operator, grid_of
 from .bases import Basis
 from .convert import as_operator
 from .matrices import Dense
@@ -71,6 +71,7 @@ class Stacked(Operator):
     def __init__(self, operator: Operator) -> None:
         super().__init__((2 * operator.shape[0], operator.shape[1]))
         self.operator = operator
+        self.grid = grid_of(operator)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

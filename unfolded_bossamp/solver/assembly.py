@@ -75,8 +75,10 @@ def build_layer(
         raise ValueError(
             f'linear="{stage.name}" takes only Gaussian noise. Use "amp", "vamp" or "ep" with a likelihood.'
         )
-    if tunes_noise and isinstance(stage, stages.Annealed):
-        raise ValueError('linear="annealed" cannot tune the noise. Pass noise_variance, or let ub.recover estimate it.')
+    if tunes_noise and not stage.can_tune_noise:
+        raise ValueError(
+            f'linear="{stage.name}" cannot tune the noise. Pass noise_variance, or let ub.recover estimate it.'
+        )
     stage.tunes_noise, likelihood.tunes_noise = tunes_noise and gaussian, tunes_noise and not gaussian
     layer = Layer(stage, denoiser, likelihood, damping)
     if layer.damping.ndim:

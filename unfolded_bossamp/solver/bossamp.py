@@ -227,8 +227,7 @@ class BOSSAMP(Borrower):
         # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
         net = copy.deepcopy(self, learned_tensors(self.operator))
         net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
-        denoiser = net.first_layer.denoiser  # Any but the paper's may be large, so the layers have it in common.
-        shared = {} if isinstance(denoiser, SparseDenoiser) else {id(denoiser): denoiser}
+        shared = {id(part): part for part in net.first_layer.denoiser.shared_parts()}
         net.layers = nn.ModuleList(copy.deepcopy(layer, dict(shared)) for layer in net.layer_sequence(layers))
         for layer in net.layer_sequence(layers):
             layer._learn(net.learned)

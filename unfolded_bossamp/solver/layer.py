@@ -44,7 +44,8 @@ class Layer(HasValues):
         look = linear.decouple(state, problem).scaled(noise_scale)
 
         # 2. Denoise.
-        posterior = denoiser.denoise(look.u, look.noise, state, weight)
+        denoise = denoiser.denoise if linear.needs_slope else denoiser.estimate
+        posterior = denoise(look.u, look.noise, state, weight)
 
         # 3. Onsager residual, against the measurements as the likelihood reads them.
         state = linear.onsager_residual(state.after(posterior), problem, look, posterior, damping, onsager_scale)
@@ -72,7 +73,7 @@ class Layer(HasValues):
             # The scales are all that a shared denoiser leaves to a layer.
             names = tuple("noise" if name == "prior" else name for name in names if name != "structure")
         self.learn_values(value for name in names for value in LEARNABLE[name])
-        self.linear.requires_grad_("damping" in names)
+        self.linear.learn(names)
 
     def __repr__(self) -> str:
         values = [self.describe_value(name) for name in self.value_names if not self.stored_value(name).idle]

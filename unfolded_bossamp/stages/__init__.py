@@ -4,9 +4,10 @@ from .amp import AMP
 from .annealed import Annealed
 from .base import Stage
 from .ep import EP
+from .proximal import Proximal
 from .sbl import SBL
 from .vamp import VAMP
 
-__all__ = ["AMP", "EP", "SBL", "VAMP", "Annealed", "Stage"]
+__all__ = ["AMP", "EP", "SBL", "VAMP", "Annealed", "Proximal", "Stage"]
 
-BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, SBL, Annealed)}
+BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, SBL, Annealed, Proximal)}

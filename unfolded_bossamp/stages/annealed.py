@@ -36,6 +36,8 @@ class Annealed(Spectral):
     """
 
     name = "annealed"
+    needs_slope = False
+    can_tune_noise = False
 
     def __init__(self, steps: int | None = None, high: float = 0.15, low: float = 0.008, momentum: float = 0.8) -> None:
         super().__init__()
@@ -46,13 +48,10 @@ class Annealed(Spectral):
             raise ValueError(f"Annealed needs 0 < low <= high and momentum below 1, not {low}, {high} and {momentum}.")
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
-        problem, ones = self._with_system(problem), torch.ones_like(state.x)
-        # From the constant that explains y best, so that an offset does not count as structure.
-        image, blank = problem.operator(ones), state._replace(likelihood=None)
-        seen = abs2(image).sum(-1, keepdim=True)
-        usual = problem.energy.mean(-1, keepdim=True) * ones.shape[-1]
-        level = (image.conj() * problem.y).sum(-1, keepdim=True) / (seen + 1e-6 * usual).clamp(min=1e-30)
-        u = self._agreeing(blank, problem, level * ones, state.variance.mean(-1, keepdim=True) + problem.floor)
+        problem = self._with_system(problem)
+        flat = best_constant(problem).expand(state.x.shape)
+        variance = state.variance.mean(-1, keepdim=True) + problem.floor
+        u = self._agreeing(state._replace(likelihood=None), problem, flat, variance)
         parts = torch.stack([u.real, u.imag]) if u.is_complex() else u[None]
         size = torch.linalg.vector_norm(parts.amax(-1, keepdim=True) - parts.amin(-1, keepdim=True), dim=0)
         size = size.detach().clamp(min=1e3 * problem.floor.sqrt())
@@ -92,3 +91,12 @@ class Annealed(Spectral):
         ratio = (noise / tau).clamp(min=_LEAST_RATIO * system.eigenvalues.amax(-1, keepdim=True))
         fit = self._fit(problem, system.y - spectrum.operator(spectrum.cut(z)), ratio)
         return z + spectrum.join(spectrum.operator.adjoint(fit.weights) * system.step)
+
+
+def best_constant(problem: Problem) -> Tensor:
+    """The constant signal (..., 1) that explains `y` best. Starting from it, an offset does not count as structure."""
+    n = problem.operator.shape[1]
+    image = problem.operator(problem.y.new_ones(()).expand(*problem.y.shape[:-1], n))
+    seen = abs2(image).sum(-1, keepdim=True)
+    usual = problem.energy.mean(-1, keepdim=True) * n
+    return (image.conj() * problem.y).sum(-1, keepdim=True) / (seen + 1e-6 * usual).clamp(min=1e-30)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import Module
+from .._values import HasValues
 from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
 
 
-class Stage(Module):
+class Stage(HasValues):
     """Steps 1 and 3 of an iteration. A subclass defines `decouple` and `onsager_residual`.
 
     Its share of the state is `state.stage`: a tensor with the batch's leading axes, or a tuple or dict of them.
@@ -21,6 +21,12 @@ class Stage(Module):
 
     #: Whether it must be given the noise's variance, or be asked to tune it.
     needs_noise = False
+
+    #: Whether it needs the denoiser's derivative, for an Onsager term.
+    needs_slope = True
+
+    # Whether it has a way to estimate the noise.
+    can_tune_noise = True
 
     # The solver sets this, if the stage is to update `state.noise_variance`.
     tunes_noise = False
@@ -60,6 +66,10 @@ class Stage(Module):
     def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
         """The last word on what the iterations have left."""
         return estimate
+
+    def learn(self, names: tuple[str, ...]) -> None:
+        """Make trainable what `unfold` was asked to learn. A stage's own parameters go with "damping"."""
+        self.requires_grad_("damping" in names)
 
     def preparation_key(self) -> Hashable:
         """Stages with the same key prepare the same value."""

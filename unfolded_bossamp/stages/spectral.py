@@ -9,7 +9,8 @@ from .._tensors import abs2
 from ..messages import Problem, State
 from ..operators import Operator
 from .base import Stage, columns_of, present
-from .spectrum import Spectrum, conjugate_gradients, spectrum_of
+from .least_squares import conjugate_gradients
+from .spectrum import Spectrum, spectrum_of
 
 
 class System(NamedTuple):

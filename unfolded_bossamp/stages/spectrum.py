@@ -1,7 +1,6 @@
 """The eigenvalues of A A^H, with unit columns, and a way to solve with it: what VAMP needs of an operator."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from .._limits import require_memory
 from .._tensors import abs2, inner, is_plain, real_type
 from ..operators import Blocks, Dense, FromPhysics, Operator
+from ..operators.row_maps import Premultiplied
 
 _MOST_ENTRIES_MADE_DENSE = 2**22
 _LANCZOS_STEPS = 40
@@ -32,6 +32,15 @@ class Spectrum(NamedTuple):
     def rows(self) -> int:
         """Of the operator before any rotation."""
         return self.rotation.shape[1] if self.rotation else self.operator.shape[0]
+
+    def for_each_problem(self, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """The eigenvalues and their counts, with the batch's leading axes."""
+        return self.eigenvalues.expand(*batch, -1), self.counts.expand(*batch, -1)
+
+    def rotate(self, y: Tensor) -> Tensor:
+        """`y` as `operator` measures it."""
+        y = y if self.blocks is None else y.unflatten(-1, (-1, self.rows))
+        return y if self.rotation is None else self.rotation(y)
 
     def rotated(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """`y` as `operator` measures it, and the energy that this leaves behind."""
@@ -58,18 +67,25 @@ class Spectrum(NamedTuple):
         return value if self.blocks is None else value.mean(-2)
 
 
-def spectrum_of(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
+def spectrum_of(
+    operator: Operator, step: Tensor, dtype: torch.dtype, steps: int = _LANCZOS_STEPS, probes: int = _LANCZOS_PROBES
+) -> Spectrum:
+    """Exactly where that is affordable, and else from so many Lanczos `steps` on so many `probes`."""
     m, n = operator.shape
     if isinstance(operator, Blocks):
-        return _factorize(operator.phi, step.new_ones(1), dtype)._replace(normalized=False, blocks=operator)
+        return spectrum_of(operator.phi, step.new_ones(1), dtype)._replace(normalized=False, blocks=operator)
     if operator.orthonormal_rows:
         return Spectrum(operator, None, step.new_ones(1), step.new_full((1,), m), normalized=False)
+    if (eigenbasis := operator.row_eigenbasis(dtype)) is not None:
+        rotation, eigenvalues = eigenbasis
+        rotated = operator if rotation is None else Premultiplied(rotation, operator)
+        return Spectrum(rotated, rotation, eigenvalues, (eigenvalues > 0).to(step.dtype), normalized=False)
     masked = is_plain(step) and any(isinstance(part, FromPhysics) for part in operator.modules())
     if masked and (diagonal := operator.diagonal_gram(dtype)) is not None:  # deepinv's masks keep their empty rows.
         return Spectrum(operator, None, diagonal.to(step.dtype), (diagonal > 0).to(step.dtype), normalized=False)
     if isinstance(operator, Dense) or m * n <= _MOST_ENTRIES_MADE_DENSE:
         return _factorize(operator, step, dtype)
-    return _estimate(operator, step, dtype)
+    return _estimate(operator, step, dtype, steps, probes)
 
 
 def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
@@ -95,13 +111,13 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 
 
 @torch.no_grad()
-def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
+def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, most_steps: int, probes: int) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
     m = operator.shape[0]
-    vector = operator.sign_probes(_LANCZOS_PROBES, dtype, m).to(step.device) / math.sqrt(m)
+    vector = operator.sign_probes(probes, dtype, m).to(step.device) / math.sqrt(m)
     vector = vector.unflatten(0, (-1, *(1,) * len(operator.batch_shape))).expand(-1, *operator.batch_shape, -1)
     previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(*vector.shape[:-1], 1)]
-    for _ in range(_LANCZOS_STEPS):
+    for _ in range(most_steps):
         image = operator(step * operator.adjoint(vector)) - beside[-1] * previous
         diagonal.append(inner(vector, image).sum(-1, keepdim=True))
         image = image - diagonal[-1] * vector
@@ -112,10 +128,10 @@ def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
     tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(beside[1:-1], -1).diag_embed(-1)
     nodes, vectors = torch.linalg.eigh(tridiagonal)
     nodes, order = nodes.movedim(0, -2).flatten(-2).sort()
-    counts = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order) * (m / _LANCZOS_PROBES)
+    counts = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order) * (m / probes)
     counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[..., -1:])
-    steps = _LANCZOS_STEPS
-    if len(diagonal) < _LANCZOS_STEPS:
+    steps = most_steps
+    if len(diagonal) < most_steps:
         steps = len(diagonal)
     elif is_plain(nodes):
         # Conjugate gradients gain four digits in about 5 sqrt(condition) steps; a few outliers cost a step each.
@@ -124,17 +140,3 @@ def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:
         low, high = float(lows.min()), float(highs.max())
         steps = min(_MOST_SOLVER_STEPS, 3 + math.ceil(5 * math.sqrt(high / low))) if low > 0 else 1
     return Spectrum(operator, None, nodes.clamp(min=0), counts, steps)
-
-
-def conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:
-    """Solve `product(w) = target` for each vector, in a fixed number of steps and so without a host sync."""
-    solution, residual, direction = torch.zeros_like(target), target, target
-    size = abs2(residual).sum(-1, keepdim=True)
-    solved = size * torch.finfo(size.dtype).eps ** 2
-    for _ in range(steps):
-        image, going = product(direction), size > solved
-        length = going * size / torch.where(going, inner(direction, image).sum(-1, keepdim=True), 1.0)
-        solution, residual = solution + length * direction, residual - length * image
-        size, before = abs2(residual).sum(-1, keepdim=True), size
-        direction = residual + going * size / torch.where(going, before, 1.0) * direction
-    return solution

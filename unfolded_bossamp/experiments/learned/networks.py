@@ -4,17 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._tensors import abs2
 from ...baselines import BlockLISTA
-from ...denoisers import Context
+from ...denoisers import Context, Convolutional
 from ...denoisers.context import usual_depth
 from ...files.inputs import read_basis, read_groups
+from ...files.models import load
 from ...files.reading import TextOptions
 from ...learning.advice import stage_for
 from ...learning.data import Batch
 from ...operators import Blocks, Dense, Operator
+from ...operators.base import grid_of
 from ...operators.bases import Basis, as_basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
 from ...solver import BOSSAMP
@@ -35,6 +37,8 @@ _PRIORS: dict[str, Any] = {
 def with_choices(settings: Settings, task: Task) -> Settings:
     """With the stage and the damping chosen, unless they were told."""
     model = settings.model
+    if model.prior == "convolutional":
+        return replace(settings, model=replace(model, linear=model.linear or "proximal", damping=model.damping or 0.0))
     # New matrices are Gaussian, and AMP need not factor each one.
     stage: Any = model.linear or ("vamp" if model.has_context else "amp" if task.matrices else stage_for(task.operator))
     damping = _CONTEXT_DAMPING * model.has_context if model.damping is None else model.damping
@@ -44,17 +48,26 @@ def with_choices(settings: Settings, task: Task) -> Settings:
 def make_network(settings: Settings, task: Task) -> BOSSAMP | BlockLISTA:
     model = settings.model
     if model.kind == "bossamp":
-        return make_solver(settings, task).unfold(
-            model.layers, model.learn, activation_checkpointing=model.activation_checkpointing
-        )
+        solver = make_solver(settings, task) if model.start is None else _stretched(load(model.start), model.layers)
+        return solver.unfold(model.layers, model.learn, activation_checkpointing=model.activation_checkpointing)
     if model.basis or task.signals.joint or model.has_context or task.likelihood:
         raise ValueError("block_lista takes neither a basis nor joint blocks, a context or an instrument.")
     return BlockLISTA(task.operator, known_groups(settings, task) or Groups(size=1), model.layers)
 
 
+def _stretched(net: BOSSAMP, depth: int) -> BOSSAMP:
+    """With each layer repeated about equally often, to make so many."""
+    net.layers = nn.ModuleList(net.layers[index * len(net.layers) // depth] for index in range(depth))
+    return net
+
+
 def make_solver(settings: Settings, task: Task) -> BOSSAMP:
     """The classical solver that the settings describe."""
     model, signals = settings.model, task.signals
+    if model.prior == "convolutional":
+        operator = None if settings.data.operators else task.operator
+        denoiser = Convolutional(None if grid_of(task.operator) else signals.shape)
+        return BOSSAMP(operator, denoiser, linear=model.linear or "proximal", noise_variance=model.noise_variance)
     basis = None
     if model.basis is not None:
         basis = as_basis(read_basis(model.basis, TextOptions(**settings.text)), signals.shape or signals.n)

@@ -14,11 +14,14 @@ class Data:
     """The signals, and how they are measured.
 
     Args:
-        signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg and photographs.
+        signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg, photographs
+            and mosaics.
         measurements: A file of recorded measurements: one for each signal, or alone. Without it they are simulated.
         operator: A file with the matrix. Without it the matrix is Gaussian, with unit columns.
         rows: The Gaussian matrix's number of measurements; by default the named problem's, or half the signal's length.
         new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
+        operators: Draw an operator for each batch from this list. An entry has a kind (gaussian, blocks, frequencies,
+            pixels, blur or identity), and may have a share, a rate and an snr_db; the last two may be ranges.
         snr_db: The simulated signal-to-noise ratio, or a range [low, high]; by default the named problem's, or 30.
         shape: An image's sides, such as [28, 28]. From a folder of pictures, random patches of this shape are cut.
         block: A block's side, or its two sides. The matrix then measures each block of the image on its own.
@@ -41,6 +44,7 @@ class Data:
     operator: str | None = None
     rows: int | None = None
     new_matrices: bool = False
+    operators: list[dict[str, Any]] | None = None
     snr_db: float | list[float] | None = None
     shape: list[int] | None = None
     block: list[int] | None = None
@@ -85,6 +89,7 @@ class Model:
 
     Args:
         kind: The unfolded solver, or the rival with learned matrices.
+        start: A model or a run's folder to go on from. Its layers are spread evenly over the new depth.
         layers: The depth.
         learn: What each layer learns, out of damping, prior, noise and structure.
         prior: The distribution of the nonzeros; or a context, learned from the data or the shipped one of pictures.
@@ -107,9 +112,10 @@ class Model:
     """
 
     kind: Literal["bossamp", "block_lista"] = "bossamp"
+    start: str | None = None
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
-    prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture"] = "gaussian"
+    prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture", "convolutional"] = "gaussian"
     context_steps: int | None = None
     density: float | None = None
     variance: float | None = None
@@ -120,7 +126,7 @@ class Model:
     joint: bool = False
     decorrelate: bool = False
     basis: str | None = None
-    linear: Literal["amp", "vamp", "ep", "annealed"] | None = None
+    linear: Literal["amp", "vamp", "ep", "annealed", "proximal"] | None = None
     schedule: Literal["paper", "immediate"] = "paper"
     damping: float | None = None
     noise_variance: float | None = None
@@ -145,12 +151,16 @@ class Optimization:
         steps: How many batches to train on.
         batch_size: Problems in a batch, for each process.
         learning_rate: Adam's largest.
+        network_learning_rate: The largest for the weights of a convolutional prior; by default 1e-4, for fine-tuning.
+        optimizer: soap trains a network from scratch in fewer steps.
         validate_every: Steps between validations and checkpoints; by default a twentieth of steps, and at least 25.
     """
 
     steps: int = 500
     batch_size: int = 32
     learning_rate: float = 0.02
+    network_learning_rate: float | None = None
+    optimizer: Literal["adam", "soap"] = "adam"
     validate_every: int | None = None
 
 

@@ -21,11 +21,15 @@ from ...structures import Groups, Joint
 from .. import recordings
 from ..photographs import training_photographs
 from ..problems import group_sparse_signals
+from .mosaics import Mosaics
 from .patches import Patches
 from .settings import Data, Settings
 
 TEST, VALIDATION = 11, 13  # Keys of random streams.
 MOST_VALIDATION, _MOST_TEST, _PATCH_ENTRIES = 512, 2000, 2**18
+_MOSAIC_SHAPE = (108, 108)
+_MOSAICS_HELD_OUT = 16
+_SHARE_OF_PHOTOGRAPHS = 0.55
 
 
 class Part(NamedTuple):
@@ -112,6 +116,16 @@ def _photographs(data: Data, seed: int) -> Signals:
     return replace(signals, rows=max(1, signals.n // 4), snr_db=40)
 
 
+def _mosaics(data: Data, seed: int) -> Signals:
+    """The photographs are too few to spare any, so validation and test have other synthetic pictures alone."""
+    shape = check_grid(data.shape or _MOSAIC_SHAPE)
+    training = Mosaics(shape, _SHARE_OF_PHOTOGRAPHS, series=2 + seed)
+    validation = Mosaics(shape, 0.0, series=0)(_MOSAICS_HELD_OUT, stream(0, VALIDATION))
+    test = Mosaics(shape, 0.0, series=1)(_MOSAICS_HELD_OUT, stream(0, TEST))
+    n = math.prod(shape)
+    return Signals(Part(training), Part(validation), Part(test), n, max(1, n // 4), snr_db=100, shape=shape)
+
+
 def _patches(pictures: list[Any], data: Data, seed: int, all_for_testing: bool) -> Signals:
     """Patches overlap, so it is the pictures that are split."""
     if len(pictures) < 3 and not all_for_testing:
@@ -134,7 +148,14 @@ def _split(count: int, test_share: float, seed: int, all_for_testing: bool) -> l
     return [sorted(cut) for cut in np.split(order, [count, count] if all_for_testing else [tested, tested + validated])]
 
 
-NAMED = {"mismatch": _mismatch, "synthetic": _synthetic, "digits": _digits, "ecg": _ecg, "photographs": _photographs}
+NAMED = {
+    "mismatch": _mismatch,
+    "synthetic": _synthetic,
+    "digits": _digits,
+    "ecg": _ecg,
+    "photographs": _photographs,
+    "mosaics": _mosaics,
+}
 
 
 def _from_files(settings: Settings, operator: Operator | None, all_for_testing: bool, gaps: bool) -> Signals:

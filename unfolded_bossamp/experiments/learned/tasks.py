@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..._checks import check_count, check_grid, stream
 from ..._tensors import real_type
@@ -21,6 +20,7 @@ from ...learning.sources import source_of
 from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
 from ...operators import Blocks, Operator, as_operator
 from ..problems import gaussian_matrix
+from .random_operators import RandomOperators
 from .settings import Data, Settings
 from .signals import MOST_VALIDATION, NAMED, TEST, VALIDATION, Part, Signals, make_signals
 
@@ -34,7 +34,7 @@ class Task:
     operator: Operator
     likelihood: Likelihood | None
     snr_db: tuple[float, float] | None
-    matrices: Callable[[torch.Generator], Tensor] | None
+    matrices: Callable[[torch.Generator], Any] | None
     seed: int
 
     @property
@@ -94,6 +94,10 @@ def make_task(settings: Settings, net: Any = None, *, all_for_testing: bool = Fa
         rows = data.rows or max(1, round(entries * signals.rows / signals.n))
         phi = phi or as_operator(gaussian_matrix(rows, entries, stream(seed, _MATRIX)))
         operator = _blocks(phi, signals.shape or (signals.n,), data.block)
+    if data.operators:
+        operators = RandomOperators(data.operators, signals.shape or (signals.n,))
+        snr = snr_range(signals.snr_db if data.snr_db is None else data.snr_db)
+        return Task(signals, operators(stream(0)).operator, likelihood, snr, operators, seed)
     draw = partial(gaussian_matrix, rows, signals.n)
     operator = operator or as_operator(draw(stream(seed, _MATRIX)))
     if operator.shape[1] != signals.n:

@@ -1,0 +1,71 @@
+"""A picture as real gray planes: its colors or slices, and its real and imaginary parts."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import check_grid
+from ..operators.bases import MOST_CHANNELS
+
+# Brightness and two color differences, orthonormal. The last two are far smoother than red, green and blue.
+OPPONENT_COLORS = [
+    [3**-0.5, 3**-0.5, 3**-0.5],
+    [2**-0.5, 0.0, -(2**-0.5)],
+    [6**-0.5, -2 * 6**-0.5, 6**-0.5],
+]
+
+
+def checked_picture_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    if not shape:
+        raise ValueError("Nothing tells the picture's shape. Pass it to the prior, or as shape=(H, W) to recover.")
+    grid = check_grid(shape)
+    if len(grid) < 2 or math.prod(plane_shape(grid)) < 2:
+        raise ValueError(
+            f"A picture has shape (H, W), (H, W, C) or (C, H, W), not {grid}. For others, learn a Context."
+        )
+    return grid
+
+
+def has_channels_last(grid: tuple[int, ...]) -> bool:
+    return len(grid) == 3 and grid[-1] <= MOST_CHANNELS
+
+
+def plane_shape(grid: tuple[int, ...]) -> tuple[int, ...]:
+    """(H, W)."""
+    return grid[:2] if has_channels_last(grid) else grid[-2:]
+
+
+def split_channels(values: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """From (..., N) to (..., channels, H W)."""
+    if has_channels_last(grid):
+        return values.unflatten(-1, (-1, grid[-1])).mT
+    return values.unflatten(-1, (-1, grid[-2] * grid[-1]))
+
+
+def join_channels(channels: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """From (..., channels, H W) to (..., N)."""
+    if has_channels_last(grid):
+        channels = channels.mT
+    return channels.flatten(-2)
+
+
+def to_planes(picture: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """From (..., N) to real (..., planes, H, W). White noise stays white."""
+    channels = split_channels(picture, grid)
+    if channels.shape[-2] == 3:
+        channels = channels.new_tensor(OPPONENT_COLORS) @ channels
+    if channels.is_complex():
+        channels = torch.cat([channels.real, channels.imag], -2)
+    return channels.unflatten(-1, plane_shape(grid))
+
+
+def from_planes(planes: Tensor, grid: tuple[int, ...], is_complex: bool) -> Tensor:
+    """The inverse of `to_planes`."""
+    channels = planes.flatten(-2)
+    if is_complex:
+        channels = torch.complex(*channels.chunk(2, -2))
+    if channels.shape[-2] == 3:
+        channels = channels.new_tensor(OPPONENT_COLORS).T @ channels
+    return join_channels(channels, grid)

@@ -1,0 +1,132 @@
+"""Operators that are drawn anew for each batch, so that one model serves several kinds and sampling rates."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._checks import check_choice, check_number, seeded
+from ...learning.data import Acquisition, snr_range
+from ...operators import Blocks, Blur, Dense, Mask, MaskedFourier, Operator
+from ...operators.composed import Stacked
+
+Shape = tuple[int, ...]
+
+_BLOCK_SIDES = range(16, 41)
+_KERNEL_SIDE = 17
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One entry of `data.operators`."""
+
+    kind: str
+    share: float = 1.0
+    rate: float | Sequence[float] = (0.1, 0.5)
+    snr_db: float | Sequence[float] | None = None
+
+    @staticmethod
+    def of(entry: dict[str, Any]) -> "Kind":
+        for key in entry:
+            check_choice(key, "An entry of data.operators", [field.name for field in fields(Kind)])
+        check_choice(entry.get("kind"), "The kind of an entry of data.operators", DRAWS)
+        kind = Kind(**entry)
+        if not check_number(kind.share, "share") > 0:
+            raise ValueError(f"The share of an operator must be positive, not {kind.share}.")
+        if not 0 < np.min(kind.rate) <= np.max(kind.rate) <= 1:
+            raise ValueError(f"rate is a number or a range [low, high] above 0 and up to 1, not {kind.rate}.")
+        return kind
+
+
+class RandomOperators:
+    """A function `draw(generator)`, for signals of this `shape`."""
+
+    def __init__(self, entries: list[dict[str, Any]], shape: Shape) -> None:
+        self.kinds = [Kind.of(entry) for entry in entries]
+        self.shape = shape
+        for kind in self.kinds:
+            if kind.kind in _OF_PICTURES and len(shape) != 2:
+                raise ValueError(f"Operators of kind {kind.kind} need gray pictures: give data.shape as [H, W].")
+
+    def __call__(self, generator: torch.Generator) -> Acquisition:
+        random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        shares = np.array([kind.share for kind in self.kinds])
+        kind = self.kinds[random.choice(len(shares), p=shares / shares.sum())]
+        rate = math.exp(random.uniform(math.log(np.min(kind.rate)), math.log(np.max(kind.rate))))
+        operator = DRAWS[kind.kind](self.shape, rate, random)
+        return Acquisition(operator, None if kind.snr_db is None else snr_range(kind.snr_db))
+
+
+def _gaussian(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
+    n = math.prod(shape)
+    matrix = random.standard_normal((math.ceil(rate * n), n), np.float32)
+    return Dense(torch.from_numpy(matrix / np.linalg.norm(matrix, axis=0)))
+
+
+def _blocks(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
+    """Random orthonormal rows measure each block. Its side divides the picture's, if any does."""
+    dividing = [side for side in _BLOCK_SIDES if shape[0] % side == 0 and shape[1] % side == 0]
+    entries = int(random.choice(dividing or _BLOCK_SIDES)) ** 2
+    rows = random.permutation(entries)[: math.ceil(rate * entries)]
+    signs = torch.from_numpy(random.choice(np.float32([-1, 1]), entries))
+    phi = Dense(_rotation(entries)[rows] * signs)
+    phi.orthonormal_rows = True
+    return Blocks(phi, shape)
+
+
+@cache
+def _rotation(size: int) -> torch.Tensor:
+    return torch.linalg.qr(torch.randn(size, size, generator=seeded(size))).Q.contiguous()
+
+
+def _frequencies(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
+    """The real and imaginary parts of some frequencies of a real picture: single ones, lines or spokes."""
+    rows, columns = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")
+    radius = np.hypot(rows, columns)
+    pattern = random.choice(["dots", "lines", "spokes"])
+    if pattern == "dots":
+        lateness = random.random(shape) * radius ** random.uniform(1, 3)
+    elif pattern == "lines":
+        lateness = random.random(shape[1]) * np.abs(columns) ** random.uniform(1, 2.5)
+    else:
+        spacing = np.pi / math.ceil(rate * max(shape))
+        angle = (np.arctan2(rows, columns) / spacing + random.random()) % 1 - 0.5
+        lateness = radius * np.abs(angle)
+    return Stacked(MaskedFourier(lateness <= np.quantile(lateness, rate)))
+
+
+def _pixels(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
+    lots = random.random(shape)
+    return Mask(lots <= np.quantile(lots, rate))
+
+
+def _blur(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
+    """A round or long Gaussian, or a disc. Below a rate of a half, only every other pixel is kept."""
+    reach = (min(_KERNEL_SIDE, *shape) - 1) // 2
+    rows, columns = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    offsets = (columns + 1j * rows) * np.exp(2j * np.pi * random.random())
+    long_width = random.uniform(0.7, 2.8)
+    short_width = random.choice([long_width, random.uniform(0.4, long_width)])
+    distance = np.hypot(offsets.real / long_width, offsets.imag / short_width)
+    kernel = np.exp(-0.5 * distance ** random.choice([2, 2, 6]))
+    stride = 2 if rate < 0.5 and not any(side % 2 for side in shape) else 1
+    return Blur(torch.from_numpy(kernel / kernel.sum()).float(), shape, stride)
+
+
+def _identity(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
+    return Mask(np.ones(shape, bool))
+
+
+DRAWS: dict[str, Callable[[Shape, float, np.random.Generator], Operator]] = {
+    "gaussian": _gaussian,
+    "blocks": _blocks,
+    "frequencies": _frequencies,
+    "pixels": _pixels,
+    "blur": _blur,
+    "identity": _identity,
+}
+_OF_PICTURES = ("blocks", "frequencies", "blur")

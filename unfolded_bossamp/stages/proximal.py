@@ -1,0 +1,162 @@
+"""Annealing that measures its own noise level, made to be unfolded around a network."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_number
+from .._tensors import abs2
+from ..messages import Denoised, Look, Prediction, Problem, State
+from ..operators import Operator
+from .annealed import best_constant
+from .base import Stage, damp, present, scaled
+from .least_squares import regularized_solution
+from .spectrum import Spectrum, spectrum_of
+
+_MOST_STEPS = 40
+
+# The least regularization, over the mean eigenvalue. Below it, rounding in float32 would be amplified.
+_LEAST_RATIO = 1e-5
+
+# Only the rough shape of the spectrum matters here, so a short Lanczos run is enough.
+_LANCZOS_STEPS = 16
+_LANCZOS_PROBES = 1
+
+# Where the learned numbers start.
+_STARTS = (
+    ("contrast_weight", 1.0, "positive"),
+    ("correction_weight", 0.15, "positive"),
+    ("noise_weight", 0.25, "positive"),
+    ("regularization", 1.0, "positive"),
+    ("momentum", 0.6, "real"),
+    ("overshoot", 0.0, "real"),
+)
+
+
+class _Correction(NamedTuple):
+    """The step from a denoised picture `z` to the posterior mean given `y` and the belief N(z, variance)."""
+
+    step: Tensor  # (..., N)
+    belief_error: Tensor  # (..., 1): the variance of the error in `z` that a step of this size points to.
+    noise_error: Tensor  # (..., 1): the variance of the noise, in the units of `x`.
+
+
+class _Progress(NamedTuple):
+    previous: Tensor  # (..., N): the estimate before this one.
+    denoised: Tensor  # (..., N)
+    correction: _Correction
+    count: Tensor  # (..., 1): the steps so far.
+
+
+class Proximal(Stage):
+    """Half-quadratic splitting, for any operator: denoise, and then make the result agree with `y`.
+
+    The denoiser's noise level has three parts: a share of the estimate's contrast that falls from step to step, the
+    size of the last correction, and the noise in `y`. Momentum takes the place of the Onsager term. Unfolded with
+    "damping", each layer learns the weights of those parts, its momentum and its regularization. Without a
+    `noise_variance` it takes `y` as exact. The variance that comes out is not calibrated.
+
+    Args:
+        high: The first share of the contrast.
+        low: The last one, reached at the solver's depth or after 40 steps.
+        inner_steps: The most steps of conjugate gradients in a layer, where the operator has no direct solve.
+    """
+
+    name = "proximal"
+    needs_slope = False
+    can_tune_noise = False
+
+    def __init__(self, high: float = 0.7, low: float = 0.04, inner_steps: int = 8) -> None:
+        super().__init__()
+        self.high = check_number(high, "high")
+        self.low = check_number(low, "low")
+        self.inner_steps = check_count(inner_steps, "inner_steps")
+        if not 0 < low <= high:
+            raise ValueError(f"Proximal needs 0 < low <= high, not {low} and {high}.")
+        for name, start, domain in _STARTS:
+            self.add_value(name, start, domain)
+
+    def preparation_key(self) -> Any:
+        return Proximal if type(self).prepare is Proximal.prepare else self
+
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Spectrum:
+        return spectrum_of(operator, energy.new_ones(1), dtype, _LANCZOS_STEPS, _LANCZOS_PROBES)
+
+    def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
+        spectrum: Spectrum = problem.prepared
+        problem = problem._replace(constants=spectrum.for_each_problem(problem.y.shape[:-1]))
+        flat = best_constant(problem).expand(state.x.shape)
+        misfit = abs2(problem.y - problem.operator(flat)).mean(-1, keepdim=True)
+        variance = misfit / problem.power_of(torch.ones_like(state.variance)).clamp(min=1e-30)
+        correction = self._correction(state, problem, flat, variance)
+        x = flat + correction.step
+        progress = _Progress(x, flat, correction, torch.zeros_like(problem.floor))
+        return state._replace(x=x, variance=variance.expand(x.shape), stage=progress), problem
+
+    def decouple(self, state: State, problem: Problem) -> Look:
+        previous, _, correction, count = present(state.stage)
+        x = state.x
+        dtype = problem.floor.dtype
+
+        elapsed = ((count + 0.5) / self._steps(problem)).clamp(max=1)
+        share = self.high * (self.low / self.high) ** elapsed
+        contrast = abs2(x - x.mean(-1, keepdim=True)).mean(-1, keepdim=True)
+        noise = self.current("contrast_weight", dtype) * share.square() * contrast
+        noise = noise + self.current("correction_weight", dtype) * correction.belief_error
+        noise = noise + self.current("noise_weight", dtype) * correction.noise_error
+
+        u = x + self.current("momentum", dtype) * (x - previous)
+        u = u + self.current("overshoot", dtype) * correction.step
+        return Look(u, noise + _least_variance(problem))
+
+    def onsager_residual(
+        self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
+    ) -> State:
+        correction = self._correction(state, problem, posterior.mean, look.noise)
+        x = damp(posterior.mean + correction.step, state.x, damping)
+        count = state.stage.count
+        unsettled = count < self._steps(problem)
+        x = torch.where(unsettled, x, state.x)  # Standing still ends a solver with a tolerance.
+        previous = x - scaled(x - state.x, scale)
+        progress = _Progress(previous, posterior.mean, correction, count + 1)
+        return state._replace(x=x, stage=progress, unsettled=unsettled)
+
+    def predict(self, state: State, problem: Problem) -> Prediction:
+        return Prediction(problem.operator(state.stage.denoised), problem.power_of(state.variance))
+
+    def learn(self, names: tuple[str, ...]) -> None:
+        if "damping" in names:
+            self.learn_values()
+        super().learn(names)
+
+    def _steps(self, problem: Problem) -> int:
+        return min(problem.depth, _MOST_STEPS)
+
+    def _correction(self, state: State, problem: Problem, z: Tensor, variance: Tensor) -> _Correction:
+        y, noise = state.measurements(problem)
+        noise = problem.floor if noise is None else noise
+        eigenvalues, counts = problem.constants
+        spectrum: Spectrum = problem.prepared
+        tiny = torch.finfo(noise.dtype).tiny ** 0.5
+
+        mean_eigenvalue = _total(counts * eigenvalues) / _total(counts).clamp(min=1)
+        ratio = self.current("regularization", noise.dtype) * noise / (variance + _least_variance(problem))
+        ratio = ratio + _LEAST_RATIO * mean_eigenvalue + tiny
+        step = regularized_solution(spectrum, eigenvalues, y - problem.operator(z), ratio, self.inner_steps)
+
+        # Each direction counts by how much of its error the step removes.
+        resolved = counts * eigenvalues / (eigenvalues + ratio)
+        resolved_share = _total(resolved) / spectrum.operator.shape[1] + tiny
+        resolved_eigenvalue = _total(resolved * eigenvalues) / (_total(resolved) + tiny) + tiny
+        belief_error = abs2(step).mean(-1, keepdim=True) / resolved_share
+        return _Correction(step, belief_error, noise / resolved_eigenvalue)
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum(-1, keepdim=True)
+
+
+def _least_variance(problem: Problem) -> Tensor:
+    """Rounding, in the units of `x`."""
+    return problem.floor * problem.step.amax(-1, keepdim=True) + torch.finfo(problem.floor.dtype).tiny
