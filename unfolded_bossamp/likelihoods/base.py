@@ -1,7 +1,12 @@
-"""The likelihood's interface, the paper's, and the stand-in measurements through which a stage takes any other."""
+"""The likelihood's interface, and how a stage that knows only Gaussian noise can take any other.
+
+The stage predicts each entry of `A x` from the other measurements, as a Gaussian. The likelihood combines that with
+the entry's own measurement. Dividing the prediction out of this posterior leaves a pseudo-measurement with Gaussian
+noise, and the stage runs on those.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +15,11 @@ from .._checks import check_finite
 from .._tensors import Module, abs2
 from ..messages import Prediction, Problem, State
 
-_MOST_SHARE = 0.999  # The ONNX exporter fails on a clamp between an integer and a float.
+# The most of its prediction's variance that a posterior keeps. At 1 the pseudo-measurement's noise would be infinite.
+_MOST_VARIANCE_KEPT = 0.999
+_LEAST_VARIANCE = 100  # Of a prediction, in multiples of the problem's floor.
+_MOST_NOISE_STEP = 4.0  # The factor by which a tuned noise can change in one iteration.
+_NOISE_INERTIA = 1e-3  # It keeps the noise still where the measurements say nothing of it.
 
 
 class Reading(NamedTuple):
@@ -20,7 +29,18 @@ class Reading(NamedTuple):
     unit: Tensor  # (..., 1, 1): what one of the solver's units of `A x` is in those of `y`.
 
 
-class _StandIn(NamedTuple):
+class Update(NamedTuple):
+    """What a likelihood makes of one prediction."""
+
+    mean: Tensor  # (..., parts, M): the posterior of `A x`.
+    variance: Tensor
+    tuned: dict[str, Tensor]  # The likelihood's own parameters, for the next iteration.
+    noise_factor: Tensor  # (..., 1, 1): by how much the noise variance should change.
+
+
+class _PseudoMeasurements(NamedTuple):
+    """The likelihood's share of the state. A stage reads the first two fields."""
+
     y: Tensor
     noise: Tensor
     reading: Reading
@@ -34,6 +54,8 @@ class Likelihood(Module):
     state, `state.likelihood`, holds the Gaussian measurements that would say the same, which the stage then takes.
     """
 
+    # Whether the solver must be given a `noise_variance`, or tune one. If not, a missing one is zero.
+    needs_noise = True
     # The solver sets this, if the likelihood is to update `state.noise_variance`.
     tunes_noise = False
 
@@ -50,9 +72,6 @@ class Likelihood(Module):
             return torch.complex(self._measure(y.real, generator), self._measure(y.imag, generator))
         return self._measure(y, generator)
 
-    def _measure(self, y: Tensor, generator: torch.Generator | None) -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} must define simulate(y, generator) to make measurements.")
-
     def check(self, m: int) -> None:
         """Raise a ValueError unless it fits `m` measurements."""
 
@@ -62,57 +81,81 @@ class Likelihood(Module):
 
     def typical(self, y: Tensor) -> Tensor:
         """Finite values like those of `A x`, from real `y` (..., M). They set the scale before anything is known."""
-        known = ~y.isnan()
-        return y.nan_to_num(0.0) * (y.shape[-1] / known.sum(-1, keepdim=True).clamp(min=1)).sqrt().to(y.dtype)
+        # Missing values become zeros, and the others grow so that the mean power stays the same.
+        known_count = (~y.isnan()).sum(-1, keepdim=True).clamp(min=1)
+        growth = (y.shape[-1] / known_count).sqrt().to(y.dtype)
+        return y.nan_to_num(0.0) * growth
 
     def start(self, state: State, problem: Problem, reading: Reading, power: Tensor) -> tuple[State, Problem]:
-        """The first stand-ins, from the `power` that the prior expects of `A x`."""
-        first = state._replace(likelihood=_StandIn(problem.y, power, reading, {}))
-        first = self.answer(first, problem, lambda *_: Prediction(torch.zeros_like(problem.y), power))
-        first = first._replace(noise_variance=state.noise_variance)
-        y, noise = first.likelihood[:2]
-        return first, problem._replace(y=y * (power / (power + noise)))
+        """The first pseudo-measurements, from the `power` that the prior expects of `A x`."""
+        prediction = Prediction(torch.zeros_like(problem.y), power)
+        first, _ = self._pseudo_measurements(prediction, reading, {}, state.noise_variance, problem.floor)
+        # A stage takes its scale from the problem's y, which is therefore shrunk to the posterior mean.
+        shrunk = first.y * (power / (power + first.noise))
+        return state._replace(likelihood=first), problem._replace(y=shrunk)
 
     def answer(self, state: State, problem: Problem, predict: Callable[[State, Problem], Prediction]) -> State:
         """The state with the measurements that the stage is to take next."""
-        (p, v), (_, _, (y, unit), tuned) = predict(state, problem), state.likelihood
-        v, parts = v.clamp(min=100 * problem.floor), y.shape[-2]
-        told: Any = state.noise_variance
-        # A complex variance is that of both parts together.
-        square = unit.square() / (2 if p.is_complex() else 1)
-        prior_mean, prior_variance = (
-            _parts(p, parts) * unit,
-            _parts(v, parts if v.shape[-1] > y.shape[-1] else 1) * square,
-        )
-        noise = told.clamp(min=problem.floor).unsqueeze(-1) * square
+        old = state.likelihood
+        noise = state.noise_variance
+        new, factor = self._pseudo_measurements(predict(state, problem), old.reading, old.tuned, noise, problem.floor)
+        if self.tunes_noise and noise is not None:
+            noise = noise * factor
+        return state._replace(likelihood=new, noise_variance=noise)
+
+    def _pseudo_measurements(
+        self, prediction: Prediction, reading: Reading, tuned: dict[str, Tensor], noise: Tensor | None, floor: Tensor
+    ) -> tuple[_PseudoMeasurements, Tensor]:
+        """The Gaussian measurements that say what `reading` does, and the factor (..., 1) for the noise."""
+        mean = prediction.mean
+        variance = prediction.variance.clamp(min=_LEAST_VARIANCE * floor)
+        noise = floor if noise is None else noise.clamp(min=floor)
+        y, unit = reading
+        parts = y.shape[-2]
+
+        # To real parts, in the units of y. A complex variance is that of both parts together.
+        variance_unit = unit.square() / 2 if mean.is_complex() else unit.square()
+        variance_parts = parts if variance.shape[-1] > y.shape[-1] else 1
+        prior_mean = _split_parts(mean, parts) * unit
+        prior_variance = _split_parts(variance, variance_parts) * variance_unit
+        part_noise = noise.unsqueeze(-1) * variance_unit
+
         known = ~y.isnan()
-        mean, variance, tuned, factor = self._step(y.nan_to_num(0.0), known, prior_mean, prior_variance, noise, tuned)
-        shift = _whole(torch.where(known, mean - prior_mean, 0.0) / unit, p)
-        left = torch.where(known, variance / prior_variance, 1.0)
-        left = left.mean(-2) if p.is_complex() else left.flatten(-2)
-        # Dividing the prediction out leaves a Gaussian: one for all measurements, unless the stage tells them apart.
-        left = (left.mean(-1, keepdim=True) if v.shape[-1] == 1 else left).clamp(0.0, _MOST_SHARE)
-        stand_in = _StandIn(p + shift / (1 - left), v * left / (1 - left), state.likelihood.reading, tuned)
-        return state._replace(
-            likelihood=stand_in,
-            noise_variance=told * factor.squeeze(-1) if self.tunes_noise else told,
-        )
+        update = self._step(y.nan_to_num(0.0), known, prior_mean, prior_variance, part_noise, tuned)
+
+        # Back to the solver's vectors: how far the mean has moved, and what share of the variance is kept.
+        shift = _join_parts(torch.where(known, update.mean - prior_mean, 0.0) / unit, like=mean)
+        kept = torch.where(known, update.variance / prior_variance, 1.0)
+        kept = kept.mean(-2) if mean.is_complex() else kept.flatten(-2)
+        if variance.shape[-1] == 1:  # The stage has one variance for all measurements, and takes one back.
+            kept = kept.mean(-1, keepdim=True)
+        kept = kept.clamp(0.0, _MOST_VARIANCE_KEPT)  # The ONNX exporter needs both limits to be floats.
+
+        # Divide the prediction out.
+        pseudo_y = mean + shift / (1 - kept)
+        pseudo_noise = variance * kept / (1 - kept)
+        return _PseudoMeasurements(pseudo_y, pseudo_noise, reading, update.tuned), update.noise_factor.squeeze(-1)
 
     def _step(
         self, y: Tensor, known: Tensor, mean: Tensor, variance: Tensor, noise: Tensor, tuned: dict[str, Tensor]
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor], Tensor]:
-        """The posterior, the tuned parameters, and the factor by which the noise should change."""
+    ) -> Update:
+        """The posterior, for a likelihood that may also tune parameters of its own."""
         new_mean, new_variance = self.posterior(y, mean, variance, noise)
-        surprise, expected = abs2(new_mean - mean) / variance, 1 - new_variance / variance
-        return new_mean, new_variance, tuned, noise_factor(surprise / variance, expected / variance, known * variance)
+        surprise = abs2(new_mean - mean) / variance
+        expected = 1 - new_variance / variance
+        factor = noise_factor(surprise / variance, expected / variance, known * variance)
+        return Update(new_mean, new_variance, tuned, factor)
+
+    def _measure(self, y: Tensor, generator: torch.Generator | None) -> Tensor:
+        """`simulate` for real values."""
+        raise NotImplementedError(f"{type(self).__name__} must define simulate(y, generator) to make measurements.")
 
 
 class Gaussian(Likelihood):
     """White Gaussian noise, which the stages take as it is."""
 
     def posterior(self, y: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        gain = variance / (variance + noise)
-        return mean + gain * (y - mean), gain * noise
+        return gaussian_posterior(y, mean, variance, noise)
 
     def check_values(self, y: Tensor) -> None:
         check_finite(y, "y", "If they were not measured, pass likelihood=ub.Missing().")
@@ -121,16 +164,40 @@ class Gaussian(Likelihood):
         return state
 
 
+def gaussian_posterior(y: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Of z ~ N(mean, variance), given y = z + N(0, noise)."""
+    gain = variance / (variance + noise)
+    return mean + gain * (y - mean), gain * noise
+
+
+def posterior_before_noise(
+    shift: Tensor, kept: Tensor, mean: Tensor, variance: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Of z ~ N(mean, variance), given the posterior of z + N(0, noise).
+
+    That posterior's mean is `mean + shift`, and its variance is the share `kept` of `variance + noise`.
+    """
+    gain = variance / (variance + noise)
+    return mean + gain * shift, gain * (noise + variance * kept)
+
+
 def noise_factor(surprise: Tensor, expected: Tensor, weights: Tensor) -> Tensor:
     """The likeliest noise is where the measurements surprise as much as expected. This steps part of the way."""
-    found, due = ((values * weights).sum((-2, -1), keepdim=True) for values in (surprise, expected))
-    return ((found + 1e-3) / (due + 1e-3)).clamp(0.25, 4.0)
+    found = (surprise * weights).sum((-2, -1), keepdim=True)
+    due = (expected * weights).sum((-2, -1), keepdim=True)
+    factor = (found + _NOISE_INERTIA) / (due + _NOISE_INERTIA)
+    return factor.clamp(1 / _MOST_NOISE_STEP, _MOST_NOISE_STEP)
 
 
-def _parts(values: Tensor, parts: int) -> Tensor:
+def _split_parts(values: Tensor, parts: int) -> Tensor:
     """From the solver's vectors, complex or stacked or real, to (..., parts, M)."""
-    return torch.stack([values.real, values.imag], -2) if values.is_complex() else values.unflatten(-1, (parts, -1))
+    if values.is_complex():
+        return torch.stack([values.real, values.imag], -2)
+    return values.unflatten(-1, (parts, -1))
 
 
-def _whole(values: Tensor, like: Tensor) -> Tensor:
-    return torch.complex(*values.unbind(-2)) if like.is_complex() else values.flatten(-2)
+def _join_parts(values: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `_split_parts`."""
+    if like.is_complex():
+        return torch.complex(*values.unbind(-2))
+    return values.flatten(-2)
