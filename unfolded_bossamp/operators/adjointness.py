@@ -15,17 +15,17 @@ def random_vectors(length: int, dtype: torch.dtype, device: torch.device | None)
 
 @torch.no_grad()
 def dot_test(operator: Operator, tolerance: float = 1e-4, advice: str = "") -> None:
-    x, y = (
-        operator._for_each_matrix(random_vectors(side, operator._entry_type(None), operator.device))
-        for side in operator.shape[::-1]
-    )
+    """Raise a ValueError, which ends in `advice`, unless <A x, y> = <x, A^H y> for some random x and y."""
+    m, n = operator.shape
+    dtype = operator._entry_type(None)
+    x = operator._for_each_matrix(random_vectors(n, dtype, operator.device))
+    y = operator._for_each_matrix(random_vectors(m, dtype, operator.device))
     image = operator.forward(x)
     # Adding A x to y makes the inner product large, so that even a small error of scale stands out.
     y = y + image * (y.norm() / image.norm()).nan_to_num(0.0, 0.0)
-    left, right = (
-        (inner(a, b).sum(-1) if operator.real_domain else torch.linalg.vecdot(a, b.to(a.dtype))).flatten()
-        for a, b in ((image, y), (x, operator.adjoint(y)))
-    )
+
+    left = _inner_products(image, y, operator.real_domain)
+    right = _inner_products(x, operator.adjoint(y), operator.real_domain)
     if not (left - right).norm() <= tolerance * left.norm():
         worst = (left - right).abs().argmax()
         raise ValueError(
@@ -33,3 +33,9 @@ def dot_test(operator: Operator, tolerance: float = 1e-4, advice: str = "") -> N
             f"{right[worst].item():.6g}. It must be the conjugate transpose of forward, at the same scale, "
             f"and not its inverse.{advice}"
         )
+
+
+def _inner_products(left: Tensor, right: Tensor, real_part: bool) -> Tensor:
+    if real_part:
+        return inner(left, right).sum(-1).flatten()
+    return torch.linalg.vecdot(left, right.to(left.dtype)).flatten()

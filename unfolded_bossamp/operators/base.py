@@ -1,5 +1,6 @@
 """What every operator offers, worked out from its two products alone."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Self, TypeVar
@@ -12,10 +13,14 @@ from .._limits import require_memory
 from .._tensors import Module, abs2, as_tensor, complex_type, modules_of, real_type
 
 T = TypeVar("T")
+RowEigenbasis = tuple["Operator | None", Tensor]
 
 _ENTRIES_AT_ONCE = 2**22
 _MOST_ENTRIES_VISITED = 2**26
 _PROBES = 32
+_PROBES_AT_ONCE = 4
+_PROBE_SCATTER = 3 / _PROBES  # The relative variance of an estimate from the probes is at most 2 / _PROBES.
+_ROUNDING = 100  # The error of a product, in machine epsilons.
 
 
 class Operator(Module):
@@ -27,10 +32,12 @@ class Operator(Module):
         orthonormal_rows: Whether A A^H = I, which spares VAMP a factorization.
 
     Attributes:
+        grid: The shape of the signal or picture that `x` holds row by row, or () if the operator does not know it.
         real_domain: Whether a complex operator measures only real signals. `forward` then reads the real part of
             x, and `adjoint` returns the real part of A^H y.
     """
 
+    grid: tuple[int, ...] = ()
     real_domain = False
     stores_half = True
     _place: Tensor | None = None  # Empty, on the device it was moved to. As a buffer it would count as held.
@@ -39,8 +46,11 @@ class Operator(Module):
         super().__init__()
         if len(shape) != 2:
             raise ValueError(f"An operator's shape is (M, N), not {shape!r}.")
-        self.shape = (check_count(shape[0], "The number of rows"), check_count(shape[1], "The number of columns"))
-        self.is_complex, self.orthonormal_rows = is_complex, orthonormal_rows
+        m = check_count(shape[0], "The number of rows")
+        n = check_count(shape[1], "The number of columns")
+        self.shape = (m, n)
+        self.is_complex = is_complex
+        self.orthonormal_rows = orthonormal_rows
         self._memory: dict[Hashable, Any] = {}
         self._stamp: list[Any] = []
 
@@ -52,6 +62,10 @@ class Operator(Module):
         """A^H y, from (..., M) to (..., N)."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(y).")
 
+    def flatten(self, y: Any) -> Tensor:
+        """Measurements in the instrument's own layout, such as a sinogram, as (..., M). Flat ones are unchanged."""
+        return y
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of an operator that holds several matrices."""
@@ -60,15 +74,22 @@ class Operator(Module):
     @property
     def dtype(self) -> torch.dtype | None:
         """The type of its entries, or None if it works at the precision of its input."""
-        types = [tensor.dtype for tensor in self.held_tensors() if tensor.is_floating_point() or tensor.is_complex()]
-        return types[0] if types else None
+        for tensor in self.held_tensors():
+            if tensor.is_floating_point() or tensor.is_complex():
+                return tensor.dtype
+        return None
 
     @property
     def device(self) -> torch.device | None:
         """Where its tensors are or, if it has none, where it was moved to. With None it follows its input."""
         parts = modules_of(self)
-        tensors = _tensors_of(parts) or [p._place for p in parts if isinstance(p, Operator) and p._place is not None]
-        return tensors[0].device if tensors else None
+        tensors = _tensors_of(parts)
+        if tensors:
+            return tensors[0].device
+        for part in parts:
+            if isinstance(part, Operator) and part._place is not None:
+                return part._place.device
+        return None
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
         """The matrix, (..., M, N)."""
@@ -83,15 +104,13 @@ class Operator(Module):
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         """The squared norm of each column, (..., N). Past 2^26 entries it is estimated from random probes."""
         dtype = self._entry_type(dtype)
-        if self.shape[0] * self.shape[1] <= _MOST_ENTRIES_VISITED:
-            return torch.stack([abs2(rows).sum(0) for rows in self._rows(dtype)]).sum(0)
-        probes = self.sign_probes(_PROBES, dtype, self.shape[0]).split(4)
-        estimate = torch.stack([abs2(self._combine_rows(probe)).sum(0) for probe in probes]).sum(0) / _PROBES
-        # Columns that differ by no more than the probes' own scatter are taken as equal.
-        mean = estimate.mean(-1, keepdim=True)
-        return torch.where(estimate.var(-1, keepdim=True) < 3 / _PROBES * mean.square(), mean, estimate)
+        m, n = self.shape
+        if m * n > _MOST_ENTRIES_VISITED:
+            return self._estimated_energy(dtype)
+        partial_sums = [abs2(rows).sum(0) for rows in self._rows(dtype)]
+        return torch.stack(partial_sums).sum(0)
 
-    def row_eigenbasis(self, dtype: torch.dtype) -> "tuple[Operator | None, Tensor] | None":
+    def row_eigenbasis(self, dtype: torch.dtype) -> RowEigenbasis | None:
         """`(U^H, eigenvalues)` of A A^H, if they are known without a factorization. The stages then solve directly.
 
         The real eigenvalues (..., M) have the precision of `dtype`. `U^H` is None where the rows are orthogonal.
@@ -103,78 +122,46 @@ class Operator(Module):
 
         It costs two products each way, and looks at their values.
         """
-        m, dtype = self.shape[0], self._entry_type(dtype)
+        m = self.shape[0]
+        dtype = self._entry_type(dtype)
         noise = torch.randn(m, dtype=dtype, generator=seeded(m), device="cpu").to(self.device)
         probes = self._for_each_matrix(torch.stack([torch.ones_like(noise), noise]))
-        sums, mixed = self.forward(self.adjoint(probes))
-        rounding = 100 * torch.finfo(dtype).eps
+        row_sums, noise_image = self.forward(self.adjoint(probes))
+        diagonal = row_sums.real
+
+        epsilon = torch.finfo(dtype).eps
         if self.dtype is not None:
-            rounding = max(rounding, 100 * torch.finfo(real_type(self.dtype)).eps)
-        diagonal = sums.real
-        floor = rounding * diagonal.amax(-1, keepdim=True)
-        if not ((mixed - diagonal * noise).abs() <= floor).all():
+            epsilon = max(epsilon, torch.finfo(real_type(self.dtype)).eps)
+        floor = _ROUNDING * epsilon * diagonal.amax(-1, keepdim=True)
+        off_diagonal = noise_image - diagonal * noise
+        if not (off_diagonal.abs() <= floor).all():
             return None
         return torch.where(diagonal > floor, diagonal, 0.0)
 
-    def extra_repr(self) -> str:
-        return " x ".join(map(str, (*self.batch_shape, *self.shape)))
+    def take_matrices(self, index: Tensor) -> "Operator | None":
+        """The operator of the matrices at `index` in the flattened batch. Its `batch_shape` is the shape of `index`.
 
-    def _entry_type(self, dtype: torch.dtype | None) -> torch.dtype:
-        dtype = dtype or self.dtype or torch.get_default_dtype()
-        return complex_type(dtype) if self.is_complex else real_type(dtype)
-
-    def _rows(self, dtype: torch.dtype) -> Iterator[Tensor]:
-        index = torch.arange(self.shape[0], device=self.device)
-        for some in index.split(max(1, _ENTRIES_AT_ONCE // (max(self.shape) * math.prod(self.batch_shape)))):
-            yield self._combine_rows((some[:, None] == index).to(dtype))
-
-    def _combine_rows(self, weights: Tensor) -> Tensor:
-        """w^T A for real weights (count, M), as (count, ..., N)."""
-        weights = self._for_each_matrix(weights)
-        if self.real_domain:
-            return torch.complex(self.adjoint(weights), self.adjoint(1j * weights))
-        return self.adjoint(weights).conj().resolve_conj()
-
-    def _for_each_matrix(self, vectors: Tensor) -> Tensor:
-        """From (count, length) to (count, *batch_shape, length)."""
-        return vectors.unflatten(0, (-1, *(1,) * len(self.batch_shape))).expand(-1, *self.batch_shape, -1)
-
-    def sign_probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
-        """Vectors of random signs, the same ones at every call."""
-        signs = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8, device="cpu") * 2 - 1
-        return signs.to(self.device, dtype)
-
-    def _vector(self, value: Any, length: int) -> Tensor:
-        """The checked argument of a product."""
-        if not isinstance(value, Tensor):
-            value = as_tensor(value, "An operator's argument", device=self.device)
-        elif not (value.is_floating_point() or value.is_complex()):
-            value = as_tensor(value, "An operator's argument")
-        if value.shape[-1:] != (length,):
-            raise ValueError(
-                f"This product of a {self.shape[0]} x {self.shape[1]} operator takes {length} entries on the "
-                f"last axis, not shape {tuple(value.shape)}."
-            )
-        return value
+        None means that this operator can only be applied to its whole batch.
+        """
+        return None
 
     def at_precision(self, dtype: torch.dtype) -> "Operator":
         """The same map, ready for many products with vectors of `dtype`."""
         return self
 
+    def sign_probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
+        """Vectors of random signs, the same ones at every call."""
+        bits = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8, device="cpu")
+        return (2 * bits - 1).to(self.device, dtype)
+
     def held_tensors(self) -> list[Tensor]:
+        """Every tensor that the products depend on."""
         parts = modules_of(self)
-        return _tensors_of(parts) + [t for part in parts if isinstance(part, Operator) for t in part._outside_tensors()]
-
-    def _outside_tensors(self) -> list[Tensor]:
-        """Tensors that the products depend on, but that the module does not own."""
-        return []
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if _names_a_device(fn):
-            before, self._place = self.device, fn(torch.empty(0, dtype=torch.bool, device="cpu"))
-            if before != self._place.device:  # Without tensors, nothing else would show the move.
-                self._memory, self._stamp = {}, []
-        return super()._apply(fn, recurse)
+        tensors = _tensors_of(parts)
+        for part in parts:
+            if isinstance(part, Operator):
+                tensors += part._outside_tensors()
+        return tensors
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept until one of the operator's tensors is replaced, moved or written to."""
@@ -189,15 +176,143 @@ class Operator(Module):
             return compute()
         stamp = [(id(tensor), tensor._version, tensor.dtype, tensor.device) for tensor in tensors]
         if stamp != self._stamp:
-            # Holding the tensors keeps their ids from being reused.
-            self._memory, self._stamp = {"tensors": tensors}, stamp
+            self._memory = {"tensors": tensors}  # Holding the tensors keeps their ids from being reused.
+            self._stamp = stamp
         if key not in self._memory:
             with torch.inference_mode(False), torch.no_grad():
                 self._memory[key] = compute()
         return self._memory[key]
 
+    def extra_repr(self) -> str:
+        return " x ".join(map(str, (*self.batch_shape, *self.shape)))
+
+    def _weighted_energy(self, weights: Tensor) -> Tensor | None:
+        """The sum over m of `weights[m] |A[m, n]|^2`, (..., N), if there is a formula for it. `weights` is (M,)."""
+        return None
+
+    def _estimated_energy(self, dtype: torch.dtype) -> Tensor:
+        probes = self.sign_probes(_PROBES, dtype, self.shape[0])
+        partial_sums = [abs2(self._combine_rows(some)).sum(0) for some in probes.split(_PROBES_AT_ONCE)]
+        estimate = torch.stack(partial_sums).sum(0) / _PROBES
+        # Columns that differ by no more than the probes' own scatter are taken as equal.
+        mean = estimate.mean(-1, keepdim=True)
+        are_equal = estimate.var(-1, keepdim=True) < _PROBE_SCATTER * mean.square()
+        return torch.where(are_equal, mean, estimate)
+
+    def _entry_type(self, dtype: torch.dtype | None) -> torch.dtype:
+        """The type of its entries at the precision of `dtype`."""
+        if dtype is None:
+            dtype = self.dtype or torch.get_default_dtype()
+        return complex_type(dtype) if self.is_complex else real_type(dtype)
+
+    def _rows(self, dtype: torch.dtype) -> Iterator[Tensor]:
+        """The matrix, some rows at a time, as (count, ..., N)."""
+        entries_per_row = max(self.shape) * math.prod(self.batch_shape)
+        rows_at_once = max(1, _ENTRIES_AT_ONCE // entries_per_row)
+        index = torch.arange(self.shape[0], device=self.device)
+        for some in index.split(rows_at_once):
+            unit_vectors = (some[:, None] == index).to(dtype)
+            yield self._combine_rows(unit_vectors)
+
+    def _combine_rows(self, weights: Tensor) -> Tensor:
+        """w^T A for real weights (count, M), as (count, ..., N)."""
+        weights = self._for_each_matrix(weights)
+        if self.real_domain:
+            return torch.complex(self.adjoint(weights), self.adjoint(1j * weights))
+        return self.adjoint(weights).conj().resolve_conj()
+
+    def _for_each_matrix(self, vectors: Tensor) -> Tensor:
+        """From (count, length) to (count, *batch_shape, length)."""
+        unit_axes = (1,) * len(self.batch_shape)
+        return vectors.unflatten(0, (-1, *unit_axes)).expand(-1, *self.batch_shape, -1)
+
+    def _vector(self, value: Any, length: int) -> Tensor:
+        """The checked argument of a product."""
+        if not isinstance(value, Tensor):
+            value = as_tensor(value, "An operator's argument", device=self.device)
+        elif not (value.is_floating_point() or value.is_complex()):
+            value = as_tensor(value, "An operator's argument")
+        if value.shape[-1:] != (length,):
+            raise ValueError(
+                f"This product of a {self.shape[0]} x {self.shape[1]} operator takes {length} entries on the "
+                f"last axis, not shape {tuple(value.shape)}."
+            )
+        return value
+
+    def _flatten_arrays(self, y: Any, measurement_shape: tuple[int, ...], hint: str = "") -> Tensor:
+        """`flatten` for measurements that are arrays of this shape."""
+        y = as_tensor(y, "y", device=self.device)
+        axes = len(measurement_shape)
+        if y.shape[-axes:] == measurement_shape:
+            return y.flatten(-axes)
+        if axes > 1 and y.shape[-1:] != self.shape[:1]:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but must end in {measurement_shape}, or have {self.shape[0]} "
+                f"entries on the last axis.{hint}"
+            )
+        return self._vector(y, self.shape[0])
+
+    def _hold(self, name: str, tensor: Tensor) -> None:
+        """Keep a tensor as a buffer, unless it is a parameter."""
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+
+    def _replaced(self, **parts: Tensor | nn.Module) -> Self:
+        """A shallow copy with other buffers or submodules. Nothing is checked, so nothing waits for the device."""
+        other = copy.copy(self)
+        other._parameters = {name: value for name, value in self._parameters.items() if name not in parts}
+        other._buffers = dict(self._buffers)
+        other._modules = dict(self._modules)
+        for name, part in parts.items():
+            if isinstance(part, Tensor):
+                other._buffers[name] = part
+            else:
+                other._modules[name] = part
+        return other
+
+    def _at_matrices(self, tensor: Tensor, own_axes: int, index: Tensor) -> Tensor:
+        """`take_matrices` for one of its tensors, whose last `own_axes` belong to one matrix."""
+        if tensor.ndim == own_axes:  # All matrices share it.
+            return tensor
+        own_shape = tensor.shape[-own_axes:]
+        return tensor.expand(*self.batch_shape, *own_shape).reshape(-1, *own_shape)[index]
+
+    def _outside_tensors(self) -> list[Tensor]:
+        """Tensors that the products depend on, but that the module does not own."""
+        return []
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if _names_a_device(fn):
+            before = self.device
+            self._place = fn(torch.empty(0, dtype=torch.bool, device="cpu"))
+            if before != self._place.device:  # Without tensors, nothing else would show the move.
+                self._memory = {}
+                self._stamp = []
+        return super()._apply(fn, recurse)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
+
+
+class Wrapper(Operator):
+    """An operator that is built around another, whose batch and grid it has."""
+
+    def __init__(
+        self, operator: Operator, shape: tuple[int, int], *, is_complex: bool, orthonormal_rows: bool = False
+    ) -> None:
+        super().__init__(shape, is_complex=is_complex, orthonormal_rows=orthonormal_rows)
+        self.operator = operator
+        self.grid = operator.grid
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.operator.batch_shape
+
+    def take_matrices(self, index: Tensor) -> Operator | None:
+        inner = self.operator.take_matrices(index)
+        return None if inner is None else self._replaced(operator=inner)
 
 
 def is_one_for_all_blocks(operator: Operator) -> bool:
@@ -207,12 +322,17 @@ def is_one_for_all_blocks(operator: Operator) -> bool:
 
 def grid_of(operator: Operator) -> tuple[int, ...]:
     """The signal's shape, or () if the operator does not know it."""
-    return tuple(getattr(operator, "grid", None) or getattr(operator, "image_shape", None) or ())
+    return tuple(operator.grid)
 
 
 def _tensors_of(parts: list[nn.Module]) -> list[Tensor]:
-    tables: list[Any] = [*(part._parameters for part in parts), *(part._buffers for part in parts)]
-    return [tensor for table in tables for tensor in table.values() if tensor is not None]
+    """The parameters of all parts, and then their buffers."""
+    tensors: list[Tensor | None] = []
+    for part in parts:
+        tensors += part._parameters.values()
+    for part in parts:
+        tensors += part._buffers.values()
+    return [tensor for tensor in tensors if tensor is not None]
 
 
 def _names_a_device(convert: Callable[[Tensor], Tensor]) -> bool:

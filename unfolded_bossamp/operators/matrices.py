@@ -1,16 +1,16 @@
 """Operators that hold their entries."""
 
-import warnings
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import check_finite
 from .._tensors import abs2, as_tensor, is_plain
 from .base import Operator
+from .sparse_products import can_use_csr, csr_product, scatter_product
 
 _ENTRIES_IN_CACHE = 2**18
 
@@ -28,11 +28,7 @@ class Dense(Operator):
         if matrix.ndim < 2:
             raise ValueError(f"The matrix must have shape (..., M, N), not {tuple(matrix.shape)}.")
         super().__init__((matrix.shape[-2], matrix.shape[-1]), is_complex=matrix.is_complex())
-        self._learned = isinstance(matrix, nn.Parameter)
-        if self._learned:
-            self.matrix = matrix
-        else:
-            self.register_buffer("matrix", matrix)
+        self._hold("matrix", matrix)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -43,8 +39,10 @@ class Dense(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = self._vector(y, self.shape[0])
+        if not self.is_complex:
+            return _times(y, self.matrix)
         # Conjugating the vectors costs less than conjugating the matrix.
-        return _times(y.conj(), self.matrix).conj().resolve_conj() if self.is_complex else _times(y, self.matrix)
+        return _times(y.conj(), self.matrix).conj().resolve_conj()
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
         return self.matrix.to(self._entry_type(dtype))
@@ -53,8 +51,10 @@ class Dense(Operator):
         matrix = self.to_dense(dtype)
         if not is_plain(matrix) or not matrix.is_cpu or matrix.numel() <= 4 * _ENTRIES_IN_CACHE:
             return abs2(matrix).sum(-2)
-        parts = matrix.split(max(1, _ENTRIES_IN_CACHE * self.shape[0] // matrix.numel()), -2)
-        return reduce(torch.add, (abs2(part).sum(-2) for part in parts))
+        # On a CPU it is faster to square a few rows at a time, since the squares then stay in the cache.
+        rows_at_once = max(1, _ENTRIES_IN_CACHE * self.shape[0] // matrix.numel())
+        partial_sums = (abs2(rows).sum(-2) for rows in matrix.split(rows_at_once, -2))
+        return reduce(torch.add, partial_sums)
 
     def at_precision(self, dtype: torch.dtype) -> Operator:
         return self if dtype == self.matrix.dtype else Dense(self.matrix.to(dtype))
@@ -63,28 +63,24 @@ class Dense(Operator):
 def _times(vectors: Tensor, matrix: Tensor) -> Tensor:
     if vectors.dtype != matrix.dtype:
         dtype = torch.promote_types(vectors.dtype, matrix.dtype)
-        vectors, matrix = vectors.to(dtype), matrix.to(dtype)
+        vectors = vectors.to(dtype)
+        matrix = matrix.to(dtype)
+    if matrix.ndim == 2:
+        return vectors @ matrix
     # Unlike matmul, einsum does not copy a matrix along the axes over which it is shared.
-    return vectors @ matrix if matrix.ndim == 2 else torch.einsum("...i,...ij->...j", vectors, matrix)
+    return torch.einsum("...i,...ij->...j", vectors, matrix)
 
 
 class Sparse(Operator):
     """A SciPy or torch sparse matrix, kept sparse."""
 
-    indices: Tensor
+    indices: Tensor  # (2, nonzeros): rows and columns.
     values: Tensor
 
     def __init__(self, matrix: Any) -> None:
         if matrix.ndim != 2:
             raise ValueError(f"A sparse matrix must have shape (M, N), not {tuple(matrix.shape)}.")
-        if isinstance(matrix, Tensor):
-            entries = matrix.to_sparse_coo().coalesce()
-            indices, values = entries.indices(), entries.values().clone()
-        else:
-            listed = matrix.tocoo(copy=True)
-            listed.sum_duplicates()
-            indices, values = torch.from_numpy(np.stack([listed.row, listed.col])).long(), listed.data
-        values = as_tensor(values, "The sparse matrix")
+        indices, values = _nonzeros(matrix)
         check_finite(values, "The sparse matrix")
         super().__init__(tuple(matrix.shape), is_complex=values.is_complex())
         self.register_buffer("indices", indices)
@@ -101,23 +97,31 @@ class Sparse(Operator):
         return squares.new_zeros(self.shape[1]).scatter_add(0, self.indices[1], squares)
 
     def _product(self, vectors: Tensor, *, adjoint: bool) -> Tensor:
-        vectors = vectors.to(torch.promote_types(vectors.dtype, self.values.dtype))
-        if is_plain(vectors) and not self.values.requires_grad and vectors.device.type != "mps":
-            matrix = self.remembered((vectors.dtype, adjoint), lambda: self._compress(vectors.dtype, adjoint))
-            product = matrix @ vectors.reshape(-1, vectors.shape[-1]).T
-            return product.T.reshape(*vectors.shape[:-1], matrix.shape[0])
-        # Compressed layouts cannot be traced, transformed or moved to every device; a scatter can.
+        dtype = torch.promote_types(vectors.dtype, self.values.dtype)
+        vectors = vectors.to(dtype)
+        if can_use_csr(vectors) and not self.values.requires_grad:
+            matrix = self.remembered((dtype, adjoint), lambda: self._compress(dtype, adjoint))
+            return csr_product(matrix, vectors)
         (rows, columns), values, shape = self._entries(adjoint)
-        terms = vectors[..., columns] * values
-        return terms.new_zeros(*terms.shape[:-1], shape[0]).scatter_add(-1, rows.expand_as(terms), terms)
+        return scatter_product(rows, columns, values, vectors, shape[0])
 
     def _entries(self, adjoint: bool) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+        """The indices, values and shape of the matrix or of its adjoint."""
         if adjoint:
             return self.indices.flip(0), self.values.conj().resolve_conj(), self.shape[::-1]
         return self.indices, self.values, self.shape
 
     def _compress(self, dtype: torch.dtype, adjoint: bool) -> Tensor:
         indices, values, shape = self._entries(adjoint)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-            return torch.sparse_coo_tensor(indices, values.to(dtype), shape, check_invariants=True).to_sparse_csr()
+        return torch.sparse_coo_tensor(indices, values.to(dtype), shape, check_invariants=True).to_sparse_csr()
+
+
+def _nonzeros(matrix: Any) -> tuple[Tensor, Tensor]:
+    """The indices and values of a sparse matrix, with those at the same place added up."""
+    if isinstance(matrix, Tensor):
+        entries = matrix.to_sparse_coo().coalesce()
+        return entries.indices(), as_tensor(entries.values().clone(), "The sparse matrix")
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()
+    indices = torch.from_numpy(np.stack([entries.row, entries.col])).long()
+    return indices, as_tensor(entries.data, "The sparse matrix")

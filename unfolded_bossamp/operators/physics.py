@@ -13,7 +13,7 @@ from .._tensors import by_parts, complex_type, real_type
 from .adjointness import dot_test
 from .base import Operator
 
-_APPROXIMATE = 0.1
+_APPROXIMATE = 0.1  # By how much an approximate adjoint may miss the dot test.
 
 
 class _Layout(NamedTuple):
@@ -43,9 +43,12 @@ class FromPhysics(Operator):
         layout = _layout_of(physics, y)
         rows = sum(map(math.prod, layout.parts))
         super().__init__((rows, math.prod(layout.image)), is_complex=layout.dtype.is_complex)
-        self._layout, self.image_shape, self.real_domain = layout, layout.image, layout.real_domain
+        self._layout = layout
+        self.image_shape = layout.image
+        self.grid = layout.image
+        self.real_domain = layout.real_domain
         self.measurement_shape = list(layout.parts) if layout.container else layout.parts[0]
-        self._hold(physics)
+        self._keep_physics(physics)
         with torch.inference_mode(False):
             self.register_buffer("anchor", torch.empty(0, dtype=layout.dtype, device=layout.device), persistent=False)
         if approximate_adjoint:
@@ -74,51 +77,69 @@ class FromPhysics(Operator):
         """deepinv's measurements as (batch, M). Those of a stacked physics follow each other."""
         parts = _parts_of(y)
         if tuple(part.shape[1:] for part in parts) != self._layout.parts:
+            if isinstance(y, Tensor) and y.shape[-1] == self.shape[0]:
+                return y
             raise ValueError(
                 f"This physics gives measurements of shape {self.measurement_shape} after the batch axis, "
                 f"but y has shape {', '.join(str(tuple(part.shape)) for part in parts)}."
             )
         return torch.cat([part.reshape(len(part), math.prod(part.shape[1:])) for part in parts], -1)
 
-    def _hold(self, physics: Any) -> None:
+    def _keep_physics(self, physics: Any) -> None:
         self.physics = physics
 
     def _measure(self, rows: Tensor) -> Tensor:
-        images = rows.reshape(-1, *self.image_shape).to(real_type(self.dtype) if self.real_domain else self.dtype)
+        dtype = real_type(self.dtype) if self.real_domain else self.dtype
+        images = rows.reshape(-1, *self.image_shape).to(dtype)
         return self.flatten(self.physics.A(images))  # Calling the physics itself would add noise.
 
     def _project_back(self, rows: Tensor) -> Tensor:
-        shapes, container = self._layout.parts, self._layout.container
+        shapes = self._layout.parts
         pieces = rows.to(self.dtype).split([math.prod(shape) for shape in shapes], -1)
         parts = [piece.reshape(len(rows), *shape) for piece, shape in zip(pieces, shapes, strict=True)]
-        return self.physics.A_adjoint(container(parts) if container else parts[0]).reshape(len(rows), -1)
+        images = self.physics.A_adjoint(_joined(parts, self._layout.container))
+        return images.reshape(len(rows), -1)
 
     def _product(self, apply: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         if vectors.is_complex() and not self.is_complex:
             return by_parts(lambda part: self._product(apply, part), vectors)
-        if batch := self.batch_shape:
-            if vectors.shape[-2:-1] not in ((), (1,), batch):
-                raise ValueError(
-                    f"This physics differs between its {batch[0]} images, so it takes shape (..., {batch[0]}, "
-                    f"{vectors.shape[-1]}), not {tuple(vectors.shape)}."
-                )
-            vectors = vectors.expand(*vectors.shape[:-2], *batch, -1)
-            # Such a physics takes exactly its own batch.
-            result = torch.stack([apply(rows) for rows in vectors.reshape(-1, *vectors.shape[-2:])])
+        if self.batch_shape:
+            result = self._batch_by_batch(apply, vectors)
         else:
             result = apply(vectors.reshape(-1, vectors.shape[-1]))
-        dtype = torch.promote_types(vectors.real.dtype, result.dtype)
-        return result.reshape(*vectors.shape[:-1], result.shape[-1]).to(dtype)
+            result = result.reshape(*vectors.shape[:-1], result.shape[-1])
+        return result.to(torch.promote_types(vectors.real.dtype, result.dtype))
+
+    def _batch_by_batch(self, apply: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+        """A physics that differs from image to image takes exactly its own batch at each call."""
+        (images,) = self.batch_shape
+        if vectors.shape[-2:-1] not in ((), (1,), (images,)):
+            raise ValueError(
+                f"This physics differs between its {images} images, so it takes shape (..., {images}, "
+                f"{vectors.shape[-1]}), not {tuple(vectors.shape)}."
+            )
+        vectors = vectors.expand(*vectors.shape[:-2], images, -1)
+        result = torch.stack([apply(rows) for rows in vectors.reshape(-1, *vectors.shape[-2:])])
+        return result.reshape(*vectors.shape[:-1], result.shape[-1])
 
     def _outside_tensors(self) -> list[Tensor]:
         # A stacked physics keeps its parts in a plain list.
-        parts = (self.physics, *getattr(self.physics, "physics_list", ()))
-        modules = [part for part in parts if isinstance(part, nn.Module)]
-        return [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
+        tensors: list[Tensor] = []
+        for part in (self.physics, *getattr(self.physics, "physics_list", ())):
+            if isinstance(part, nn.Module):
+                tensors += [*part.parameters(), *part.buffers()]
+        return tensors
+
+
+def _joined(parts: list[Tensor], container: type | None) -> Any:
+    """The inverse of `_parts_of`."""
+    return parts[0] if container is None else container(parts)
 
 
 def _parts_of(y: Any) -> list[Tensor]:
-    parts = list(y) if hasattr(y, "__getitem__") and not isinstance(y, Tensor) else [y]
+    """The measurements of each physics in a stack. One that is not stacked has one part."""
+    is_stacked = hasattr(y, "__getitem__") and not isinstance(y, Tensor)
+    parts = list(y) if is_stacked else [y]
     if not parts or not all(isinstance(part, Tensor) and part.ndim for part in parts):
         raise TypeError("With a physics, y is a tensor with a batch axis, or a list of them if it is stacked.")
     return parts
@@ -126,11 +147,12 @@ def _parts_of(y: Any) -> list[Tensor]:
 
 @torch.no_grad()
 def _layout_of(physics: Any, y: Any) -> _Layout:
-    parts, container = _parts_of(y), None if isinstance(y, Tensor) else type(y)
+    parts = _parts_of(y)
+    container = None if isinstance(y, Tensor) else type(y)
     image = None
     batch: tuple[int, ...] = ()
     with suppress(Exception):  # A physics that is made for a whole batch may refuse one image in any way.
-        image = physics.A_adjoint(container([part[:1] for part in parts]) if container else y[:1])
+        image = physics.A_adjoint(_joined([part[:1] for part in parts], container))
     if image is None or len(image) != 1:
         image = physics.A_adjoint(y)
         if len(image) != len(parts[0]):
@@ -138,25 +160,26 @@ def _layout_of(physics: Any, y: Any) -> _Layout:
         batch = (len(image),)
     is_complex = any(part.is_complex() for part in (*parts, image))
     return _Layout(
-        batch,
-        tuple(image.shape[1:]),
-        tuple(tuple(part.shape[1:]) for part in parts),
-        container,
-        complex_type(parts[0].dtype) if is_complex else parts[0].dtype,
-        is_complex and not image.is_complex(),
-        parts[0].device,
+        batch=batch,
+        image=tuple(image.shape[1:]),
+        parts=tuple(tuple(part.shape[1:]) for part in parts),
+        container=container,
+        dtype=complex_type(parts[0].dtype) if is_complex else parts[0].dtype,
+        real_domain=is_complex and not image.is_complex(),
+        device=parts[0].device,
     )
 
 
 class _Borrowed(FromPhysics):
     """It does not keep its physics alive, so it can be kept for as long as the physics lives."""
 
-    def _hold(self, physics: Any) -> None:
+    def _keep_physics(self, physics: Any) -> None:
         self._reference = weakref.ref(physics)
 
     @property
     def physics(self) -> Any:
-        if (physics := self._reference()) is None:
+        physics = self._reference()
+        if physics is None:
             raise ReferenceError("The physics of this operator is gone. FromPhysics(physics, y) keeps it alive.")
         return physics
 
@@ -182,6 +205,7 @@ def as_physics(operator: Any, y: Any) -> FromPhysics | None:
         kept = _KEPT.setdefault(operator, {})
     except TypeError:  # It has no hash, or takes no weak reference.
         return FromPhysics(operator, y)
-    if (layout := _layout_of(operator, y)) not in kept:
+    layout = _layout_of(operator, y)
+    if layout not in kept:
         kept[layout] = _Borrowed(operator, y)
     return kept[layout]

@@ -1,14 +1,21 @@
 """Maps of the measurements, to put in front of an operator: whitening, and taking one direction out."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._tensors import abs2, with_precision
-from .base import Operator
+from .base import Operator, Wrapper
 from .matrices import Dense
+
+_LEAST_EIGENVALUE = 1e-10  # Of a correlation matrix, over its largest. Below this a direction has no noise.
+_ROUNDING = 8  # The error of a reflection, in machine epsilons.
 
 
 class Diagonal(Operator):
+    """Each entry times its real weight."""
+
     weights: Tensor
 
     def __init__(self, weights: Tensor) -> None:
@@ -23,7 +30,10 @@ class Diagonal(Operator):
 
 
 class Without(Operator):
-    """The M - 1 orthonormal coordinates of a vector at right angles to `direction`, by one Householder reflection."""
+    """The M - 1 orthonormal coordinates of a vector at right angles to `direction`.
+
+    A Householder reflection turns `direction` onto the last axis, which is then dropped.
+    """
 
     normal: Tensor
 
@@ -31,7 +41,7 @@ class Without(Operator):
         super().__init__((len(direction) - 1, len(direction)), is_complex=direction.is_complex())
         phase = torch.where(direction[-1] == 0, 1.0, direction[-1].sgn())
         normal = torch.cat([direction[:-1], direction[-1:] + phase * direction.norm()])
-        self.register_buffer("normal", normal * (2**0.5 / normal.norm()))
+        self.register_buffer("normal", normal * (math.sqrt(2) / normal.norm()))
 
     def forward(self, x: Tensor) -> Tensor:
         return self._reflected(x)[..., :-1]
@@ -40,7 +50,8 @@ class Without(Operator):
         return self._reflected(torch.nn.functional.pad(y, (0, 1)))
 
     def _reflected(self, x: Tensor) -> Tensor:
-        return x - (x * self.normal.conj()).sum(-1, keepdim=True) * self.normal
+        along_normal = (x * self.normal.conj()).sum(-1, keepdim=True)
+        return x - along_normal * self.normal
 
 
 def whitening(covariance: Tensor, dtype: torch.dtype) -> Operator:
@@ -48,23 +59,28 @@ def whitening(covariance: Tensor, dtype: torch.dtype) -> Operator:
     covariance = with_precision(covariance, dtype)
     if covariance.ndim == 1:
         return Diagonal((covariance.mean() / covariance).sqrt())
-    # Rows in different units would hide each other in the eigenvalues.
-    size = covariance.diagonal().real.sqrt()
-    values, vectors = torch.linalg.eigh(covariance / size / size[:, None])
-    kept = values > values[-1] * max(1e-10, len(values) * torch.finfo(values.dtype).eps)
-    if not kept.is_meta:
-        values, vectors = values[kept], vectors[:, kept]
-    return Dense((vectors * (size.square().mean() / values).sqrt()).mH / size)
+
+    # Rows in different units would hide each other in the eigenvalues, so the correlation matrix is factorized.
+    deviations = covariance.diagonal().real.sqrt()
+    correlation = covariance / deviations / deviations[:, None]
+    values, vectors = torch.linalg.eigh(correlation)
+    rounding = len(values) * torch.finfo(values.dtype).eps
+    has_noise = values > values[-1] * max(_LEAST_EIGENVALUE, rounding)
+    if not has_noise.is_meta:
+        values = values[has_noise]
+        vectors = vectors[:, has_noise]
+    gains = (deviations.square().mean() / values).sqrt()
+    return Dense((vectors * gains).mH / deviations)
 
 
-class Premultiplied(Operator):
+class Premultiplied(Wrapper):
+    """`rows` after `operator`."""
+
     def __init__(self, rows: Operator, operator: Operator) -> None:
-        super().__init__((rows.shape[0], operator.shape[1]), is_complex=rows.is_complex or operator.is_complex)
-        self.operator, self.rows, self.real_domain = operator, rows, operator.real_domain
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.operator.batch_shape
+        shape = (rows.shape[0], operator.shape[1])
+        super().__init__(operator, shape, is_complex=rows.is_complex or operator.is_complex)
+        self.rows = rows
+        self.real_domain = operator.real_domain
 
     def forward(self, x: Tensor) -> Tensor:
         return self.rows(self.operator(x))
@@ -74,11 +90,14 @@ class Premultiplied(Operator):
 
 
 def premultiplied(rows: Operator, operator: Operator) -> Operator:
-    """`rows` after `operator`."""
+    """`Premultiplied(rows, operator)`, as a matrix if `operator` is one."""
     if not isinstance(operator, Dense):
         return Premultiplied(rows, operator)
     matrix = rows(operator.matrix.mT).mT
-    if isinstance(rows, Without):  # Of a column along that direction only rounding is left.
-        before, after = (abs2(each).sum(-2, keepdim=True) for each in (operator.matrix, matrix))
-        matrix = matrix * (after > (8 * torch.finfo(after.dtype).eps) ** 2 * before)
+    if isinstance(rows, Without):
+        # Of a column along the direction that was taken out, only rounding is left. It must be exactly zero.
+        energy_before = abs2(operator.matrix).sum(-2, keepdim=True)
+        energy_after = abs2(matrix).sum(-2, keepdim=True)
+        rounding = _ROUNDING * torch.finfo(energy_after.dtype).eps
+        matrix = matrix * (energy_after > rounding**2 * energy_before)
     return Dense(matrix.contiguous())

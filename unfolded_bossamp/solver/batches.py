@@ -40,7 +40,7 @@ def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
                 return leaf[(0,) * len(batch)].expand(len(rows), *own)
             return leaf.reshape(-1, *own).index_select(0, rows)
         if not isinstance(leaf, Dense) and len(leaf.batch_shape) >= axes and (rows is not None or len(batch) > 1):
-            return _Picked(leaf, tuple(batch), rows, axes)
+            return _some_matrices(leaf, tuple(batch), rows, axes)
         if not isinstance(leaf, Dense) or all(side == 1 for side in leaf.matrix.shape[: -axes - 1]):
             return _without_unit_axes(leaf, axes)
         matrices = leaf.matrix.expand(*batch, *leaf.matrix.shape[-axes - 1 :])
@@ -54,6 +54,16 @@ def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
 def take(tree: T, count: int, axes: int, rows: list[int], device: torch.device) -> T:
     """`select` from a flat batch of `count` problems, for rows that the host knows."""
     return tree if rows == list(range(count)) else select(tree, (count,), axes, torch.tensor(rows, device=device))
+
+
+def _some_matrices(operator: Operator, batch: tuple[int, ...], rows: Tensor | None, axes: int) -> Operator:
+    """`select` for an operator that holds a batch of matrices without being `Dense`."""
+    shape = operator.batch_shape
+    own = shape[len(shape) - axes + 1 :]
+    index = torch.arange(math.prod(shape), device=operator.device).view(shape)
+    index = index.expand(*batch, *own).reshape(-1, *own)
+    picked = operator.take_matrices(index if rows is None else index[rows])
+    return _Picked(operator, batch, rows, axes) if picked is None else picked
 
 
 class _Picked(Operator):
