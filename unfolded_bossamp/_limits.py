@@ -3,11 +3,13 @@
 import importlib
 import os
 from types import ModuleType
+from typing import Any
 
 # Far above any real use. Past them, work would hang or exhaust the memory before it could fail with a reason.
 LIMITS = {
     "entries": 10**8,  # On one axis: a signal's entries, a matrix's rows or columns, a batch's problems.
     "layers": 10**4,
+    "iterations": 10**7,  # Of a solver without a tolerance, which runs them all.
     "neighbors": 10**5,  # In a neighborhood's kernel, which is its side to the power of the grid's axes.
     "channels": 4096,
 }
@@ -20,13 +22,17 @@ def check_size(size: int, name: str, kind: str) -> int:
     return size
 
 
-def memory_limit() -> int:
-    """The bytes that one piece of work may take: BOSSAMP_MEMORY_GB, or else this machine's memory."""
+def memory_limit(device: Any = None) -> int:
+    """The bytes that one piece of work may take: BOSSAMP_MEMORY_GB, or else the memory of the device or the host."""
     if setting := os.environ.get("BOSSAMP_MEMORY_GB"):
         try:
             return int(float(setting) * 1e9)
         except (ValueError, OverflowError):
             raise ValueError(f"BOSSAMP_MEMORY_GB must be a number of gigabytes, not {setting!r}.") from None
+    if device is not None and device.type == "cuda":
+        import torch
+
+        return torch.cuda.get_device_properties(device).total_memory
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf.
@@ -36,12 +42,12 @@ def memory_limit() -> int:
 _MEMORY_ALWAYS_THERE = 10**6
 
 
-def require_memory(size: int, work: str, remedy: str) -> None:
-    """Raise a ValueError if `work`, which needs `size` bytes, is over the limit."""
-    if size > _MEMORY_ALWAYS_THERE and size > (limit := memory_limit()):
+def require_memory(size: int, work: str, remedy: str, device: Any = None) -> None:
+    """Raise a ValueError if `work`, which needs `size` bytes on `device`, is over the limit."""
+    if size > _MEMORY_ALWAYS_THERE and size > (limit := memory_limit(device)):
         raise ValueError(
             f"{work} needs {size / 1e9:,.1f} GB, over the limit of {limit / 1e9:,.1f} GB "
-            f"(this machine's memory, or BOSSAMP_MEMORY_GB). {remedy}"
+            f"(the memory where it runs, or BOSSAMP_MEMORY_GB). {remedy}"
         )
 
 

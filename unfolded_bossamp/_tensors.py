@@ -161,3 +161,9 @@ def uniform_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
 def normal_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
     device = generator.device if generator else like.device
     return torch.randn(like.shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+
+
+def median_of_positive(values: Tensor) -> Tensor:
+    """The lower median (..., 1) of each vector's positive entries. torch's own refuses deterministic mode on CUDA."""
+    count = (values > 0).sum(-1, keepdim=True)
+    return values.sort(descending=True).values.gather(-1, count // 2)

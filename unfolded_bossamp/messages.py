@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     constants: Any = None  # What the stage's `start` worked out from `y`.
     grid: tuple[int, ...] = ()  # The signal's shape, if the operator knows it.
     depth: int = 1  # The most iterations that will be run.
+    structure: Any = None  # Which entries are zero together, if the denoiser has a structure.
 
     def power_of(self, variance: Tensor) -> Tensor:
         """The mean variance (..., 1) of an entry of `A x`, if those of `x` (..., N) are independent with this one."""
@@ -52,7 +53,9 @@ class State(NamedTuple):
 
     def after(self, posterior: "Denoised") -> "State":
         """With the posterior's variance and support. Its mean is the stage's to damp."""
-        support = self.support_probability if posterior.support_probability is None else posterior.support_probability
+        support = posterior.support_probability
+        if support is None:
+            support = self.support_probability
         return State(self.x, posterior.variance, support, *self[3:])
 
 

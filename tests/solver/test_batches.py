@@ -156,7 +156,7 @@ def test_the_fused_layer_equals_the_plain_one(uniform, structure, options, monke
         patch.delattr(ub.Layer, "forward")
         fused = solver.solve(y)
     assert not fused.x.is_inference()
-    monkeypatch.setattr(bossamp, "can_fuse", lambda *_: False)
+    monkeypatch.setattr(execution, "can_fuse", lambda *_: False)
     plain = solver.solve(y)
     for name in ("x", "variance", "support_probability", "iterations"):
         assert_close(getattr(fused, name), getattr(plain, name), atol=1e-11, rtol=0)
@@ -179,7 +179,7 @@ def test_the_fused_layer_tunes_as_the_plain_one(structure, options, monkeypatch)
     with monkeypatch.context() as patch:
         patch.delattr(ub.Layer, "forward")
         fused = vars(solver.solve(y))
-    monkeypatch.setattr(bossamp, "can_fuse", lambda *_: False)
+    monkeypatch.setattr(execution, "can_fuse", lambda *_: False)
     for name in ("x", "variance", "support_probability", "iterations", "noise_variance", "prior"):
         assert_close(fused[name], getattr(solver.solve(y), name), atol=1e-9, rtol=1e-9)
 

@@ -27,6 +27,15 @@ class Denoiser(HasValues):
     # About how many numbers it holds for each entry, which sizes the chunks of a large batch.
     numbers_per_entry = 1
 
+    # Whether it has a `prior` for each entry on its own, and a `structure`. The columns may then be scaled apart.
+    is_entrywise = False
+
+    # Whether it tunes `state.prior` to each problem.
+    is_tuned = False
+
+    # Whether the blocks of a problem must stay in one unit.
+    blocks_share_unit = False
+
     def forward(self, u: Tensor, noise: Tensor) -> Tensor:
         """An estimate of `x` (..., N), given `u = x + N(0, noise)`. `noise` is (..., N or 1)."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(u, noise).")

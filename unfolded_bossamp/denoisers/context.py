@@ -1,22 +1,26 @@
 """A prior that is learned: each entry's distribution is predicted from its neighbors, never from itself."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .._checks import check_count, check_finite, check_grid, seeded
-from .._tensors import abs2, as_tensor, real_type, with_precision
+from .._tensors import abs2, as_tensor, complex_type, real_type, with_precision, without_autocast
 from ..messages import Denoised, Problem, State
 from .base import Denoiser
-from .neighbors import Layout, View
+from .neighbors import Layout, Neighbors
 from .predictor import Predictor
-from .teaching import teach
+from .training import indices_below, train_on_examples
 
 # How many entries pass through the network at once: on a CPU what stays in the cache, elsewhere what fills the device.
-_CPU_CHUNK, _DEVICE_CHUNK = 2**12, 2**20
+_CPU_CHUNK = 2**12
+_DEVICE_CHUNK = 2**20
+
+_STEPS_ON_A_LINE = 4000
+_STEPS_ON_A_GRID = 12_000
 _ENTRIES_DRAWN = 2**17
 _PACE = 0.48  # The learning rate of `fit`, times about the number of inputs to a layer.
 _MOST_SIZE = 1024
@@ -39,6 +43,7 @@ class Context(Denoiser):
     unit: Tensor  # (channels, 1): the root mean square of the signals that it has learned from.
     numbers_per_entry = 4
     absolute = True
+    picture: ClassVar[Callable[..., "Context"]]
 
     def __init__(
         self,
@@ -50,17 +55,17 @@ class Context(Denoiser):
         depth: int = 2,
     ) -> None:
         super().__init__()
-        self.shape, self.channels = check_grid(shape), check_count(channels, "channels")
-        self.is_complex, self.width, self.depth = (
-            bool(is_complex),
-            check_count(width, "width"),
-            check_count(depth, "depth"),
-        )
+        self.shape = check_grid(shape)
+        self.channels = check_count(channels, "channels")
+        self.is_complex = bool(is_complex)
+        self.width = check_count(width, "width")
+        self.depth = check_count(depth, "depth")
         if math.prod(self.shape) < 2:
             raise ValueError("A context needs two entries or more, so that each has a neighbor.")
         if max(channels, width, 64 * depth) > _MOST_SIZE:
             raise ValueError(f"channels and width may be {_MOST_SIZE} at most, and depth {_MOST_SIZE // 64}.")
-        self.field, self.problem_axes = "complex" if is_complex else "real", 1 + (channels > 1)
+        self.field = "complex" if is_complex else "real"
+        self.problem_axes = 2 if channels > 1 else 1
         layout = Layout(len(long_sides(self.shape)), channels, self.is_complex, self.absolute)
         self.predictor = Predictor(layout, width, depth)
         self.add_value("weights", self.predictor.first_weights(), "network")
@@ -88,41 +93,34 @@ class Context(Denoiser):
             sizes: `width` and `depth`. On a grid the depth is 3 by default.
         """
         signals, grid = _examples(signals, shape, joint)
-        steps = (12_000 if len(long_sides(grid)) > 1 else 4000) if steps is None else check_count(steps, "steps")
+        if steps is None:
+            steps = _STEPS_ON_A_GRID if len(long_sides(grid)) > 1 else _STEPS_ON_A_LINE
+        check_count(steps, "steps")
         context = cls(grid, signals.shape[1], is_complex=signals.is_complex(), **{"depth": usual_depth(grid)} | sizes)
         context.to(signals.device, torch.float32)
         context.measure_unit(signals)
-        context.rehearse(signals, steps, seed=seed)
+        context.train_on(signals, steps, seed=seed)
         return context
 
-    def rehearse(self, signals: Tensor, steps: int, *, seed: int = 0, batch: int = 1024) -> None:
+    def train_on(self, signals: Tensor, steps: int, *, seed: int = 0, batch: int = 1024) -> None:
         """Go on learning, from copies of clean signals (..., channels, N) with white noise of every strength."""
         signals = signals.reshape(-1, self.channels, signals.shape[-1]) / self.unit
-        signals, generator = with_precision(signals, torch.float32), seeded(seed)
+        signals = with_precision(signals, torch.float32)
+        generator = seeded(seed)
         count = max(1, min(256, _ENTRIES_DRAWN // signals[0].numel()))
 
         def draw() -> tuple[Tensor, Tensor]:
-            chosen = signals[torch.randint(len(signals), (count,), generator=generator).to(signals.device)]
-            # Blocks share their noise level roughly, as they do in a solver.
-            level = 2.6 * torch.rand(count, 1, 1, generator=generator) + 0.4 * torch.rand(
-                *chosen.shape[:2], 1, generator=generator
-            )
-            return chosen, 10 ** (level.to(signals.device) - 2.5)
+            chosen = signals[indices_below(len(signals), count, generator).to(signals.device)]
+            # Three decades of noise. Blocks share their level roughly, as they do in a solver.
+            of_signal = 2.6 * torch.rand(count, 1, 1, generator=generator, device="cpu")
+            of_block = 0.4 * torch.rand(count, self.channels, 1, generator=generator, device="cpu")
+            return chosen, 10 ** ((of_signal + of_block).to(signals.device) - 2.5)
 
         rate = _PACE / max(40, self.predictor.layout.features, 0.625 * self.width)
-        self.take(
-            teach(self.predictor, self.weights.float(), long_sides(self.shape), draw, steps, generator, batch, rate)
-        )
-
-    @staticmethod
-    def picture(shape: Sequence[int] | None = None) -> "Context":
-        """The context of photographs that ships with the package, for gray, color or complex pictures of any size.
-
-        Without `shape`, (H, W) or (H, W, C), it takes that of the operator.
-        """
-        from .picture import PictureContext
-
-        return PictureContext.shipped(shape)
+        grid = long_sides(self.shape)
+        with without_autocast(signals.device):
+            weights = train_on_examples(self.predictor, self.weights.float(), grid, draw, steps, generator, batch, rate)
+        self.take(weights)
 
     @property
     def is_trained(self) -> bool:
@@ -137,23 +135,22 @@ class Context(Denoiser):
         """The posterior of `x` (..., N), given `u = x + N(0, noise)`."""
         if state is None:
             u = as_tensor(u, "u", device=self.unit.device)
-            u = with_precision(u, u.dtype) + (0j if self.is_complex else 0)
+            u = u.to(complex_type(u.dtype)) if self.is_complex else with_precision(u, u.dtype)
             noise = as_tensor(noise, "noise").to(u.device, real_type(u.dtype))
             self._check_shape(u)
-        view = self.view(u, noise, state)
-        return self.read(view, self.stored_value("weights").current(noise.dtype), u, state)
+        return self.posterior(self.neighbors(u, noise, state), self.current("weights", noise.dtype), u, state)
 
-    def view(self, u: Tensor, noise: Tensor, state: State | None) -> View:
+    def neighbors(self, u: Tensor, noise: Tensor, state: State | None) -> Neighbors:
         """`u` as the network sees it."""
         unit = self._unit(noise.dtype)
         # An entry that was not measured comes with a noise that would drown its prior too.
         noise = (noise / unit / unit).clamp(torch.finfo(noise.dtype).tiny ** 0.5, 1e4)
-        return View(u / unit, noise, long_sides(self.shape), self.predictor.layout)
+        return Neighbors(u / unit, noise, long_sides(self.shape), self.predictor.layout)
 
-    def read(self, view: View, weights: Tensor, u: Tensor, state: State | None) -> Denoised:
+    def posterior(self, neighbors: Neighbors, weights: Tensor, u: Tensor, state: State | None) -> Denoised:
         """The posterior under these weights."""
         unit = self._unit(weights.dtype)
-        mean, variance, nonzero = (values.reshape(u.shape) for values in self._posterior(view, weights))
+        mean, variance, nonzero = (values.reshape(u.shape) for values in self._moments(neighbors, weights))
         return Denoised(mean * unit, variance * unit * unit, nonzero)
 
     def check(self, n: int) -> None:
@@ -181,16 +178,17 @@ class Context(Denoiser):
             torch.nn.init.zeros_(value.shift)
 
     def __repr__(self) -> str:
-        return f"Context({self.shape}{f', channels={self.channels}' * (self.channels > 1)})"
+        return f"Context({self.shape}, channels={self.channels})" if self.channels > 1 else f"Context({self.shape})"
 
     def _unit(self, dtype: torch.dtype) -> Tensor:
         return (self.unit if self.channels > 1 else self.unit[0]).to(dtype)
 
-    def _posterior(self, view: View, weights: Tensor) -> list[Tensor]:
-        entries = torch.arange(view.u.shape[0], device=weights.device)
+    def _moments(self, neighbors: Neighbors, weights: Tensor) -> list[Tensor]:
+        """The posterior's mean, variance and probability of a nonzero, for all entries in a row."""
+        entries = torch.arange(neighbors.u.shape[0], device=weights.device)
         size = _CPU_CHUNK if weights.device.type == "cpu" else _DEVICE_CHUNK
-        sights = map(view.sight, [entries] if torch.compiler.is_compiling() else entries.split(size))
-        parts = [self.predictor.mixture(weights, sight).posterior(sight) for sight in sights]
+        chunks = [entries] if torch.compiler.is_compiling() else entries.split(size)
+        parts = [self.predictor.mixture(weights, sample).posterior(sample) for sample in map(neighbors.sample, chunks)]
         return [torch.cat(values) for values in zip(*parts, strict=True)]
 
     def _check_shape(self, u: Tensor) -> None:
@@ -214,11 +212,11 @@ def _examples(signals: Any, shape: int | Sequence[int] | None, joint: bool) -> t
     """The signals as (count, channels, N), and their grid."""
     signals = as_tensor(signals, "signals").detach()
     check_finite(signals, "signals")
-    if signals.ndim < 2 + joint or not signals.any():
-        raise ValueError(
-            f"signals must have shape (count, {'B, ' * joint}N) and not be all zero, not {tuple(signals.shape)}."
-        )
-    grid = check_grid(signals.shape[1 + joint :] if shape is None else shape)
+    leading_axes = 2 if joint else 1
+    if signals.ndim <= leading_axes or not signals.any():
+        expected = "(count, B, N)" if joint else "(count, N)"
+        raise ValueError(f"signals must have shape {expected} and not be all zero, not {tuple(signals.shape)}.")
+    grid = check_grid(signals.shape[leading_axes:] if shape is None else shape)
     if signals.shape[:-1] == grid and signals.shape[1:] != grid and len(grid) > 1:  # As MATLAB stacks pictures.
         signals = signals.movedim(-1, 0)
     lead = signals.shape[: -len(grid) if signals.shape[-len(grid) :] == grid else -1]

@@ -20,9 +20,14 @@ class Tuning(Module):
     def forward(
         self, prior: Prior, parameters: dict[str, Any], structure: Structure, slab: Slab, nonzero: Tensor
     ) -> dict[str, Tensor]:
-        bands, n = self.bands, nonzero.shape[-1]
-        tally = Tally(nonzero, None if bands is None else lambda values: bands.spread(bands.pool(values)))
-        density = density_for(tally.count, n if bands is None else tally.sum(nonzero.new_ones(n)), n, structure)
+        bands = self.bands
+        n = nonzero.shape[-1]
+        if bands is None:
+            tally = Tally(nonzero, None)
+            density = density_for(tally.count, n, n, structure)
+        else:
+            tally = Tally(nonzero, lambda values: bands.spread(bands.pool(values)))
+            density = density_for(tally.count, tally.sum(nonzero.new_ones(n)), n, structure)
         return {"density": density, **prior.tuning_step(slab, tally, **parameters)}
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate
 from .._checks import seeded
 from .._limits import import_extra
 from ..denoisers.picture import WEIGHTS, PictureContext
-from ..denoisers.teaching import teach
+from ..denoisers.training import train_on_examples
 from ..files.atomic import whole_file
 
 # How often each is drawn from. scikit-image's cameraman is left out, since a test picture shows the same scene.
@@ -55,7 +55,7 @@ def train(steps: int = _STEPS) -> Tensor:
         patches = [patch(pictures[index]) for index in shares.multinomial(_PATCHES, True, generator=generator)]
         return torch.stack(patches), 10 ** (2 * torch.rand(_PATCHES, 1, generator=generator) - 2.4)
 
-    return teach(context.predictor, context.weights, (_PATCH, _PATCH), draw, steps, generator, rate=3e-3)
+    return train_on_examples(context.predictor, context.weights, (_PATCH, _PATCH), draw, steps, generator, rate=3e-3)
 
 
 if __name__ == "__main__":

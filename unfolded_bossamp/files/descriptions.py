@@ -12,6 +12,7 @@ from .. import likelihoods, operators, priors, stages, structures
 from .._values import HasValues
 from ..baselines import BlockLISTA
 from ..denoisers import Context, Convolutional
+from ..denoisers.module import FromModule
 from ..denoisers.picture import PictureContext
 from ..operators.coils import with_coil_axis
 from ..priors.tables import Table
@@ -158,6 +159,7 @@ _PLAIN_CLASSES = (
     likelihoods.Quantized,
     Context,
     Convolutional,
+    FromModule,
     *stages.BY_NAME.values(),
 )
 _OTHER_KINDS = (

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from ..files.atomic import whole_file
 from ..files.models import check_version
-from ..solver.layer import current_name
+from ..solver.migration import current_name
 
 FORMAT = 2
 NAME = "checkpoint.ckpt"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..denoisers import Context, Denoiser
-from ..denoisers.teaching import Pupil
+from ..denoisers.training import OnlineTrainer
 from ..messages import Denoised, Estimate, State
 from ..solver import BOSSAMP, Layer, Result, Status
 from ..solver.ledger import Outcome
@@ -22,14 +22,14 @@ class _Learning(Denoiser):
 
     def __init__(self, context: Context, batch: int, dtype: torch.dtype) -> None:
         super().__init__()
-        self.context, self.pupil = context, Pupil(context.predictor, context.weights.to(dtype), batch)
+        self.context, self.pupil = context, OnlineTrainer(context.predictor, context.weights.to(dtype), batch)
         self.steps, self.rate = 0, 0.0
 
     def denoise(self, u: Tensor, noise: Tensor, state: State | None = None, weight: Tensor | None = None) -> Denoised:
-        view = self.context.view(u, noise, state)
+        view = self.context.neighbors(u, noise, state)
         if self.steps and self.rate:
-            self.pupil.study(view, self.steps, self.rate)
-        return self.context.read(view, self.pupil.weights, u, state)
+            self.pupil.step(view, self.steps, self.rate)
+        return self.context.posterior(view, self.pupil.weights, u, state)
 
 
 class Course:

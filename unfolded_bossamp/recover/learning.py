@@ -58,7 +58,7 @@ def learn(
         course.turn_to(sample)
         result = course.run(rates[-_LAST:])
         # By now the context has forgotten the strong noise that a new solve starts from.
-        solver.prior.rehearse(course.state.x.nan_to_num(0.0, 0.0, 0.0), _REHEARSAL, batch=512)
+        solver.prior.train_on(course.state.x.nan_to_num(0.0, 0.0, 0.0), _REHEARSAL, batch=512)
 
     noise = present(result.noise_variance).unsqueeze(-1) if sample.noise is None else sample.noise
     noise = noise.reshape(-1, *noise.shape[-len(own) : -1]).mean(0)

@@ -114,7 +114,7 @@ def _annealed(data: Data, common: dict[str, Any], tick: Any) -> tuple[_Answer, B
     rise = path[-1][2] - squares
     if data.noise is None and rise.mean() > 3 * rise.std() / rise.numel() ** 0.5:
         parts = 1 + (problem.y.shape[-1] > split.kept.y.shape[-1])
-        noise = (parts * _NOISE_OVER_LEVEL**2 * level / stage.gain(problem).square()).clamp(max=squares.median() * 1.5)
+        noise = (parts * _NOISE_OVER_LEVEL**2 * level / stage._gain(problem).square()).clamp(max=squares.median() * 1.5)
     else:
         x = path[-1][1]
     final = solver(noise, _ANNEALED_STEPS)

@@ -86,7 +86,8 @@ class _Picked(Operator):
 
     def _product(self, apply: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         axis = vectors.ndim - self.axes - 1
-        lead, own = vectors.shape[:axis], vectors.shape[axis + 1 :]
+        lead = vectors.shape[:axis]
+        own = vectors.shape[axis + 1 :]
         whole = vectors.new_zeros(*lead, math.prod(self.batch), *own).index_copy(
             axis, self.rows, vectors.expand(*lead, len(self.rows), *own)
         )

@@ -4,19 +4,17 @@ import copy
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from .._checks import check_choice, check_choices, check_count, check_number, did_you_mean
 from .._limits import check_size
 from .._tensors import as_tensor, by_parts, complex_type, moved, real_type, with_precision, without_autocast
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
-from ..messages import Problem, State, Step
+from ..messages import Problem, State
 from ..operators import Operator, as_operator
 from ..operators.base import is_one_for_all_blocks
 from ..operators.bases import as_basis
@@ -25,11 +23,10 @@ from ..priors import Prior
 from ..stages import Stage
 from ..structures import Structure
 from . import assembly
-from .batches import map_leaves
 from .borrowing import Borrower, copy_of, learned_tensors, own_operator
-from .driver import Driver, advance, chunk_size
+from .driver import advance
+from .execution import Execution
 from .frame import Rotated, UnitSize
-from .fused import FusedLayer, can_fuse, is_unwatched
 from .inputs import (
     check_entries,
     check_mixing,
@@ -39,18 +36,17 @@ from .inputs import (
     checked_y,
     working_type,
 )
-from .layer import LEARNABLE, Layer, current_name
+from .layer import LEARNABLE, Layer
 from .ledger import Outcome
+from .migration import current_key
 from .prepared import Prepared, Recipe, prepared
 from .result import Result
 from .running import Frame, warn_of_divergence
 from .starting import start
 from .stopping import RULES
+from .unfolding import repeating_last, unfolded_layers
 
-_BUILT_IN = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
-
-# Entering compiled code costs more than a small problem's iteration, so it runs several at each entry.
-_SMALL, _COMPILED_STRIDE = 2**12, 4
+_BUILT_INTO_LAYERS = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
 
 
 class BOSSAMP(Borrower):
@@ -59,7 +55,8 @@ class BOSSAMP(Borrower):
     Args:
         operator: A matrix (..., M, N), an operator, or None to pass one with each call. The solver keeps its
             own copy of a matrix, unless that requires a gradient.
-        prior: What is known of each entry, or a `Denoiser` in place of prior and structure.
+        prior: What is known of each entry. In place of prior and structure, also a `Denoiser` or any module
+            of `(u, noise)`. With `linear="sbl"`, None.
         structure: Which entries are zero together; None for no structure.
         max_iter: The most iterations.
         tol: A problem stops when |x_new - x| <= tol |x|. 0 runs exactly `max_iter` iterations, with no branch
@@ -93,7 +90,7 @@ class BOSSAMP(Borrower):
     def __init__(
         self,
         operator: Any,
-        prior: Prior | Denoiser,
+        prior: Prior | Denoiser | nn.Module | None,
         structure: Structure | None = None,
         *,
         max_iter: int = 100,
@@ -115,7 +112,10 @@ class BOSSAMP(Borrower):
         stop: str = "step",
     ) -> None:
         super().__init__()
-        self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
+        self.max_iter = check_count(max_iter, "max_iter")
+        self.tol = check_number(tol, "tol", least=0)
+        if not self.tol:
+            check_size(self.max_iter, "With tol=0, max_iter", "iterations")
         self.check_every = check_count(check_every, "check_every")
         self.stop = check_choice(stop, "stop", RULES)
         self.schedule = check_choice(schedule, "schedule", ("paper", "immediate"))
@@ -125,34 +125,25 @@ class BOSSAMP(Borrower):
         self._compiled_advance: Callable[..., Any] | None = None
 
         self.operator = None if operator is None else own_operator(operator)
-        if isinstance(basis, str):
-            if self.operator is None:
-                raise ValueError("Without an operator, a basis needs its shape: use DCTBasis or WaveletBasis.")
-            basis = as_basis(basis, self.operator.shape[1])
-        self.basis = None if basis is None else own_operator(basis)
-        self.register_buffer("axes", checked_axes(decorrelate) if getattr(decorrelate, "ndim", 0) else None)
-        decorrelate = self.axes is not None or ("auto" if decorrelate == "auto" else bool(decorrelate))
-        self.decorrelate, self.normalize = decorrelate, bool(normalize)
-        self.real, self.intercept = bool(real), bool(intercept)
-        noise = (
-            None
-            if noise_variance is None
-            else checked_noise(noise_variance).detach().to("cpu", torch.float64, copy=True)
-        )
-        self.register_buffer("noise_variance", noise)
-        self.register_buffer(
-            "noise_covariance", None if noise_covariance is None else checked_covariance(noise_covariance)
-        )
-        stage = assembly.build_stage(linear, not isinstance(prior, Denoiser))
+        self.basis = _own_basis(basis, self.operator)
+        self.normalize = bool(normalize)
+        self.real = bool(real)
+        self.intercept = bool(intercept)
+        self.decorrelate, axes = _decorrelation(decorrelate)
+        covariance = None if noise_covariance is None else checked_covariance(noise_covariance)
+        self.register_buffer("axes", axes)
+        self.register_buffer("noise_variance", _own_noise(noise_variance))
+        self.register_buffer("noise_covariance", covariance)
+
+        prior = assembly.as_prior(prior)
+        stage = assembly.build_stage(linear, prior)
         denoiser = assembly.build_denoiser(prior, structure, stage, self.schedule, self.tune, bands)
-        layer = assembly.build_layer(stage, denoiser, likelihood, damping, "noise" in self.tune, noise is not None)
-        self.linear, self.layers = stage.name, nn.ModuleList([layer])
-        if decorrelate and denoiser.problem_axes == 1:
-            raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
-        if real and denoiser.field == "complex":
-            raise ValueError("real=True does not go with a complex prior.")
-        if self.likelihood and decorrelate:
-            raise ValueError("A likelihood reads each block as it is, but decorrelate mixes them. Leave out one.")
+        tunes_noise = "noise" in self.tune
+        layer = assembly.build_layer(stage, denoiser, likelihood, damping, tunes_noise, noise_variance is not None)
+        self.linear = stage.name
+        self.layers = nn.ModuleList([layer])
+        self._check_combination()
+
         self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
             self._follow_operator(self.operator)
@@ -172,7 +163,7 @@ class BOSSAMP(Borrower):
     @property
     def likelihood(self) -> Likelihood | None:
         """The first layer's likelihood, unless it is the Gaussian one."""
-        return None if type(self.first_layer.likelihood) is Gaussian else self.first_layer.likelihood
+        return None if isinstance(self.first_layer.likelihood, Gaussian) else self.first_layer.likelihood
 
     def forward(
         self, y: Any, operator: Any = None, *, noise_variance: Any = None, physics: Any = None, **others: Any
@@ -187,6 +178,7 @@ class BOSSAMP(Borrower):
             name = next(iter(others))
             raise TypeError(f"The solver takes no argument {name!r}.{did_you_mean(name, ['noise_variance'])}")
         outcome, frame = self._run(y, operator, noise_variance, history=False)
+        self._warn_of_divergence(outcome)
         x = frame.leave(outcome.estimate.x).x
         return x if image is None else x.unflatten(-1, image)
 
@@ -194,14 +186,18 @@ class BOSSAMP(Borrower):
         self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None, physics: Any = None
     ) -> Result:
         """The estimate, how sure it is, and why each problem stopped."""
-        given, was_operator = y, isinstance(operator, Operator | Prepared)
-        y, operator, image = _from_physics(y, operator if physics is None else physics)
-        outcome, frame = self._run(y, operator, noise_variance, history)
-        result = frame.result(outcome, self.linear, "prior" in self.tune or self.first_layer.linear.is_own_prior)
-        if image is None or (was_operator and getattr(given, "shape", None) == y.shape):
+        flat_y, flat_operator, image = _from_physics(y, operator if physics is None else physics)
+        outcome, frame = self._run(flat_y, flat_operator, noise_variance, history)
+        self._warn_of_divergence(outcome)
+        result = self._result(outcome, frame)
+        if image is None:
             return result
-        names = ("x", "variance", *["support_probability"] * (self.basis is None), *["history"] * history)
-        return dataclasses.replace(result, **{name: getattr(result, name).unflatten(-1, image) for name in names})
+        came_flat = isinstance(operator, Operator | Prepared) and isinstance(y, Tensor) and y.shape == flat_y.shape
+        return result if came_flat else self._with_images(result, image)
+
+    def solve_quietly(self, y: Tensor, operator: Operator, noise_variance: Tensor | None) -> Result:
+        """Without a warning, for a caller that looks at the status itself."""
+        return self._result(*self._run(y, operator, noise_variance, history=False))
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
@@ -225,13 +221,12 @@ class BOSSAMP(Borrower):
         check_size(check_count(layers, "layers"), "layers", "layers")
         learn = check_choices(learn, "learn", LEARNABLE)
         # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
-        net = copy.deepcopy(self, learned_tensors(self.operator))
+        net = copy.deepcopy(self, learned_tensors(self.operator) | learned_tensors(self.basis))
         net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
-        shared = {id(part): part for part in net.first_layer.denoiser.shared_parts()}
-        net.layers = nn.ModuleList(copy.deepcopy(layer, dict(shared)) for layer in net.layer_sequence(layers))
-        for layer in net.layer_sequence(layers):
-            layer._learn(net.learned)
-        net.max_iter, net.tol, net.activation_checkpointing = layers, 0.0, activation_checkpointing
+        net.layers = unfolded_layers(net.layer_sequence(len(net.layers)), layers, net.learned)
+        net.max_iter = layers
+        net.tol = 0.0
+        net.activation_checkpointing = activation_checkpointing
         net._prepare_own()
         return net
 
@@ -240,30 +235,38 @@ class BOSSAMP(Borrower):
         self._prepare_own()
         if self.tol == 0:
             super().compile(*args, **kwargs)
-        else:
+            return
+        if not (args or kwargs) and all(tensor.is_cpu for tensor in self.buffers()):
             # On a CPU, Python between the kernels is much of a small problem's time; a C++ wrapper removes it.
-            on_cpu = all(tensor.device.type == "cpu" for tensor in self.buffers())
-            defaults: dict[str, Any] = {"options": {"cpp_wrapper": True}} if on_cpu and not (args or kwargs) else {}
-            self._compiled_advance = torch.compile(advance, *args, **kwargs, **defaults)
+            kwargs = {"options": {"cpp_wrapper": True}}
+        self._compiled_advance = torch.compile(advance, *args, **kwargs)
 
     def arguments(self) -> dict[str, Any]:
         """Those of the constructor that make this solver, before any unfolding."""
-        layer, parameters = self.first_layer, inspect.signature(BOSSAMP).parameters
-        tuning = getattr(layer.denoiser, "tuning", None)
-        built_in = {
+        layer = self.first_layer
+        tuning = layer.denoiser.tuning if isinstance(layer.denoiser, SparseDenoiser) else None
+        held_elsewhere = {
             "linear": layer.linear,
             "decorrelate": self.decorrelate if self.axes is None else self.axes,
             "damping": layer.stored_value("damping").start,
             "bands": tuning.bands.labels if tuning and tuning.bands else None,
         }
-        return {name: getattr(self, name) for name in parameters if name not in built_in} | built_in
+        names = [name for name in inspect.signature(BOSSAMP).parameters if name not in held_elsewhere]
+        return {name: getattr(self, name) for name in names} | held_elsewhere
 
     def __repr__(self) -> str:
-        operator = "operator=None" if self.operator is None else f"operator={self.operator.extra_repr()}"
-        unfolded = len(self.layers) > 1 or self.learned
-        parts = [operator, type(self.prior).__name__ if unfolded else repr(self.prior), repr(self.structure)]
-        parts += [f"linear={self.linear!r}", f"schedule={self.schedule!r}"] + [f"tune={self.tune}"] * bool(self.tune)
-        if unfolded:
+        is_unfolded = len(self.layers) > 1 or self.learned
+        prior = self.prior or self.first_layer.denoiser
+        parts = [
+            f"operator={self.operator and self.operator.extra_repr()}",
+            type(prior).__name__ if is_unfolded else repr(prior),
+            repr(self.structure),
+            f"linear={self.linear!r}",
+            f"schedule={self.schedule!r}",
+        ]
+        if self.tune:
+            parts.append(f"tune={self.tune}")
+        if is_unfolded:
             count = sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
             parts += [f"layers={len(self.layers)}", f"learn={self.learned}", f"parameters={count:,}"]
         else:
@@ -271,7 +274,7 @@ class BOSSAMP(Borrower):
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _BUILT_IN and "layers" in self.__dict__.get("_modules", ()):
+        if name in _BUILT_INTO_LAYERS and "layers" in self.__dict__.get("_modules", ()):
             raise AttributeError(f"{name} is built into the layers. Make a new solver to change it.")
         super().__setattr__(name, value)
 
@@ -281,7 +284,7 @@ class BOSSAMP(Borrower):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix = args[:2]
         for key in [key for key in state if key.startswith(prefix)]:
-            state[prefix + current_name(key.removeprefix(prefix))] = state.pop(key)
+            state[prefix + current_key(key.removeprefix(prefix), self.first_layer)] = state.pop(key)
         super()._load_from_state_dict(*args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -296,7 +299,16 @@ class BOSSAMP(Borrower):
     def layer_sequence(self, depth: int) -> list[Layer]:
         """The layer of each iteration: the last one repeats."""
         layers: list[Any] = list(self.layers)
-        return layers[:depth] + layers[-1:] * (depth - len(layers))
+        return repeating_last(layers, depth)
+
+    def _check_combination(self) -> None:
+        denoiser = self.first_layer.denoiser
+        if self.decorrelate and denoiser.problem_axes == 1:
+            raise ValueError("decorrelate rotates the blocks of a Joint structure. Pass Joint(), or leave it out.")
+        if self.real and denoiser.field == "complex":
+            raise ValueError("real=True does not go with a complex prior.")
+        if self.likelihood and self.decorrelate:
+            raise ValueError("A likelihood reads each block as it is, but decorrelate mixes them. Leave out one.")
 
     def _follow_operator(self, operator: Operator) -> None:
         dtype = None if operator.dtype is None else real_type(operator.dtype)
@@ -307,7 +319,8 @@ class BOSSAMP(Borrower):
             setattr(self, name, moved(with_precision(values, dtype or values.dtype), operator.device))
 
     def _check_fit(self, operator: Operator) -> None:
-        assembly.check_fit(self.first_layer, m := operator.shape[0], (self.basis or operator).shape[1])
+        m = operator.shape[0]
+        assembly.check_fit(self.first_layer, m, (self.basis or operator).shape[1])
         check_mixing(m, self.noise_covariance, self.intercept, self.likelihood)
 
     def _prepare_own(self) -> None:
@@ -318,24 +331,30 @@ class BOSSAMP(Borrower):
     def prepared_for(self, operator: Operator, given: torch.dtype, offered: Prepared | None = None) -> Prepared:
         """For a `y` of the `given` type."""
         layer, covariance = self.first_layer, self.noise_covariance
-        given = complex_type(given) if covariance is not None and covariance.is_complex() else given
-        dtype, split = working_type(given, operator, "real" if self.real else layer.denoiser.field, self.basis)
-        # Any denoiser but the paper's compares neighbors, which needs them in one unit.
-        unit_columns = self.normalize and isinstance(layer.denoiser, SparseDenoiser)
-        work = layer.linear.prepare, layer.linear.preparation_key()
-        recipe = Recipe(*work, dtype, split, self.basis, unit_columns, covariance, self.intercept)
+        if covariance is not None and covariance.is_complex():
+            given = complex_type(given)
+        field = "real" if self.real else layer.denoiser.field
+        dtype, split = working_type(given, operator, field, self.basis)
+        recipe = Recipe(
+            layer.linear.prepare,
+            layer.linear.preparation_key(),
+            dtype,
+            split,
+            self.basis,
+            unit_columns=self.normalize and layer.denoiser.is_entrywise,  # Other denoisers need neighbors in one unit.
+            covariance=covariance,
+            intercept=self.intercept,
+        )
         return prepared(operator, recipe, offered)
 
     def entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
         """The first state, the problem, and the way back."""
-        layer, offered = self.first_layer, operator if isinstance(operator, Prepared) else None
-        if operator is None and self.operator is None:
-            raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
+        layer = self.first_layer
+        offered = operator if isinstance(operator, Prepared) else None
         y = as_tensor(y, "y", device=layer.stored_value("damping").start.device)
-        operator = offered.source if offered else as_operator(self.operator if operator is None else operator, y)
-        y, noise = checked_y(y, operator, layer.denoiser.problem_axes), self.noise_variance
-        if noise_variance is not None:
-            noise = checked_noise(noise_variance) if self.tol else as_tensor(noise_variance, "noise_variance")
+        operator = self._operator_of_call(operator, y)
+        y = checked_y(y, operator, layer.denoiser.problem_axes)
+        noise = self._noise_of_call(noise_variance)
         if self.tol:  # At fixed depth no value is looked at.
             check_entries(operator)
             layer.likelihood.check_values(y)
@@ -343,64 +362,108 @@ class BOSSAMP(Borrower):
         with without_autocast(y.device):
             ready = self.prepared_for(operator, y.dtype, offered)
             typical = by_parts(layer.likelihood.typical, y) if self.likelihood else y
-            frame = self._framed(Frame.entering(typical, noise, ready), operator)
+            frame = self._rotated_and_scaled(Frame.entering(typical, noise, ready), operator)
             return *start(layer, y, frame, ready, self.max_iter), frame
 
-    def _framed(self, frame: Frame, operator: Operator) -> Frame:
-        shared = is_one_for_all_blocks(operator)
-        if self.decorrelate is True and not shared:
-            raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
-        if self.decorrelate and shared:
+    def _operator_of_call(self, given: Any, y: Tensor) -> Operator:
+        if isinstance(given, Prepared):
+            return given.source
+        if given is not None:
+            return as_operator(given, y)
+        if self.operator is None:
+            raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
+        return self.operator
+
+    def _noise_of_call(self, given: Any) -> Tensor | None:
+        if given is None:
+            return self.noise_variance
+        return checked_noise(given) if self.tol else as_tensor(given, "noise_variance")
+
+    def _rotated_and_scaled(self, frame: Frame, operator: Operator) -> Frame:
+        denoiser = self.first_layer.denoiser
+        if self.decorrelate and is_one_for_all_blocks(operator):
             frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto", self.axes))
-        together = self.first_layer.linear.is_own_prior and self.first_layer.denoiser.problem_axes == 2
-        return frame.then(UnitSize.of(frame.measured.y, together)) if self.normalize else frame
+        elif self.decorrelate is True:
+            raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
+        if self.normalize:
+            together = denoiser.blocks_share_unit and denoiser.problem_axes == 2
+            frame = frame.then(UnitSize.of(frame.measured.y, together))
+        return frame
 
     def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Frame]:
         state, problem, frame = self.entering(y, operator, noise_variance)
-        layer = self.first_layer
-        steps: list[Step] = list(self.layer_sequence(self.max_iter))
-        unwatched = len(self.layers) == 1 and is_unwatched(layer, problem)
-        if fused := unwatched and can_fuse(layer, state, problem):
-            steps = [FusedLayer(layer, problem)] * self.max_iter
-        elif self.activation_checkpointing and torch.is_grad_enabled():
-            steps = [partial(checkpoint, step, use_reentrant=False) for step in steps]
-        axes = layer.denoiser.problem_axes
-        workspace = (
-            state.x.shape[-1] * (layer.denoiser.numbers_per_entry // 2) + layer.linear.workspace(problem.operator) // 8
+        execution = Execution(
+            self.layer_sequence(len(self.layers)),
+            self.max_iter,
+            self.tol,
+            self.stop,
+            self.check_every,
+            self.activation_checkpointing,
+            self._compiled_advance,
         )
-        small = (unwatched or self._compiled_advance is not None) and state.x.numel() <= _SMALL
-        stride = max(self.check_every, _COMPILED_STRIDE) if self._compiled_advance and small else self.check_every
-        go_on = partial(self._compiled_advance or advance, rule=RULES[self.stop])
-        driver = Driver(steps, self.tol, axes, stride, history, go_on, layer.linear.finish)
-        run = partial(driver.run, state, problem, chunk_size(state.x, problem.operator, axes, workspace))
-        with without_autocast(problem.y.device):
-            # Inference mode takes a tenth off each small operation. The copies are ordinary tensors again.
-            inference = small and (fused or (unwatched and not torch.is_grad_enabled()))
-            outcome = map_leaves(torch.clone, torch.inference_mode()(run)()) if inference else run()
-        if (
-            self.learned
-            and torch.is_grad_enabled()
-            and (learned := [p for p in self.layers.parameters() if p.requires_grad])
-        ):
-            # Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each.
-            nothing = 0 * torch.cat([parameter.flatten()[:1].real for parameter in learned]).sum()
-            outcome = outcome._replace(estimate=outcome.estimate._replace(x=outcome.estimate.x + nothing))
-        if self.tol:
-            warn_of_divergence(outcome, f"Try {layer.linear.remedy}, or let ub.recover choose.", stacklevel=3)
+        outcome = execution.run(state, problem, history)
+        if self.learned and torch.is_grad_enabled():
+            outcome = self._touching_all_parameters(outcome)
         return outcome, frame
+
+    def _touching_all_parameters(self, outcome: Outcome) -> Outcome:
+        """Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each."""
+        firsts = [parameter.flatten()[:1].real for parameter in self.layers.parameters() if parameter.requires_grad]
+        if not firsts:
+            return outcome
+        x = outcome.estimate.x + 0 * torch.cat(firsts).sum()
+        return outcome._replace(estimate=outcome.estimate._replace(x=x))
+
+    def _result(self, outcome: Outcome, frame: Frame) -> Result:
+        return frame.result(outcome, self.linear, with_prior=self.first_layer.denoiser.is_tuned)
+
+    def _with_images(self, result: Result, image: tuple[int, ...]) -> Result:
+        """With deepinv's shapes."""
+        names = ["x", "variance"]
+        if self.basis is None:
+            names.append("support_probability")
+        if result.history is not None:
+            names.append("history")
+        images = {name: getattr(result, name).unflatten(-1, image) for name in names}
+        return dataclasses.replace(result, grid=(), **images)
+
+    def _warn_of_divergence(self, outcome: Outcome) -> None:
+        if self.tol:
+            remedy = f"Try {self.first_layer.linear.remedy}, or let ub.recover choose."
+            warn_of_divergence(outcome, remedy, stacklevel=3)
+
+
+def _own_basis(basis: Any, operator: Operator | None) -> Operator | None:
+    if isinstance(basis, str):
+        if operator is None:
+            raise ValueError("Without an operator, a basis needs its shape: use DCTBasis or WaveletBasis.")
+        basis = as_basis(basis, operator.shape[1])
+    return None if basis is None else own_operator(basis)
+
+
+def _own_noise(noise_variance: Any) -> Tensor | None:
+    if noise_variance is None:
+        return None
+    return checked_noise(noise_variance).detach().to("cpu", torch.float64, copy=True)
+
+
+def _decorrelation(decorrelate: Any) -> tuple[bool | str, Tensor | None]:
+    """Whether to rotate the blocks, or "auto", and the fixed axes if there are any."""
+    if getattr(decorrelate, "ndim", 0):
+        return True, checked_axes(decorrelate)
+    return "auto" if decorrelate == "auto" else bool(decorrelate), None
 
 
 def _from_physics(y: Any, operator: Any) -> tuple[Any, Any, tuple[int, ...] | None]:
     """Flat measurements and an operator; with a deepinv physics, also the shape of its images."""
-    physics = as_physics(operator.source if isinstance(operator, Prepared) else operator, y)
+    is_prepared = isinstance(operator, Prepared)
+    physics = as_physics(operator.source if is_prepared else operator, y)
     if physics is None:
         return y, operator, None
     is_flat = isinstance(y, Tensor) and y.shape[1:] == physics.shape[:1]
-    return (
-        y if is_flat else physics.flatten(y),
-        operator if isinstance(operator, Prepared) else physics,
-        physics.image_shape,
-    )
+    if not is_flat:
+        y = physics.flatten(y)
+    return y, operator if is_prepared else physics, physics.image_shape
 
 
 def _prepare_after_loading(solver: BOSSAMP, _: Any) -> None:

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,11 +19,32 @@ from .result import Status
 from .stopping import Rule, by_step
 
 # How many unknowns are worked at once. On a CPU a chunk should stay in the cache; elsewhere, fill the device.
-_CPU_CHUNK, _DEVICE_CHUNK = 2**19, 2**25
+_CPU_CHUNK = 2**19
+_DEVICE_CHUNK = 2**25
 
+# From so many products of an entry of x and one of y on, temporaries are large enough to be handed back when freed.
+_LARGE = 2**17
 
 # From this iteration on, a tolerance that the operator's rounding puts out of reach is raised.
 _PATIENCE = 24
+
+
+class Repeating(Sequence[Step]):
+    """So many steps, of which the last given one repeats."""
+
+    def __init__(self, steps: list[Step], length: int) -> None:
+        self.steps = steps
+        self.length = length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: Any) -> Any:
+        last = len(self.steps) - 1
+        positions = range(self.length)[index]
+        if isinstance(positions, int):
+            return self.steps[min(positions, last)]
+        return [self.steps[min(position, last)] for position in positions]
 
 
 @functools.cache
@@ -37,7 +59,8 @@ def _keep_freed_memory() -> None:
 
 def _rounding(state: State, problem: Problem) -> Tensor:
     """The relative error of the operator's products, if it is far above that of their type, as under TF32."""
-    eps, n = torch.finfo(problem.floor.dtype).eps, state.x.shape[-1]
+    eps = torch.finfo(problem.floor.dtype).eps
+    n = state.x.shape[-1]
     probes = fixed_signs(8 * n, state.x.dtype, state.x.device).view(8, *(1,) * (state.x.ndim - 1), n)
     probes = probes * torch.linspace(1, 2, n, dtype=problem.floor.dtype, device=state.x.device)
     with torch.no_grad():
@@ -49,7 +72,9 @@ def _rounding(state: State, problem: Problem) -> Tensor:
 def chunk_size(x: Tensor, operator: Operator, axes: int, workspace: int = 0) -> int:
     """How many problems to work at once, if each vector needs `workspace` numbers besides its state."""
     m, n = operator.shape
-    size = n + workspace + (m * n // 4 if len(operator.batch_shape) >= axes else 0)
+    size = n + workspace
+    if len(operator.batch_shape) >= axes:  # Each problem has a matrix of its own.
+        size += m * n // 4
     budget = _CPU_CHUNK if x.device.type == "cpu" else _DEVICE_CHUNK
     return max(1, budget // max(1, size * math.prod(x.shape[-axes:-1])))
 
@@ -83,9 +108,10 @@ class Driver:
         batch = state.x.shape[: -self.axes]
         if self.tol == 0 and torch.compiler.is_compiling():
             return self._run_fixed(state, problem)
-        if state.x.numel() * problem.y.shape[-1] >= 2**17 and state.x.is_cpu:
+        if state.x.numel() * problem.y.shape[-1] >= _LARGE and state.x.is_cpu:
             _keep_freed_memory()
-        if (count := math.prod(batch)) <= (0 if self.tol else chunk):
+        count = math.prod(batch)
+        if count == 0 or (self.tol == 0 and count <= chunk):
             return self._run_fixed(state, problem)
         run = self._run_until_settled if self.tol else self._run_fixed
         chunks = [None] if count <= chunk else torch.arange(count, device=state.x.device).split(chunk)
@@ -101,25 +127,26 @@ class Driver:
 
     def _run_fixed(self, state: State, problem: Problem) -> Outcome:
         """No branch on data and no host sync, so this traces, compiles and maps."""
+        # FFT libraries refuse an empty batch, and there is nothing to do for one.
+        has_work = torch.compiler.is_compiling() or state.x.numel() > 0
         iterates = []
         for step in self.steps:
-            # FFT libraries refuse an empty batch, and there is nothing to do for one.
-            state = step(state, problem) if torch.compiler.is_compiling() or state.x.numel() else state
+            if has_work:
+                state = step(state, problem)
             if self.history:
                 iterates.append(state.x)
-        estimate = (
-            self.finish(Estimate.of(state), problem)
-            if torch.compiler.is_compiling() or state.x.numel()
-            else Estimate.of(state)
-        )
+        estimate = Estimate.of(state)
+        if has_work:
+            estimate = self.finish(estimate, problem)
         status = torch.where(is_finite(estimate, self._own_axes), int(Status.MAX_ITER), int(Status.DIVERGED))
         history = torch.stack(iterates, -self.axes - 1) if self.history else None
         return Outcome(estimate, torch.full_like(status, len(self.steps)), status, history)
 
     def _run_until_settled(self, start: State, whole: Problem) -> Outcome:
         """Each problem leaves the batch at the iteration where it stops, and costs nothing after that."""
-        state, problem, ledger = start, whole, Ledger(start, self.history)
-        tol, axes = whole.floor.new_full((), self.tol), self._own_axes
+        state, problem, axes = start, whole, self._own_axes
+        ledger = Ledger(start, self.history)
+        tol = whole.floor.new_full((), self.tol)
         for first in range(0, len(self.steps), self.check_every):
             if first - self.check_every < _PATIENCE <= first:
                 tol = tol.maximum(5 * _rounding(state, problem))

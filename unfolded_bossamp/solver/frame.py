@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, complex_type
+from .._tensors import abs2, complex_type, median_of_positive
 from ..operators import Composed, Dense, Operator
 from ..operators.composed import scaled_columns, stack_parts, stacked
 from ..operators.row_maps import Without, premultiplied, whitening
@@ -50,7 +50,8 @@ class InBasis(Change):
     """The unknowns are coefficients. Their errors are taken as independent."""
 
     def __init__(self, operator: Operator, basis: Operator) -> None:
-        self.operator, self.basis = Composed(operator, basis), basis
+        self.operator = Composed(operator, basis)
+        self.basis = basis
 
     def leave(self, answer: Answer, before: Measured) -> Answer:
         variance = None if answer.variance is None else self._spread(answer.variance)
@@ -84,7 +85,9 @@ class Centered(Whitened):
     """An unknown multiple of `direction` was added to `y`. It goes, with one of the measurements."""
 
     def __init__(self, operator: Operator, direction: Tensor) -> None:
-        self.rows, self.weights, self.whole = Without(direction), direction.conj() / abs2(direction).sum(), operator
+        self.rows = Without(direction)
+        self.weights = direction.conj() / abs2(direction).sum()
+        self.whole = operator
         self.operator = premultiplied(self.rows, operator)
 
     def leave(self, answer: Answer, before: Measured) -> Answer:
@@ -97,25 +100,32 @@ class Typed(Change):
     """To the type of the unknowns. If they are `split` off complex measurements, each part has half the noise."""
 
     def __init__(self, operator: Operator, dtype: torch.dtype, split: bool) -> None:
-        self.dtype, self.split, self.stacks = dtype, split, split and operator.is_complex
-        self.operator = (
-            stacked(operator.at_precision(complex_type(dtype))) if self.stacks else operator.at_precision(dtype)
-        )
+        self.dtype = dtype
+        self.split = split
+        self.stacks = split and operator.is_complex
+        if self.stacks:
+            self.operator = stacked(operator.at_precision(complex_type(dtype)))
+        else:
+            self.operator = operator.at_precision(dtype)
 
     def enter(self, measured: Measured) -> Measured:
         y, noise = measured
         if self.split:  # Under a real operator, the imaginary part is noise alone.
             y = stack_parts(y.to(complex_type(self.dtype)), -1) if self.stacks else y.real
-        return Measured(y.to(self.dtype), noise / 2 if self.split and noise is not None else noise)
+            noise = None if noise is None else noise / 2
+        return Measured(y.to(self.dtype), noise)
 
     def leave(self, answer: Answer, before: Measured) -> Answer:
-        return answer._replace(noise=2 * answer.noise) if self.split and answer.noise is not None else answer
+        if not self.split or answer.noise is None:
+            return answer
+        return answer._replace(noise=2 * answer.noise)
 
 
 class UnitColumns(Change):
     def __init__(self, operator: Operator, energy: Tensor) -> None:
         # A zero column has no scale of its own, and its entry is as uncertain as a typical one is large.
-        typical = torch.where(energy > 0, energy, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(1.0)
+        typical = median_of_positive(energy)
+        typical = torch.where(typical > 0, typical, 1.0)
         self.scale = torch.where(energy > 0, energy, typical).rsqrt()
         self.operator = scaled_columns(operator, self.scale)
 
@@ -127,7 +137,8 @@ class UnitSize(Change):
     """Each vector of measurements is divided by its `size`."""
 
     def __init__(self, size: Tensor) -> None:
-        self.size, self.unit = size, torch.where(size > 0, size, 1.0)
+        self.size = size
+        self.unit = torch.where(size > 0, size, 1.0)
 
     @staticmethod
     def of(y: Tensor, together: bool) -> "UnitSize":
@@ -136,9 +147,8 @@ class UnitSize(Change):
         return UnitSize(root_mean_square(size.mT).expand_as(size) if together else size)
 
     def enter(self, measured: Measured) -> Measured:
-        return Measured(
-            measured.y / self.unit, None if measured.noise is None else measured.noise / self.unit / self.unit
-        )
+        noise = None if measured.noise is None else measured.noise / self.unit / self.unit
+        return Measured(measured.y / self.unit, noise)
 
     def leave(self, answer: Answer, before: Measured) -> Answer:
         return _times(answer, self.size)._replace(noise=None if answer.noise is None else answer.noise * self.size**2)
@@ -159,7 +169,8 @@ class Rotated(Change):
         return Measured(self.axes.mH @ measured.y, _mixed(self.axes.mH, measured.noise))
 
     def leave(self, answer: Answer, before: Measured) -> Answer:
-        variance, noise = _mixed(self.axes, answer.variance), _mixed(self.axes, answer.noise)
+        variance = _mixed(self.axes, answer.variance)
+        noise = _mixed(self.axes, answer.noise)
         return answer._replace(x=self.axes @ answer.x, variance=variance, noise=noise)
 
 

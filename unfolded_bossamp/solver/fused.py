@@ -27,35 +27,40 @@ from ..structures import Groups, Joint, OverlappingGroups
 from ..structures.base import Unstructured
 from .layer import Layer
 
+# Another structure might return a view of the evidence, which is overwritten here.
+_STRUCTURES = (Unstructured, Groups, OverlappingGroups, Joint)
+
 
 def is_unwatched(layer: Layer, problem: Problem) -> bool:
     """Whether only this package's own code sees an iteration's tensors: no hook, transform or part of the user's."""
     operator = problem.operator
-    return (
-        is_plain(problem.y)
-        and type(operator) is Dense
-        and is_plain(operator.matrix)
-        and type(layer.denoiser) is SparseDenoiser
-        and all(is_built_in(part) and not has_hooks(part) for part in (operator, *modules_of(layer)))
-        and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
-        and torch.autograd.forward_ad._current_level < 0
-    )
+    if not (isinstance(operator, Dense) and isinstance(layer.denoiser, SparseDenoiser)):
+        return False
+    if not (is_plain(problem.y) and is_plain(operator.matrix)):
+        return False
+    if all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks:
+        return False
+    if torch.autograd.forward_ad._current_level >= 0:
+        return False
+    return all(is_built_in(part) and not has_hooks(part) for part in (operator, *modules_of(layer)))
 
 
 def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
-    """For a layer that `is_unwatched`."""
-    y, matrix, prior = problem.y, problem.operator.to_dense(), _PRIORS.get(type(layer.prior))
-    return (
-        (type(layer.linear), type(layer.likelihood)) == (AMP, Gaussian)
-        and prior is not None
-        and prior.fits(layer.denoiser, problem)
-        and matrix.ndim == 2
-        and not (y.is_complex() or state.prior)
-        # Another structure might return a view of the evidence, which is overwritten here.
-        and all(type(part) in (Unstructured, Groups, OverlappingGroups, Joint) for part in modules_of(layer.structure))
-        and all(layer.stored_value(name).idle for name in layer.value_names if name != "damping")
-        and not (torch.is_grad_enabled() and any(t.requires_grad for t in (y, matrix, *layer.parameters())))
-    )
+    """For a layer that `is_unwatched`, and so has no part of the user's."""
+    matrix = problem.operator.to_dense()
+    if not (isinstance(layer.linear, AMP) and isinstance(layer.likelihood, Gaussian)):
+        return False
+    if matrix.ndim > 2 or problem.y.is_complex() or state.prior:
+        return False
+    prior = _PRIORS.get(type(layer.prior))
+    if prior is None or not prior.fits(layer.denoiser, problem):
+        return False
+    if not all(isinstance(part, _STRUCTURES) for part in modules_of(layer.structure)):
+        return False
+    if not all(layer.stored_value(name).idle for name in layer.value_names if name != "damping"):
+        return False
+    tensors = (problem.y, matrix, *layer.parameters())
+    return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
 class FusedLayer:
@@ -63,11 +68,14 @@ class FusedLayer:
         self.prior = _PRIORS[type(layer.prior)](layer.denoiser, problem.y.dtype)
         self.matrix = problem.operator.to_dense()
         self.transposed = self.matrix.T
-        self.damping, self.tunes_noise = layer.active_value("damping", problem.y.dtype), layer.linear.tunes_noise
-        self.exchange, self.immediate = layer.structure.pass_messages, layer.denoiser.immediate
+        self.damping = layer.active_value("damping", problem.y.dtype)
+        self.tunes_noise = layer.linear.tunes_noise
+        self.group_update = layer.structure.pass_messages
+        self.immediate = layer.denoiser.immediate
 
     def __call__(self, state: State, problem: Problem) -> State:
-        y, step, old = problem.y, problem.step, present(state.residual)
+        y, step = problem.y, problem.step
+        old = present(state.residual)
         m = y.shape[-1]
 
         if step.shape[-1] == 1 and old.ndim == 2:
@@ -79,7 +87,7 @@ class FusedLayer:
         noise = torch.addcmul(problem.blind, power, step)
 
         log_odds, l_value, (evidence, mean, spread, parts) = self.prior.slab(u, noise, state.prior)
-        extrinsic, messages = self.exchange(evidence, l_value, state.denoiser)
+        extrinsic, messages = self.group_update(evidence, l_value, state.denoiser)
         nonzero = torch.sub(log_odds, evidence, out=evidence)
         nonzero.sub_(extrinsic if self.immediate else state.extrinsic).sigmoid_()
         x = nonzero * mean
@@ -91,7 +99,8 @@ class FusedLayer:
             slopes = (variance / noise).sum(-1, keepdim=True)
         residual = _subtract_product(torch.addcmul(y, old, slopes, value=1 / m), x, self.transposed)
         if self.damping is not None:
-            x, residual = x.lerp_(state.x, self.damping), residual.lerp_(old, self.damping)
+            x.lerp_(state.x, self.damping)
+            residual.lerp_(old, self.damping)
         noise_variance = tuned_noise(power, slopes, m) if self.tunes_noise else state.noise_variance
         tuned = self.prior.tuned(parts, nonzero)
         return State(x, variance, nonzero, extrinsic, residual, noise_variance, tuned, None, messages)
@@ -104,8 +113,10 @@ class _FixedGaussian:
 
     def __init__(self, denoiser: SparseDenoiser, dtype: torch.dtype) -> None:
         density, parameters = denoiser.prior.parameters_at(dtype)
-        self.variance, self.l_value = parameters["variance"], l_value_of(density)
-        self.log_odds, self.minus_half = -self.l_value, density.new_full((), -0.5)
+        self.variance = parameters["variance"]
+        self.l_value = l_value_of(density)
+        self.log_odds = -self.l_value
+        self.minus_half = density.new_full((), -0.5)
 
     def slab(self, u: Tensor, noise: Tensor, tuned: dict[str, Tensor]) -> tuple[Tensor, Tensor, Slab]:
         """With the prior's log odds of a nonzero, and their negative."""
@@ -123,28 +134,30 @@ class _TunedMixture:
     @staticmethod
     def fits(denoiser: SparseDenoiser, problem: Problem) -> bool:
         values = [denoiser.prior.stored_value(name) for name in denoiser.prior.value_names]
-        return (
-            denoiser.tuning is not None
-            and not (denoiser.tuning.bands or denoiser.has_sure_entries)
-            and problem.step.shape[-1] == 1
-            and "means" not in denoiser.prior.value_names
-            and all(value.shift is None and value.start.ndim == value.components for value in values)
-        )
+        if denoiser.tuning is None or denoiser.tuning.bands or denoiser.has_sure_entries:
+            return False
+        if problem.step.shape[-1] > 1 or "means" in denoiser.prior.value_names:
+            return False
+        return all(value.shift is None and value.start.ndim == value.components for value in values)
 
     def __init__(self, denoiser: SparseDenoiser, dtype: torch.dtype) -> None:
         density, parameters = denoiser.prior.parameters_at(dtype)
-        self.first, self.structure = parameters | {"density": density}, denoiser.structure
-        self.inertia, self.tiny = density.new_full((), INERTIA), torch.finfo(dtype).tiny
+        self.first = parameters | {"density": density}
+        self.structure = denoiser.structure
+        self.inertia = density.new_full((), INERTIA)
+        self.tiny = torch.finfo(dtype).tiny
 
     def slab(self, u: Tensor, noise: Tensor, tuned: dict[str, Tensor]) -> tuple[Tensor, Tensor, Slab]:
         values = tuned or self.first
         log_odds = values["density"].logit()
-        weights, variances = components_first(values["weights"], u), components_first(values["variances"], u)
+        weights = components_first(values["weights"], u)
+        variances = components_first(values["variances"], u)
         return log_odds, -log_odds, centered.slab(u, noise, weights, variances)
 
     def tuned(self, parts: Any, nonzero: Tensor) -> dict[str, Tensor]:
         shares, gain, noise, squares, expected, weights = parts
-        count, counts = nonzero.sum(-1, keepdim=True), shares.mul_(nonzero).sum(-1, keepdim=True)
+        count = nonzero.sum(-1, keepdim=True)
+        counts = shares.mul_(nonzero).sum(-1, keepdim=True)
         weights = counts.add(weights, alpha=INERTIA).div_(count + self.inertia).clamp_min_(LEAST_WEIGHT)
         power = shares.mul_(squares).sum(-1, keepdim=True).add_(expected, alpha=INERTIA).div_(counts.add_(self.inertia))
         return {

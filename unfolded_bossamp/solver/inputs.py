@@ -23,8 +23,9 @@ def working_type(
     is_complex = given.is_complex or any(part.is_complex for part in parts)
     if operator.real_domain and field == "either":
         field = "real"
-    dtype = complex_type(given) if field == "complex" or (is_complex and field == "either") else real_type(given)
-    return dtype, is_complex and not dtype.is_complex
+    if field == "complex" or (is_complex and field == "either"):
+        return complex_type(given), False
+    return real_type(given), is_complex
 
 
 def checked_y(y: Any, operator: Operator, axes: int) -> Tensor:
@@ -36,7 +37,8 @@ def checked_y(y: Any, operator: Operator, axes: int) -> Tensor:
 
 
 def check_shapes(y: Tensor, operator: Operator, axes: int) -> None:
-    (m, n), shape = operator.shape, tuple(y.shape)
+    m, n = operator.shape
+    shape = tuple(y.shape)
     if shape[-1:] != (m,):
         if shape[-2:] == (m, 1):
             hint = "For one signal, pass y[..., 0]."

@@ -1,10 +1,9 @@
 """One iteration of BOSSAMP."""
 
-import re
 from typing import Any
 
 from .._values import HasValues
-from ..denoisers import Denoiser, SparseDenoiser
+from ..denoisers import Denoiser
 from ..likelihoods import Likelihood
 from ..messages import Problem, State
 from ..stages import Stage
@@ -16,10 +15,8 @@ LEARNABLE = {
     "structure": ("extrinsic_weight",),
 }
 
-
-def current_name(key: str) -> str:
-    """A key of a solver's state dict, also if it is of format 1, where a layer held the denoiser's parts itself."""
-    return re.sub(r"^(layers\.\d+\.)(?=(prior|structure|tuning)\.)", r"\1denoiser.", key)
+# The scales are all that a shared denoiser leaves to a layer.
+_FOR_A_SHARED_DENOISER = {"damping": "damping", "prior": "noise", "noise": "noise"}
 
 
 class Layer(HasValues):
@@ -31,7 +28,9 @@ class Layer(HasValues):
 
     def __init__(self, linear: Stage, denoiser: Denoiser, likelihood: Likelihood, damping: Any) -> None:
         super().__init__()
-        self.linear, self.denoiser, self.likelihood = linear, denoiser, likelihood
+        self.linear = linear
+        self.denoiser = denoiser
+        self.likelihood = likelihood
         self.add_value("damping", damping, "share", neutral=0.0)
         for name in ("noise_scale", "onsager_scale", "extrinsic_weight"):
             self.add_value(name, 1.0, "positive", neutral=1.0)
@@ -60,21 +59,22 @@ class Layer(HasValues):
     @property
     def prior(self) -> Any:
         """This layer's own prior, or the denoiser that was given in its place."""
-        return self.denoiser.prior if isinstance(self.denoiser, SparseDenoiser) else self.denoiser
+        return self.denoiser.prior if self.denoiser.is_entrywise else self.denoiser
 
     @property
     def structure(self) -> Any:
         """This layer's own structure, if it has a prior."""
-        return self.denoiser.structure if isinstance(self.denoiser, SparseDenoiser) else None
+        return self.denoiser.structure if self.denoiser.is_entrywise else None
 
-    def _learn(self, names: tuple[str, ...]) -> None:
+    def learn(self, names: tuple[str, ...]) -> None:
+        """Make trainable what `unfold` was asked to learn."""
         self.denoiser.learn(names)
-        if not isinstance(self.denoiser, SparseDenoiser):
-            # The scales are all that a shared denoiser leaves to a layer.
-            names = tuple("noise" if name == "prior" else name for name in names if name != "structure")
-        self.learn_values(value for name in names for value in LEARNABLE[name])
+        if not self.denoiser.is_entrywise:
+            names = tuple(_FOR_A_SHARED_DENOISER[name] for name in names if name in _FOR_A_SHARED_DENOISER)
+        for name in names:
+            self.learn_values(LEARNABLE[name])
         self.linear.learn(names)
 
     def __repr__(self) -> str:
         values = [self.describe_value(name) for name in self.value_names if not self.stored_value(name).idle]
-        return f"Layer({', '.join([repr(self.prior), *values])})"
+        return f"Layer({', '.join([repr(self.prior or self.denoiser), *values])})"

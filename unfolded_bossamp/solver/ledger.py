@@ -21,9 +21,13 @@ class Ledger:
     """Which problems of a flat batch still run, and what the others ended with. It lives on the host."""
 
     def __init__(self, start: State, history: bool) -> None:
-        self.axes, self.device, count = start.x.ndim - 1, start.x.device, len(start.x)
+        count = len(start.x)
+        self.axes = start.x.ndim - 1
+        self.device = start.x.device
         self.running = dict(enumerate(range(count)))  # From a row of the current states to its problem.
-        self.iteration, self.iterations, self.status = 0, [0] * count, [Status.MAX_ITER] * count
+        self.iteration = 0
+        self.iterations = [0] * count
+        self.status = [Status.MAX_ITER] * count
         self.ended: list[Estimate] = []
         self.order: list[int] = []
         self.iterates = [start.x] if history else None
@@ -39,16 +43,16 @@ class Ledger:
 
     def renumber(self) -> list[int]:
         """The rows that go on. From now on the states hold only those."""
-        rows, self.running = list(self.running), dict(enumerate(self.running.values()))
+        rows = list(self.running)
+        self.running = dict(enumerate(self.running.values()))
         return rows
 
     def close(self, state: State) -> Outcome:
         self._end(state, list(self.running), Status.MAX_ITER)
         count = len(self.order)
+        in_batch_order = sorted(range(count), key=self.order.__getitem__)
         return Outcome(
-            take(
-                concatenate(self.ended), count, self.axes, sorted(range(count), key=self.order.__getitem__), self.device
-            ),
+            take(concatenate(self.ended), count, self.axes, in_batch_order, self.device),
             torch.tensor(self.iterations, device=self.device),
             torch.tensor(self.status, device=self.device),
             None if self.iterates is None else torch.stack(self.iterates[1:], 1),

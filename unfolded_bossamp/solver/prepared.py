@@ -48,7 +48,9 @@ class Prepared:
     """
 
     def __init__(self, source: Operator, recipe: Recipe, fingerprint: Sequence[Tensor] = ()) -> None:
-        self.source, self.recipe, self.fingerprint = source, recipe, fingerprint
+        self.source = source
+        self.recipe = recipe
+        self.fingerprint = fingerprint
         self.writes: tuple[Any, ...] | None = None
         self.changes: list[Change] = [] if recipe.basis is None else [InBasis(source, recipe.basis)]
         if recipe.covariance is not None:
@@ -85,30 +87,49 @@ class Prepared:
 def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None) -> Prepared:
     """The `offered` value or one that the operator has kept, if it still holds, and else a new one."""
     kept: list[Prepared] = operator.remembered(("prepared", has_hooks(operator)), list)
-    fitting = [value for value in kept + ([offered] if offered else []) if value.recipe.equals(recipe)]
-    parts = [operator] if recipe.basis is None else [operator, recipe.basis]
+    candidates = kept if offered is None else [*kept, offered]
+    fitting = [value for value in candidates if value.recipe.equals(recipe)]
     with without_autocast(operator.device):
         if torch.compiler.is_compiling():
-            # A trace cannot look at values. An export is a snapshot, but compiled code must follow a parameter.
-            follows = any(list(part.parameters()) for part in parts) and not torch.compiler.is_exporting()
-            return fitting[0] if fitting and not follows else Prepared(operator, recipe)
-        images = [part(_probe(part, recipe.dtype)) for part in parts]
-        images += [] if recipe.covariance is None else [recipe.covariance.detach().clone()]
-        if any(image.requires_grad or not is_plain(image) for image in images):
+            return _in_a_trace(operator, recipe, fitting)
+        fingerprint = _fingerprint(operator, recipe)
+        if any(image.requires_grad or not is_plain(image) for image in fingerprint):
             return Prepared(operator, recipe)
+
         # Comparing waits for the device. So there, plain buffers are left to the count of writes that clears `kept`.
-        writes = _writes(recipe) if not images[0].is_cpu and all(map(_holds_only_buffers, parts)) else None
+        writes = None
+        if not fingerprint[0].is_cpu and all(map(_holds_only_buffers, _operators(operator, recipe))):
+            writes = _writes(recipe)
         for value in fitting:
-            if writes and value in kept and value.writes == writes:
-                return value
-            if value.fingerprint and all(map(_same, value.fingerprint, images)):
+            is_unwritten = writes is not None and value in kept and value.writes == writes
+            if is_unwritten or (value.fingerprint and all(map(_same, value.fingerprint, fingerprint))):
                 value.writes = writes
                 return value
         with torch.inference_mode(False), torch.no_grad():
-            kept[:] = [Prepared(_twin(operator), recipe, images), *(value for value in kept if value not in fitting)]
-    del kept[_MOST_KEPT:]
-    kept[0].writes = writes
-    return kept[0]
+            new = Prepared(_twin(operator), recipe, fingerprint)
+    new.writes = writes
+    others = [value for value in kept if value not in fitting]
+    kept[:] = [new, *others][:_MOST_KEPT]
+    return new
+
+
+def _operators(operator: Operator, recipe: Recipe) -> list[Operator]:
+    return [operator] if recipe.basis is None else [operator, recipe.basis]
+
+
+def _in_a_trace(operator: Operator, recipe: Recipe, fitting: list[Prepared]) -> Prepared:
+    """A trace cannot look at values. An export is a snapshot, but compiled code must follow a parameter."""
+    has_parameters = any(list(part.parameters()) for part in _operators(operator, recipe))
+    if fitting and (torch.compiler.is_exporting() or not has_parameters):
+        return fitting[0]
+    return Prepared(operator, recipe)
+
+
+def _fingerprint(operator: Operator, recipe: Recipe) -> list[Tensor]:
+    images = [part(_probe(part, recipe.dtype)) for part in _operators(operator, recipe)]
+    if recipe.covariance is not None:
+        images.append(recipe.covariance.detach().clone())
+    return images
 
 
 def _twin(operator: Operator) -> Operator:
@@ -135,9 +156,10 @@ def _probe(operator: Operator, dtype: torch.dtype) -> Tensor:
 
 
 def _holds_only_buffers(operator: Operator) -> bool:
-    return not list(operator.parameters()) and all(
-        is_built_in(part) and not isinstance(part, FromFunctions | FromPhysics) for part in operator.modules()
-    )
+    parts = list(operator.modules())
+    if list(operator.parameters()) or any(isinstance(part, FromFunctions | FromPhysics) for part in parts):
+        return False
+    return all(map(is_built_in, parts))
 
 
 def _same(old: Tensor, new: Tensor) -> bool:
@@ -145,7 +167,8 @@ def _same(old: Tensor, new: Tensor) -> bool:
         return False
     if torch.equal(old, new):
         return True
-    before, now = old.numpy(force=True), new.numpy(force=True)
+    before = old.numpy(force=True)
+    now = new.numpy(force=True)
     return bool(np.abs(before - now).max() <= 4 * np.finfo(now.dtype).eps * np.abs(now).max())
 
 

@@ -18,18 +18,21 @@ def rescue(outcome: Outcome, steps: Sequence[Step], start: State, problem: Probl
 
     Those are run a second time to find their best iterate, so problems that behave pay nothing for the search.
     """
-    estimate, axes = outcome.estimate, tuple(range(1 - start.x.ndim, 0))
+    estimate = outcome.estimate
+    axes = tuple(range(1 - start.x.ndim, 0))
     if all_stopped and math.isfinite((estimate.x.detach().norm() + estimate.variance.detach().sum()).item()):
         return outcome
     worse_than_zero = misfit(estimate.x, problem, axes) > abs2(problem.y).sum(axes)
     diverged = ~is_finite(estimate, axes) | (worse_than_zero & (outcome.status == Status.MAX_ITER))
     if not len(rows := diverged.nonzero().flatten()):
         return outcome
-    state, problem = select(start, diverged.shape, len(axes), rows), select(problem, diverged.shape, len(axes), rows)
-    best, least = Estimate.of(state), misfit(state.x, problem, axes)
+    state, problem = select((start, problem), diverged.shape, len(axes), rows)
+    best = Estimate.of(state)
+    least = misfit(state.x, problem, axes)
     for step in steps[: int(outcome.iterations[rows].max())]:
         state = step(state, problem)
-        current, missed = Estimate.of(state), misfit(state.x, problem, axes)
+        current = Estimate.of(state)
+        missed = misfit(state.x, problem, axes)
         better = (missed < least) & is_finite(current, axes)
         # The first state may lack parameters that tuning adds.
         best = choose(better, current, best._replace(prior=current.prior | best.prior))

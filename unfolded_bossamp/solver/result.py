@@ -54,9 +54,10 @@ class Result:
         prior: The prior's tuned parameters by name, each broadcasting against the unknowns.
         linear: The linear stage; after a fallback in `recover`, the last one that gave an answer.
         coefficients: From `recover` with a basis, the estimate in that basis.
-        trusted: From `recover`, whether each answer passed a check on measurements that it has not seen.
+        trusted: From `recover`, whether each answer passed its checks. None with `check=False`.
         notes: From `recover`, what it chose and noticed, in words.
         intercept: The offset of each vector of `y`, if one was asked for.
+        grid: The signal's shape, where the operator or the call tells it. `image` is `x` in that shape.
         solver: From `recover`, the solver that it ended with, for new measurements.
     """
 
@@ -74,11 +75,17 @@ class Result:
     notes: tuple[str, ...] = ()
     intercept: Tensor | None = None
     solver: Any = _SolverField()
+    grid: tuple[int, ...] = ()
 
     @property
     def converged(self) -> Tensor:
-        """Whether each problem met the tolerance."""
+        """Whether each problem met the tolerance or, from `recover`, ran through a method of fixed length."""
         return self.status == Status.CONVERGED
+
+    @property
+    def image(self) -> Tensor:
+        """`x` in the shape of its grid, (..., *grid). Without a grid, `x` as it is."""
+        return self.x.reshape(*self.x.shape[:-1], *self.grid) if self.grid else self.x
 
     def __getstate__(self) -> dict[str, Any]:
         try:

@@ -12,7 +12,8 @@ from ..messages import State
 Rule = Callable[[State, State, Tensor, tuple[int, ...]], Tensor]
 
 # What is negligible, as a root mean square over the support: a step in standard deviations, and one in probability.
-_OF_ERROR, _OF_SUPPORT = 0.05, 1e-4
+_OF_ERROR = 0.05
+_OF_SUPPORT = 1e-4
 
 
 def by_step(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tensor:

@@ -33,14 +33,17 @@ class AMP(Stage):
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
-        (old, power), m = look.work, problem.y.shape[-1]
+        old, power = look.work
+        m = problem.y.shape[-1]
         if look.noise.shape[-1] == 1:  # The sum of the denoiser's derivatives, F' = G / beta.
             slopes = posterior.variance.sum(-1, keepdim=True) / look.noise
         else:
             slopes = (posterior.variance / look.noise).sum(-1, keepdim=True)
         misfit = problem.y - problem.operator(posterior.mean)
         residual = torch.addcmul(misfit, old, scaled(slopes, scale), value=1 / m)
-        noise_variance = tuned_noise(scaled(power, look.scale), slopes, m) if self.tunes_noise else state.noise_variance
+        noise_variance = state.noise_variance
+        if self.tunes_noise:
+            noise_variance = tuned_noise(scaled(power, look.scale), slopes, m)
         return state._replace(
             x=damp(posterior.mean, state.x, damping),
             residual=damp(residual, state.residual, damping),

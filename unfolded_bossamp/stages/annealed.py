@@ -42,7 +42,8 @@ class Annealed(Spectral):
     def __init__(self, steps: int | None = None, high: float = 0.15, low: float = 0.008, momentum: float = 0.8) -> None:
         super().__init__()
         self.steps = None if steps is None else check_count(steps, "steps")
-        self.high, self.low = check_number(high, "high"), check_number(low, "low")
+        self.high = check_number(high, "high")
+        self.low = check_number(low, "low")
         self.momentum = check_number(momentum, "momentum", least=0)
         if not (0 < low <= high and momentum < 1):
             raise ValueError(f"Annealed needs 0 < low <= high and momentum below 1, not {low}, {high} and {momentum}.")
@@ -59,15 +60,18 @@ class Annealed(Spectral):
 
     def decouple(self, state: State, problem: Problem) -> Look:
         u, size, step = present(state.stage)
-        high, low = self.high * size, self.low * size
-        low = low.maximum(0.5 * present(state.noise_variance).clamp(min=problem.floor).sqrt() * self.gain(problem))
-        level = high.maximum(low) * (low / high).clamp(max=1) ** ((step + 1) / self._steps(problem)).clamp(max=1)
+        noise_level = present(state.noise_variance).clamp(min=problem.floor).sqrt() * self._gain(problem)
+        high = self.high * size
+        low = (self.low * size).maximum(0.5 * noise_level)
+        elapsed = ((step + 1) / self._steps(problem)).clamp(max=1)
+        level = high.maximum(low) * (low / high).clamp(max=1) ** elapsed
         return Look(u, level.square())
 
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
-        (_, size, step), steps = state.stage, self._steps(problem)
+        _, size, step = state.stage
+        steps = self._steps(problem)
         x = damp(self._agreeing(state, problem, posterior.mean, look.noise), state.x, damping)
         x = torch.where(step < steps, x, state.x)  # Standing still ends a solver with a tolerance.
         u = x + scaled(self.momentum * (x - state.x), scale)
@@ -76,17 +80,17 @@ class Annealed(Spectral):
     def _steps(self, problem: Problem) -> int:
         return self.steps or min(problem.depth, _MOST_STEPS)
 
-    def gain(self, problem: Problem) -> Tensor:
+    def _gain(self, problem: Problem) -> Tensor:
         """From the size of an error in y to that of its back-projection, in the directions that are measured."""
         system = problem.constants
-        mean = (system.counts * system.eigenvalues).sum(-1, keepdim=True) / system.counts.sum(-1, keepdim=True).clamp(
-            min=1
-        )
+        rank = system.counts.sum(-1, keepdim=True).clamp(min=1)
+        mean = (system.counts * system.eigenvalues).sum(-1, keepdim=True) / rank
         return (problem.step.mean(-1, keepdim=True) / problem.prepared.over_blocks(mean).clamp(min=1e-30)).sqrt()
 
     def _agreeing(self, state: State, problem: Problem, z: Tensor, variance: Tensor) -> Tensor:
         """The posterior mean, given `y` and the belief N(z, variance)."""
-        spectrum, (system, noise) = problem.prepared, self._observed(state, problem)
+        spectrum = problem.prepared
+        system, noise = self._observed(state, problem)
         tau = spectrum.for_each_block(variance / problem.step.mean(-1, keepdim=True).clamp(min=1e-30))
         ratio = (noise / tau).clamp(min=_LEAST_RATIO * system.eigenvalues.amax(-1, keepdim=True))
         fit = self._fit(problem, system.y - spectrum.operator(spectrum.cut(z)), ratio)

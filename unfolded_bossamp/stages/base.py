@@ -31,9 +31,6 @@ class Stage(HasValues):
     # The solver sets this, if the stage is to update `state.noise_variance`.
     tunes_noise = False
 
-    # Whether it hands on the posterior itself, and so takes only the groups from the solver's prior and structure.
-    is_own_prior = False
-
     # What to try when it diverges.
     remedy = "more damping"
 
@@ -90,7 +87,12 @@ class Columns(NamedTuple):
 def columns_of(energy: Tensor) -> Columns:
     empty = energy == 0
     step = ~empty / energy.masked_fill(empty, 1)
-    return Columns(step, empty.to(energy.dtype) * torch.finfo(energy.dtype).max ** 0.85)
+    return Columns(step, empty.to(energy.dtype) * drowning_noise(energy.dtype))
+
+
+def drowning_noise(dtype: torch.dtype) -> float:
+    """A variance that hides any signal, and still leaves room to compute with it."""
+    return torch.finfo(dtype).max ** 0.85
 
 
 def damp(new: Tensor, old: Tensor | None, damping: Tensor | None) -> Tensor:

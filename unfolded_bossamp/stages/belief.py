@@ -8,7 +8,9 @@ from torch import Tensor
 from ..messages import Problem, State
 from .base import present, scaled
 
-_ALARM, _NARROW = 6.0, 2e-3
+_ALARMING_SURPRISE = 6.0  # A residual this many times as large as expected shows that the noise is too low.
+_NARROW_BELIEF = 2e-3  # Over the power of y.
+_NARROWING = 0.02  # The fall of the belief's log variance in one iteration that keeps a problem going.
 
 
 class Belief(NamedTuple):
@@ -17,14 +19,19 @@ class Belief(NamedTuple):
     raised_noise: Tensor  # (..., 1): 0, until the residual has shown the noise to be far above what was told.
 
 
-def raised(problem: Problem, old: Tensor, noise: Tensor, surprise: Tensor, relevance: Tensor) -> Tensor:
+class NoiseUpdate(NamedTuple):
+    tuned: Tensor | None  # The next noise variance, if it is tuned.
+    raised: Tensor  # The belief's next `raised_noise`.
+
+
+def next_raised_noise(problem: Problem, old: Tensor, noise: Tensor, surprise: Tensor, relevance: Tensor) -> Tensor:
     """The next `raised_noise`, after a step at this `noise` whose residual was `surprise` times as large as expected.
 
     A noise that is far too low makes the belief ever surer and ever more wrong. Once that shows, the noise is tuned.
     `relevance` is the noise's share of the expected residual. While that is wide, a surprise is the prior's.
     """
     power = problem.floor / torch.finfo(problem.floor.dtype).eps ** 2
-    alarmed = (old > 0) | ((surprise > _ALARM) & (noise < _NARROW * power * relevance))
+    alarmed = (old > 0) | ((surprise > _ALARMING_SURPRISE) & (noise < _NARROW_BELIEF * power * relevance))
     return torch.where(alarmed, noise * surprise.clamp(0.5, 1e3), 0.0).detach().to(old.dtype)
 
 
@@ -47,7 +54,7 @@ def with_belief(
     # A damped belief takes a while to narrow, and until it matters beside the noise, x rests on a plateau that the
     # paper's stopping rule would take for the end.
     negligible = problem.floor * (1e-10 / torch.finfo(problem.floor.dtype).eps ** 2)
-    old, new = (each.variance.flatten(x.ndim - 1) * unit for each in (state.stage, belief))
-    old, new = old + noise, new + new_noise
-    narrowing = ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True) > 0.02
+    old = state.stage.variance.flatten(x.ndim - 1) * unit + noise
+    new = belief.variance.flatten(x.ndim - 1) * unit + new_noise
+    narrowing = ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True) > _NARROWING
     return state._replace(x=x, stage=belief, noise_variance=new_noise, unsettled=narrowing)

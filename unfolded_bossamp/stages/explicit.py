@@ -18,7 +18,7 @@ class _Matrices(NamedTuple):
     rotation: Dense | None  # Q^H
 
 
-class System(NamedTuple):
+class ReducedSystem(NamedTuple):
     """A problem with the same posterior, in no more rows than it needs."""
 
     operator: Dense
@@ -43,6 +43,7 @@ class Explicit(Stage):
             max(self.workspace(operator), 3 * m * n) * (16 if dtype.is_complex else 8),
             f"{self.name.upper()} on a {m:,} x {n:,} operator",
             'Use linear="vamp" or "amp".',
+            energy.device,
         )
         matrix = operator.to_dense(dtype).to(dtype)
         # Their variances cancel too many digits for float32, so double is used wherever the device has it.
@@ -52,10 +53,17 @@ class Explicit(Stage):
         columns, square = torch.linalg.qr(matrix)
         return _Matrices(Dense(matrix), Dense(square), Dense(columns.mH.resolve_conj()))
 
-    def _system(self, problem: Problem, reduce: bool = True) -> System:
+    def _system(self, problem: Problem, reduce: bool = True) -> ReducedSystem:
         whole, square, rotation = problem.prepared
         y = problem.y.to(whole.matrix.dtype)
         if rotation is None or not reduce:
-            return System(whole, y, torch.zeros_like(y[..., :1].real), y.shape[-1])
+            return ReducedSystem(whole, y, torch.zeros_like(y[..., :1].real), y.shape[-1])
         turned = rotation(y)
-        return System(square, turned, abs2(y - rotation.adjoint(turned)).sum(-1, keepdim=True), y.shape[-1])
+        return ReducedSystem(square, turned, abs2(y - rotation.adjoint(turned)).sum(-1, keepdim=True), y.shape[-1])
+
+
+def inverse_root(covariance: Tensor, noise: Tensor) -> Tensor:
+    """The triangular W with W^H W = (covariance + noise I)^-1. `noise` is (..., 1, 1)."""
+    identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
+    root, _ = torch.linalg.cholesky_ex(torch.addcmul(covariance, noise, identity))
+    return torch.linalg.solve_triangular(root, identity, upper=False)

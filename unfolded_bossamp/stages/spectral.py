@@ -13,7 +13,7 @@ from .least_squares import conjugate_gradients
 from .spectrum import Spectrum, spectrum_of
 
 
-class System(NamedTuple):
+class SpectralSystem(NamedTuple):
     """A problem as its spectrum sees it. Under `Blocks`, each tensor has a further axis for them."""
 
     y: Tensor  # Rotated as the operator's rows are.
@@ -49,29 +49,30 @@ class Spectral(Stage):
         y, unexplained = spectrum.rotated(problem.y)
         step = spectrum.for_each_block(problem.step)
         unknowns = ((step > 0).to(step.dtype).mean(-1, keepdim=True) * spectrum.operator.shape[1]).round().clamp(min=1)
-        eigenvalues, counts = (value.expand(*y.shape[:-1], -1) for value in (spectrum.eigenvalues, spectrum.counts))
-        return problem._replace(constants=System(y, unexplained, eigenvalues, counts, step, unknowns))
+        eigenvalues, counts = spectrum.for_each_problem(y.shape[:-1])
+        return problem._replace(constants=SpectralSystem(y, unexplained, eigenvalues, counts, step, unknowns))
 
-    def _observed(self, state: State, problem: Problem, least: Tensor | float = 0.0) -> tuple[System, Tensor]:
+    def _observed(self, state: State, problem: Problem, least: Tensor | float = 0.0) -> tuple[SpectralSystem, Tensor]:
         """The system, with the likelihood's stand-ins if there are any, and the noise, of `least` or more."""
-        (y, noise), system = state.measurements(problem), problem.constants
+        system = problem.constants
+        y, noise = state.measurements(problem)
         if y is not problem.y:
-            system = System(*problem.prepared.rotated(y), *system[2:])
+            system = SpectralSystem(*problem.prepared.rotated(y), *system[2:])
         return system, problem.prepared.for_each_block(present(noise).clamp(min=problem.floor + least))
 
-    def _fit(self, problem: Problem, miss: Tensor, ratio: Tensor) -> Fit:
+    def _fit(self, problem: Problem, residual: Tensor, ratio: Tensor) -> Fit:
         operator, system = problem.prepared.operator, problem.constants
         inverse = 1 / (system.eigenvalues + ratio)
         if steps := problem.prepared.solver_steps:
             weights = conjugate_gradients(
-                lambda v: operator(system.step * operator.adjoint(v)) + ratio * v, miss, steps
+                lambda v: operator(system.step * operator.adjoint(v)) + ratio * v, residual, steps
             )
         else:
-            weights = miss * inverse
+            weights = residual * inverse
         resolved = (system.counts * system.eigenvalues * inverse).sum(-1, keepdim=True)
         slack = ratio * (system.counts * inverse).sum(-1, keepdim=True)
         return Fit(weights, ratio, resolved.clamp(min=torch.finfo(ratio.dtype).tiny ** 0.5), slack)
 
-    def _misfit(self, system: System, fit: Fit) -> Tensor:
+    def _misfit(self, system: SpectralSystem, fit: Fit) -> Tensor:
         """|y - A x|^2 at the posterior mean."""
         return abs2(fit.ratio * fit.weights).sum(-1, keepdim=True) + system.unexplained

@@ -44,10 +44,10 @@ class Spectrum(NamedTuple):
 
     def rotated(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """`y` as `operator` measures it, and the energy that this leaves behind."""
-        y = y if self.blocks is None else y.unflatten(-1, (-1, self.rows))
-        turned = y if self.rotation is None else self.rotation(y)
+        turned = self.rotate(y)
         if self.rotation is None or turned.shape[-1] == self.rows:
-            return turned, torch.zeros_like(y[..., :1].real)
+            return turned, torch.zeros_like(turned[..., :1].real)
+        y = y.reshape(*turned.shape[:-1], self.rows)
         return turned, abs2(y - self.rotation.adjoint(turned)).sum(-1, keepdim=True)
 
     def unrotated(self, y: Tensor) -> Tensor:
@@ -94,6 +94,7 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
         (4 * m * n + 5 * min(m, n) ** 2) * math.prod(operator.batch_shape) * dtype.itemsize,
         f"Factorizing a {m:,} x {n:,} matrix for VAMP",
         'Use linear="amp", or pass it as FromFunctions or a sparse matrix, which are not factorized.',
+        step.device,
     )
     matrix = operator.to_dense(dtype)
     # LAPACK is faster on the tall side, and it refuses NaN, which the rotated matrix below keeps.
@@ -113,30 +114,46 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 @torch.no_grad()
 def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, most_steps: int, probes: int) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
+    diagonal, beside = _lanczos(operator, step, dtype, most_steps, probes)
+    nodes, vectors = torch.linalg.eigh(diagonal.diag_embed() + beside.diag_embed(-1))
+    nodes, order = nodes.movedim(0, -2).flatten(-2).sort()
+    weights = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order)
+    is_nonzero = nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[..., -1:]
+    counts = weights * (operator.shape[0] / probes) * is_nonzero
+    steps = diagonal.shape[-1]
+    if steps == most_steps and is_plain(nodes):
+        steps = _solver_steps(nodes, counts)
+    return Spectrum(operator, None, nodes.clamp(min=0), counts, steps)
+
+
+def _lanczos(
+    operator: Operator, step: Tensor, dtype: torch.dtype, most_steps: int, probes: int
+) -> tuple[Tensor, Tensor]:
+    """For each probe, the diagonal of A A^H in its Krylov basis, and the entries beside that."""
     m = operator.shape[0]
     vector = operator.sign_probes(probes, dtype, m).to(step.device) / math.sqrt(m)
     vector = vector.unflatten(0, (-1, *(1,) * len(operator.batch_shape))).expand(-1, *operator.batch_shape, -1)
-    previous, diagonal, beside = torch.zeros_like(vector), [], [step.new_zeros(*vector.shape[:-1], 1)]
+    previous = torch.zeros_like(vector)
+    diagonal = []
+    beside = [step.new_zeros(*vector.shape[:-1], 1)]
     for _ in range(most_steps):
         image = operator(step * operator.adjoint(vector)) - beside[-1] * previous
         diagonal.append(inner(vector, image).sum(-1, keepdim=True))
         image = image - diagonal[-1] * vector
         beside.append(abs2(image).sum(-1, keepdim=True).sqrt())
-        previous, vector = vector, image / beside[-1].clamp(min=torch.finfo(step.dtype).tiny)
+        previous = vector
+        vector = image / beside[-1].clamp(min=torch.finfo(step.dtype).tiny)
         if len(diagonal) > 1 and is_plain(image) and (beside[-1] < 1e-3 * diagonal[0]).all():
             break  # There are only so many distinct eigenvalues, as for a real signal under Fourier rows.
-    tridiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(beside[1:-1], -1).diag_embed(-1)
-    nodes, vectors = torch.linalg.eigh(tridiagonal)
-    nodes, order = nodes.movedim(0, -2).flatten(-2).sort()
-    counts = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order) * (m / probes)
-    counts = counts * (nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[..., -1:])
-    steps = most_steps
-    if len(diagonal) < most_steps:
-        steps = len(diagonal)
-    elif is_plain(nodes):
-        # Conjugate gradients gain four digits in about 5 sqrt(condition) steps; a few outliers cost a step each.
-        bulk = torch.searchsorted(counts.cumsum(-1), counts.sum(-1, keepdim=True) * counts.new_tensor([0.002, 0.99]))
-        lows, highs = nodes.gather(-1, bulk).unbind(-1)
-        low, high = float(lows.min()), float(highs.max())
-        steps = min(_MOST_SOLVER_STEPS, 3 + math.ceil(5 * math.sqrt(high / low))) if low > 0 else 1
-    return Spectrum(operator, None, nodes.clamp(min=0), counts, steps)
+    return torch.cat(diagonal, -1), torch.cat(beside[1:-1], -1)
+
+
+def _solver_steps(nodes: Tensor, counts: Tensor) -> int:
+    """Conjugate gradients gain four digits in about 5 sqrt(condition) steps. A few outliers cost a step each."""
+    bulk = torch.searchsorted(counts.cumsum(-1), counts.sum(-1, keepdim=True) * counts.new_tensor([0.002, 0.99]))
+    lows, highs = nodes.gather(-1, bulk).unbind(-1)
+    low = float(lows.min())
+    high = float(highs.max())
+    if low <= 0:
+        return 1
+    return min(_MOST_SOLVER_STEPS, 3 + math.ceil(5 * math.sqrt(high / low)))

@@ -1,6 +1,6 @@
 """Vector AMP (Rangan, Schniter and Fletcher)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,8 +8,29 @@ from torch import Tensor
 from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
 from .base import damp, present, scaled
-from .belief import Belief, divide_out, odds_of, raised, with_belief
-from .spectral import Fit, Spectral, System
+from .belief import Belief, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_belief
+from .spectral import Fit, Spectral, SpectralSystem
+
+_MOST_NOISE_STEP = 4  # A factor, up or down.
+
+
+class _Solved(NamedTuple):
+    """The linear step under the belief N(z, tau)."""
+
+    system: SpectralSystem
+    noise: Tensor
+    residual: Tensor  # y - A z
+    tau: Tensor
+    fit: Fit
+
+
+class _Work(NamedTuple):
+    """Under `Blocks`, of each block."""
+
+    u: Tensor
+    beta: Tensor
+    tau: Tensor
+    noise: NoiseUpdate
 
 
 class VAMP(Spectral):
@@ -31,38 +52,23 @@ class VAMP(Spectral):
         self.measured = measured
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
-        problem, spectrum = self._with_system(problem), problem.prepared
-        step, unknowns = problem.constants.step, problem.constants.unknowns
-        variance = ((step > 0) * spectrum.cut(state.variance) / torch.where(step > 0, step, 1.0)).sum(-1, keepdim=True)
-        belief = Belief(
-            spectrum.cut(mean),
-            (variance / unknowns).clamp(min=spectrum.for_each_block(problem.floor)),
-            torch.zeros_like(problem.floor),
-        )
-        return state._replace(stage=belief), problem
+        problem = self._with_system(problem)
+        spectrum, system = problem.prepared, problem.constants
+        is_seen = system.step > 0
+        of_unit_columns = is_seen * spectrum.cut(state.variance) / torch.where(is_seen, system.step, 1.0)
+        tau = of_unit_columns.sum(-1, keepdim=True) / system.unknowns
+        tau = tau.clamp(min=spectrum.for_each_block(problem.floor))
+        return state._replace(stage=Belief(spectrum.cut(mean), tau, torch.zeros_like(problem.floor))), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
-        (z, believed, least), spectrum = present(state.stage), problem.prepared
-        system, noise = self._observed(state, problem, least)
-        miss = system.y - spectrum.operator(z)
-        tau = _measured(system, miss, noise, problem) if self.measured else believed
-        fit = self._fit(problem, miss, noise / tau)
-        u = torch.addcmul(z, spectrum.operator.adjoint(fit.weights * (system.unknowns / fit.resolved)), system.step)
+        spectrum = problem.prepared
+        solved = self._solved(state, problem)
+        system, fit = solved.system, solved.fit
+        back_projection = spectrum.operator.adjoint(fit.weights * (system.unknowns / fit.resolved))
+        u = torch.addcmul(state.stage.mean, back_projection, system.step)
         unmeasured = (system.unknowns - system.counts.sum(-1, keepdim=True)).clamp(min=0)
-        beta, new_noise = tau * ((unmeasured + fit.slack) / fit.resolved), None
-        if self.tunes_noise and self.measured:
-            # Against the measured variance, noise shows only where the eigenvalues differ. Against the believed one,
-            # a denoiser's overconfidence passes for noise. Too little noise does no harm, so the lesser estimate wins.
-            fits = fit, self._fit(problem, miss, noise / believed)
-            lesser = torch.minimum(*(spectrum.over_blocks(self._misfit(system, f)) / _free(problem, f) for f in fits))
-            new_noise = lesser.clamp(*(spectrum.over_blocks(noise) * bound for bound in (0.25, 4)))
-        elif self.tunes_noise:
-            new_noise = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / spectrum.rows
-        elif not self.measured and state.likelihood is None:
-            free, mean_noise = _free(problem, fit), spectrum.over_blocks(noise)
-            surprise = spectrum.over_blocks(self._misfit(system, fit)) / (mean_noise * free)
-            least = raised(problem, least, mean_noise, surprise, free / spectrum.rows)
-        work = u, beta, tau, new_noise, least
+        beta = solved.tau * ((unmeasured + fit.slack) / fit.resolved)
+        work = _Work(u, beta, solved.tau, self._noise_update(state, problem, solved))
         if spectrum.blocks is None:
             return Look(u, torch.addcmul(problem.blind, beta, problem.step), work)
         return Look(spectrum.join(u), spectrum.join(beta.expand(u.shape)), work)
@@ -70,48 +76,81 @@ class VAMP(Spectral):
     def onsager_residual(
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
-        old, spectrum, (u, beta, tau, new_noise, least) = state.stage, problem.prepared, look.work
-        beta = scaled(beta, look.scale)
+        spectrum, work = problem.prepared, look.work
+        beta = scaled(work.beta, look.scale)
         slope = spectrum.cut(posterior.variance / look.noise).sum(-1, keepdim=True) / problem.constants.unknowns
         # At a fixed point 1 - slope is beta / (beta + tau). Far below that, dividing by it throws z far off.
-        room = beta / (beta + tau)
+        room = beta / (beta + work.tau)
         odds = odds_of(slope.clamp(max=1 - (room / 5).clamp(min=1e-3)).clamp(min=1e-6), scale)
-        z = damp(divide_out(spectrum.cut(posterior.mean), u, odds), old.mean, damping)
-        new_tau = (odds * beta).clamp(min=1e-3 * spectrum.for_each_block(problem.floor))
+        z = damp(divide_out(spectrum.cut(posterior.mean), work.u, odds), state.stage.mean, damping)
+        tau = (odds * beta).clamp(min=1e-3 * spectrum.for_each_block(problem.floor))
         if damping is not None:
-            new_tau = damp(new_tau.sqrt(), tau.sqrt(), damping).square()
-        return with_belief(state, problem, posterior.mean, Belief(z, new_tau, least), new_noise)
+            tau = damp(tau.sqrt(), work.tau.sqrt(), damping).square()
+        return with_belief(state, problem, posterior.mean, Belief(z, tau, work.noise.raised), work.noise.tuned)
 
     def predict(self, state: State, problem: Problem) -> Prediction:
-        (z, tau, least), spectrum = state.stage, problem.prepared
-        system, noise = self._observed(state, problem, least)
-        miss = system.y - spectrum.operator(z)
-        tau = _measured(system, miss, noise, problem) if self.measured else tau
-        fit, y = self._fit(problem, miss, noise / tau), state.measurements(problem)[0]
+        spectrum = problem.prepared
+        system, noise, _, _, fit = self._solved(state, problem)
+        y, _ = state.measurements(problem)
         # The residual of the posterior mean, enlarged by the share of it that each measurement has had itself.
-        free = _free(problem, fit)
+        free = _free_rows(problem, fit)
         residual = spectrum.unrotated(fit.ratio * fit.weights)
         if system.y.shape[-1] < spectrum.rows:
             residual = residual + y - spectrum.unrotated(system.y)
         return Prediction(y - residual * (spectrum.rows / free), spectrum.over_blocks(noise * fit.resolved) / free)
 
+    def _solved(self, state: State, problem: Problem) -> _Solved:
+        belief = present(state.stage)
+        system, noise = self._observed(state, problem, belief.raised_noise)
+        residual = system.y - problem.prepared.operator(belief.mean)
+        tau = _measured_variance(system, residual, noise, problem) if self.measured else belief.variance
+        return _Solved(system, noise, residual, tau, self._fit(problem, residual, noise / tau))
 
-def _free(problem: Problem, fit: Fit) -> Tensor:
+    def _noise_update(self, state: State, problem: Problem, solved: _Solved) -> NoiseUpdate:
+        spectrum, belief = problem.prepared, state.stage
+        system, noise, residual, _, fit = solved
+
+        def misfit_of_a_free_row(fit: Fit) -> Tensor:
+            return spectrum.over_blocks(self._misfit(system, fit)) / _free_rows(problem, fit)
+
+        mean_noise = spectrum.over_blocks(noise)
+        if self.tunes_noise and self.measured:
+            # Against the measured variance, noise shows only where the eigenvalues differ. Against the believed one,
+            # a denoiser's overconfidence passes for noise. Too little noise does no harm, so the lesser estimate wins.
+            believed_fit = self._fit(problem, residual, noise / belief.variance)
+            lesser = misfit_of_a_free_row(fit).minimum(misfit_of_a_free_row(believed_fit))
+            tuned = lesser.clamp(mean_noise / _MOST_NOISE_STEP, mean_noise * _MOST_NOISE_STEP)
+            return NoiseUpdate(tuned, belief.raised_noise)
+        if self.tunes_noise:
+            tuned = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / spectrum.rows
+            return NoiseUpdate(tuned, belief.raised_noise)
+        if self.measured or state.likelihood is not None:
+            return NoiseUpdate(None, belief.raised_noise)
+        surprise = misfit_of_a_free_row(fit) / mean_noise
+        relevance = _free_rows(problem, fit) / spectrum.rows
+        return NoiseUpdate(None, next_raised_noise(problem, belief.raised_noise, mean_noise, surprise, relevance))
+
+
+def _free_rows(problem: Problem, fit: Fit) -> Tensor:
     """The degrees of freedom that the posterior mean leaves to the residual."""
-    spectrum, measured = problem.prepared, problem.constants.counts.sum(-1, keepdim=True)
-    return spectrum.over_blocks(fit.slack + (spectrum.rows - measured).clamp(min=0))
+    spectrum = problem.prepared
+    rank = problem.constants.counts.sum(-1, keepdim=True)
+    return spectrum.over_blocks(fit.slack + (spectrum.rows - rank).clamp(min=0))
 
 
-def _measured(system: System, miss: Tensor, noise: Tensor, problem: Problem) -> Tensor:
-    """The variance of the belief's error that explains `miss`, beside the noise."""
-    squares, gain = abs2(miss), (system.counts * system.eigenvalues).sum(-1, keepdim=True)
+def _measured_variance(system: SpectralSystem, residual: Tensor, noise: Tensor, problem: Problem) -> Tensor:
+    """The variance of the belief's error that explains `residual`, beside the noise."""
+    squares = abs2(residual)
+    power = squares.sum(-1, keepdim=True)
+    gain = (system.counts * system.eigenvalues).sum(-1, keepdim=True)
+    above_noise = (power - system.counts.sum(-1, keepdim=True) * noise).maximum(power / 20)
     # Where y is all zero its floor is too small to divide the noise by.
-    power, least = squares.sum(-1, keepdim=True), problem.prepared.for_each_block(problem.floor) + 1e-9 * noise
-    tau = ((power - system.counts.sum(-1, keepdim=True) * noise).maximum(power / 20) + least) / gain.clamp(min=1e-30)
+    least = problem.prepared.for_each_block(problem.floor) + 1e-9 * noise
+    tau = (above_noise + least) / gain.clamp(min=1e-30)
     if problem.prepared.rotation is None:
         return tau
-    # A few strong directions would have the whole say. This step towards the likeliest value hears all alike.
+    # A few strong directions would decide alone. This step towards the likeliest value weights all alike.
     total = system.eigenvalues * tau + noise
-    heard = system.counts * system.eigenvalues * tau / total
-    factor = (heard * squares / total).sum(-1, keepdim=True) / heard.sum(-1, keepdim=True).clamp(min=1e-30)
+    weights = system.counts * system.eigenvalues * tau / total
+    factor = (weights * squares / total).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp(min=1e-30)
     return tau * factor.clamp(min=1e-3)
