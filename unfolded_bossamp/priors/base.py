@@ -12,6 +12,10 @@ from .._tensors import abs2, as_tensor, complex_type, real_type, uniform_like
 from .._values import HasValues
 from .tally import Tally
 
+# To find a slab's own moments, it is observed so many times through noise that is so much wider than it seems to be.
+_MOMENT_ROUNDS = 4
+_MOMENT_WIDENING = 100
+
 
 class Slab(NamedTuple):
     """What `u = x + N(0, noise)` says about `x` if it is nonzero. Each tensor broadcasts against `u`."""
@@ -34,16 +38,18 @@ class Posterior(NamedTuple):
 def mix_with_zero(slab: Slab, prior_l_value: Tensor) -> Posterior:
     """The posterior of an entry whose prior has log P(zero) / P(nonzero) = `prior_l_value`."""
     l_value = prior_l_value + slab.evidence
-    zero, nonzero = l_value.sigmoid(), l_value.neg().sigmoid_()
+    zero = l_value.sigmoid()
+    nonzero = l_value.neg().sigmoid_()  # 1 - zero would cancel.
     mean = nonzero * slab.mean
     variance = nonzero * torch.addcmul(slab.variance, zero, abs2(slab.mean))
     return Posterior(mean, variance, nonzero, slab.evidence)
 
 
 def l_value_of(density: Tensor) -> Tensor:
-    """At a density of 1 it is beyond any evidence, yet finite, so that sums and gradients stay so too."""
+    """log P(zero) / P(nonzero). At a density of 1 it outweighs any evidence, yet sums and gradients stay finite."""
     inside = hardtanh(density, 0.0, 1.0)  # Unlike a clamp, it passes no gradient at its ends.
-    return inside.logit().neg_().clamp(min=-(torch.finfo(density.dtype).max ** 0.75))
+    largest = torch.finfo(density.dtype).max ** 0.75
+    return inside.logit().neg_().clamp(min=-largest)
 
 
 class Prior(HasValues):
@@ -82,9 +88,9 @@ class Prior(HasValues):
     def denoise(self, u: Any, noise: Any, extrinsic: Any = 0.0) -> Posterior:
         """The posterior of `x` given `u = x + N(0, noise)`, with `extrinsic` added to the prior's L-value."""
         u = as_tensor(u, "u", device=self.density.device)
-        u = u.to(complex_type(u.dtype) if u.is_complex() or self.field == "complex" else real_type(u.dtype))
         if u.is_complex() and self.field == "real":
             raise TypeError(f"{type(self).__name__} is real, so u must be: pass u.real and half the noise.")
+        u = u.to(self._signal_type(u.dtype))
         noise = as_tensor(noise, "noise").to(u.device, real_type(u.dtype))
         density, parameters = self.parameters_at(u.dtype)
         return mix_with_zero(self.slab(u, noise, **parameters), l_value_of(density) + extrinsic)
@@ -103,13 +109,12 @@ class Prior(HasValues):
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         self.check_broadcast(shape)
         density, parameters = self.parameters_at(dtype)
-        is_complex = self.field == "complex" or (self.field == "either" and dtype.is_complex)
-        like = density.new_empty(shape, dtype=complex_type(dtype) if is_complex else real_type(dtype))
+        like = density.new_empty(shape, dtype=self._signal_type(dtype))
         support = uniform_like(like, generator) < density if support is None else as_tensor(support, "support") != 0
         if not broadcasts_to(support.shape, shape):
             raise ValueError(f"support has shape {tuple(support.shape)}, which does not broadcast to {shape}.")
         values = self.sample_slab(like, generator, **parameters) * support.to(like.device)
-        return values.to(complex_type(dtype) if is_complex else dtype)
+        return values.to(like.dtype if like.is_complex() else dtype)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(self.describe_value, self.value_names))})"
@@ -118,45 +123,55 @@ class Prior(HasValues):
         self, dtype: torch.dtype, own: Mapping[str, Tensor] | None = None
     ) -> tuple[Tensor, dict[str, Any]]:
         """The density and the slab's parameters. A problem's `own` values replace the stored ones."""
-        values: dict[str, Any] = {
-            name: self.active_value(name, dtype, own.get(name) if own else None) for name in self.value_names
-        }
-        return values.pop("density"), values
+        own = own or {}
+        parameters: dict[str, Any] = {name: self.active_value(name, dtype, own.get(name)) for name in self.value_names}
+        density = parameters.pop("density")
+        return density, parameters
 
     def check_broadcast(self, shape: Sequence[int], last_axis_only: bool = False) -> None:
+        """Raise a ValueError unless each parameter broadcasts against signals of this shape."""
         for name in self.value_names:
-            value = self.stored_value(name)
-            own = value.start.shape[:-1] if value.components else value.start.shape
+            own = self._entry_shape(name)
             if not broadcasts_to(own[-1:] if last_axis_only else own, shape):
+                stored = tuple(self.stored_value(name).start.shape)
                 raise ValueError(
-                    f"The prior's {name} has shape {tuple(value.start.shape)}, which does not broadcast against "
+                    f"The prior's {name} has shape {stored}, which does not broadcast against "
                     f"signals of shape {tuple(shape)}. Give a number, or one value for each of the {shape[-1]} entries."
                 )
 
     def per_problem_names(self, axes: int) -> list[str]:
         """The parameters that differ between problems, if a problem has `axes` axes."""
-        return [
-            name
-            for name in self.value_names
-            if self.stored_value(name).start.ndim > axes + self.stored_value(name).components
-        ]
+        return [name for name in self.value_names if len(self._entry_shape(name)) > axes]
 
     def entry_moments(self, density: Tensor, parameters: dict[str, Any]) -> tuple[Tensor, Tensor]:
         """The mean and variance of an entry, zeros included."""
         mean, variance = self._slab_moments(density, **parameters)
         return density * mean, density * (variance + (1 - density) * abs2(mean))
 
-    def _slab_moments(self, like: Tensor, *args: Any, **parameters: Any) -> tuple[Tensor, Tensor]:
-        # Under noise far wider than the slab, the posterior is the slab itself. Each round widens the noise.
-        mean = like.new_zeros(1, dtype=complex_type(like.dtype) if self.field == "complex" else like.dtype)
-        variance = like.new_ones(1)
-        for _ in range(4):
-            _, mean, variance, _ = self.slab(mean, 100 * variance + 1e-6 * abs2(mean), **parameters)
-        return mean, variance
-
     def tuning_step(self, slab: Slab, nonzero: Tally, *args: Any, **parameters: Any) -> dict[str, Tensor]:
         """One expectation-maximization step for those of the slab's parameters that have one."""
         return {}
+
+    def _slab_moments(self, like: Tensor, *args: Any, **parameters: Any) -> tuple[Tensor, Tensor]:
+        """The mean and variance of a nonzero entry."""
+        # Under noise far wider than the slab, the posterior is the slab itself. Each round widens the noise.
+        mean = like.new_zeros(1, dtype=self._signal_type(like.dtype))
+        variance = like.new_ones(1)
+        for _ in range(_MOMENT_ROUNDS):
+            noise = _MOMENT_WIDENING * variance + 1e-6 * abs2(mean)
+            _, mean, variance, _ = self.slab(mean, noise, **parameters)
+        return mean, variance
+
+    def _signal_type(self, dtype: torch.dtype) -> torch.dtype:
+        """The type of a signal under this prior, where the data have type `dtype`."""
+        if self.field == "complex" or (self.field == "either" and dtype.is_complex):
+            return complex_type(dtype)
+        return real_type(dtype)
+
+    def _entry_shape(self, name: str) -> torch.Size:
+        """The shape of a parameter, without a mixture's axis of components."""
+        value = self.stored_value(name)
+        return value.start.shape[:-1] if value.components else value.start.shape
 
 
 def check_prior(prior: Any) -> None:

@@ -19,7 +19,7 @@ _LOG_2 = math.log(2)
 class Parts(NamedTuple):
     """A component's posterior is N(gain u, gain noise)."""
 
-    shares: Tensor
+    shares: Tensor  # (K, ..., N): the probability of each component, given that the entry is nonzero.
     gain: Tensor
     noise: Tensor
     squares: Tensor  # |u|^2,
@@ -27,26 +27,41 @@ class Parts(NamedTuple):
     weights: Tensor
 
     def tuned_variances(self, each: Tally) -> Tensor:
-        return self.gain * torch.addcmul(self.noise, self.gain, each.mean(self.squares, self.expected))
+        """The mean of |x|^2 over the entries of `each` component."""
+        mean_square = each.mean(self.squares, self.expected)
+        return self.gain * torch.addcmul(self.noise, self.gain, mean_square)
 
 
 def slab(u: Tensor, noise: Tensor, weights: Tensor, variances: Tensor) -> Slab:
-    squares, total = abs2(u), variances + noise
-    gain, rest = variances / total, noise / total
-    half, heights = (1.0, weights * rest) if u.is_complex() else (0.5, weights * rest.sqrt())
-    # Beside the widest component's, a likelihood falls with |u|^2 as fast as its gain lags behind. The lag is taken
-    # from the complements, which do not cancel where all gains are near one.
-    widest, lag = gain.amax(0), rest - rest.amin(0)
-    bits = squares / (noise * (-_LOG_2 / half))  # exp2 takes half the time of exp.
-    # Far less would be a subnormal number, which is slow and adds nothing.
-    shares = (lag * bits).clamp_min_(math.log2(torch.finfo(noise.dtype).tiny) / 2).exp2_() * heights
+    """A component's weighted likelihood, over that of zero, is `height * exp(half * gain * |u|^2 / noise)`."""
+    squares = abs2(u)
+    total = variances + noise
+    gain = variances / total
+    rest = noise / total  # 1 - gain, without cancellation.
+    if u.is_complex():
+        half = 1.0
+        heights = weights * rest
+    else:
+        half = 0.5
+        heights = weights * rest.sqrt()
+
+    # Each likelihood is taken relative to that of the widest component, so that no exponent is positive.
+    largest_gain = gain.amax(0)
+    lag = rest - rest.amin(0)  # largest_gain - gain, which would cancel where all gains are near one.
+    bits = squares / (noise * (-_LOG_2 / half))  # In base 2, since exp2 takes half the time of exp.
+    least_bits = math.log2(torch.finfo(noise.dtype).tiny) / 2  # Subnormal numbers are slow, and add nothing.
+    shares = (lag * bits).clamp_min_(least_bits).exp2_() * heights
     mass = shares.sum(0)
-    mean_gain = (shares.div_(mass) * gain).sum(0)
-    mean_lag = widest - mean_gain
-    spread = torch.addcmul((shares * (lag * lag)).sum(0), mean_lag, mean_lag, value=-1).relu_()
+    shares.div_(mass)
+
+    # The components' means differ only by their gains, so the mixture's moments follow from those of the gain.
+    mean_gain = (shares * gain).sum(0)
+    mean_lag = largest_gain - mean_gain
+    mean_squared_lag = (shares * (lag * lag)).sum(0)
+    gain_variance = torch.addcmul(mean_squared_lag, mean_lag, mean_lag, value=-1).relu_()
     return Slab(
-        torch.addcmul(mass.log().neg_(), widest, bits, value=_LOG_2),
-        mean_gain * u,
-        torch.addcmul(mean_gain * noise, spread, squares),
-        Parts(shares, gain, noise, squares, total, weights),
+        evidence=torch.addcmul(mass.log().neg_(), largest_gain, bits, value=_LOG_2),
+        mean=mean_gain * u,
+        variance=torch.addcmul(mean_gain * noise, gain_variance, squares),
+        components=Parts(shares, gain, noise, squares, total, weights),
     )

@@ -9,16 +9,19 @@ from .._tensors import inner
 from . import components
 from .base import Prior, Slab
 from .components import components_first
-from .fitting import Examples
+from .fitting import LEAST_FITTED_WEIGHT, Examples
 from .tally import Tally
 
-_MOST_LETTERS_FITTED = 256
+_MOST_VALUES_FITTED = 256
 
 
 def alphabet_slab(u: Tensor, noise: Tensor, values: Tensor, weights: Tensor) -> Slab:
+    """A mixture of point masses at `values` (..., K)."""
     values = components_first(values, u)
-    evidence = inner(values, values - 2 * u) / (noise if u.is_complex() else 2 * noise)
-    return components.combine(components_first(weights, u), Slab(evidence, values, torch.zeros_like(noise)))
+    width = noise if u.is_complex() else 2 * noise
+    evidence = inner(values, values - 2 * u) / width  # |u - value|^2 - |u|^2, without cancellation.
+    points = Slab(evidence, values, torch.zeros_like(noise))
+    return components.combine(components_first(weights, u), points)
 
 
 class SparseBinary(Prior):
@@ -47,8 +50,9 @@ class SparseDiscrete(Prior):
         self.add_value("values", values, "location", components=True)
         if (self.values == 0).any():
             raise ValueError("values are the nonzeros: leave 0 out, since density already accounts for it.")
-        equal = torch.ones(self.values.shape[-1])
-        self.add_value("weights", equal if weights is None else weights, "weights", components=True)
+        if weights is None:
+            weights = torch.ones(self.values.shape[-1])
+        self.add_value("weights", weights, "weights", components=True)
         self.numbers_per_entry = components.check_counts(values=self.values, weights=self.weights)
         self.field = "complex" if self.values.is_complex() else "real"
 
@@ -56,15 +60,14 @@ class SparseDiscrete(Prior):
     def fit(cls, signals: Any, per_entry: bool = False, *, threshold: float = 0.0) -> Self:
         """The prior of `signals` (..., N): their distinct nonzero values, and how often each occurs."""
         examples = Examples(signals, per_entry, threshold)
-        seen = examples.values[examples.nonzero]
-        values = torch.view_as_complex(torch.view_as_real(seen).unique(dim=0)) if seen.is_complex() else seen.unique()
-        if len(values) > _MOST_LETTERS_FITTED:
+        values = _distinct(examples.values[examples.nonzero])
+        if len(values) > _MOST_VALUES_FITTED:
             raise ValueError(
-                f"signals take {len(values)} distinct values, over the limit of {_MOST_LETTERS_FITTED}. "
+                f"signals take {len(values)} distinct values, over the limit of {_MOST_VALUES_FITTED}. "
                 "Round them, or fit a SparseMixture."
             )
         weights = torch.stack([examples.mean((examples.values == value).double()) for value in values], -1)
-        return cls(examples.density(), values, weights.clamp(min=1e-4))
+        return cls(examples.density(), values, weights.clamp(min=LEAST_FITTED_WEIGHT))
 
     def slab(self, u: Tensor, noise: Tensor, values: Tensor, weights: Tensor) -> Slab:
         return alphabet_slab(u, noise, values, weights)
@@ -76,4 +79,11 @@ class SparseDiscrete(Prior):
         return components.mixture_moments(weights, values, 0.0)
 
     def tuning_step(self, slab: Slab, nonzero: Tally, values: Tensor, weights: Tensor) -> dict[str, Tensor]:
-        return {"weights": components.tuned_weights(nonzero, nonzero.among(slab.components[0]), weights)}
+        shares = slab.components[0]
+        return {"weights": components.tuned_weights(nonzero, nonzero.among(shares), weights)}
+
+
+def _distinct(values: Tensor) -> Tensor:
+    if values.is_complex():  # `unique` takes no complex numbers.
+        return torch.view_as_complex(torch.view_as_real(values).unique(dim=0))
+    return values.unique()

@@ -8,6 +8,9 @@ from torch import Tensor
 from .._checks import check_finite, check_number
 from .._tensors import as_tensor, with_precision
 
+LEAST_FITTED_WEIGHT = 1e-4  # A component that an entry never showed stays possible for it.
+_LEAST_EXAMPLES = 3  # An entry that was nonzero less often is topped up with the mean over all entries.
+
 
 class Examples:
     """Signals (..., N) and which of their entries count as nonzero: those larger than `threshold`."""
@@ -24,9 +27,11 @@ class Examples:
             raise ValueError(f"No entry of signals is larger than the threshold {threshold:g}: nothing to fit.")
 
     def density(self) -> Tensor:
+        """The share of nonzeros."""
+        nonzero = self.nonzero if self.per_entry else self.nonzero.flatten()
+        count = len(nonzero)
+        seen = nonzero.sum(0, dtype=torch.float64)
         # Half a count on either side keeps an entry that was never seen nonzero, or never zero, possible.
-        count = len(self.values) if self.per_entry else self.values.numel()
-        seen = self.nonzero.sum(0 if self.per_entry else None, dtype=torch.float64)
         return seen.clamp(0.5, count - 0.5) / count
 
     def mean(self, values: Tensor) -> Tensor:
@@ -34,7 +39,7 @@ class Examples:
         pooled = values[self.nonzero].mean()
         if not self.per_entry:
             return pooled
-        # An entry that was nonzero in under three examples is topped up with the pooled mean.
         seen = self.nonzero.sum(0)
-        missing = (3 - seen).clamp(min=0)
-        return ((values * self.nonzero).sum(0) + missing * pooled) / (seen + missing)
+        missing = (_LEAST_EXAMPLES - seen).clamp(min=0)
+        total = (values * self.nonzero).sum(0)
+        return (total + missing * pooled) / (seen + missing)

@@ -29,12 +29,15 @@ class SparseNonnegative(Prior):
         return cls(examples.density(), examples.mean(examples.values.square()))
 
     def slab(self, u: Tensor, noise: Tensor, variance: Tensor) -> Slab:
-        # The posterior is the Gaussian slab's, cut at zero; z is its mean in standard deviations.
+        # The posterior is the Gaussian slab's, cut at zero.
         total = variance + noise
         rest = noise / total
-        spread = (variance * rest).sqrt()
-        log_ratio, mean, shrink = cut_at_zero(variance / total * u / spread)
-        return Slab(log_ratio - LOG_PEAK - 0.5 * rest.log(), spread * mean, variance * rest * shrink)
+        uncut_mean = variance / total * u
+        uncut_variance = variance * rest
+        deviation = uncut_variance.sqrt()
+        log_ratio, unit_mean, unit_variance = cut_at_zero(uncut_mean / deviation)
+        evidence = log_ratio - LOG_PEAK - 0.5 * rest.log()
+        return Slab(evidence, deviation * unit_mean, uncut_variance * unit_variance)
 
     def sample_slab(self, like: Tensor, generator: torch.Generator | None, variance: Tensor) -> Tensor:
         return normal_like(like, generator).abs() * variance.sqrt()
@@ -43,4 +46,5 @@ class SparseNonnegative(Prior):
         return (2 / math.pi * variance).sqrt(), (1 - 2 / math.pi) * variance
 
     def tuning_step(self, slab: Slab, nonzero: Tally, variance: Tensor) -> dict[str, Tensor]:
-        return {"variance": positive(nonzero.mean(slab.variance + slab.mean.square(), variance))}
+        power = nonzero.mean(slab.variance + slab.mean.square(), variance)
+        return {"variance": positive(power)}

@@ -12,7 +12,13 @@ from torch.distributions import Distribution, Transform
 _SAMPLES = 200_000
 _MOST_ATOMS = 1024
 _KNOTS_A_CELL = 128
-_LEAST_LOG_DENSITY = -1e15
+_LEAST_LOG_DENSITY = -1e15  # It stands for a density of zero.
+_LEAST_LOG_MASS = -60  # Less likely atoms are left out.
+
+# Cells end at these quantiles of a tail, and at every sixteenth between the tails.
+_TAIL_LEVELS = (0, 3e-5, 2e-4, 1e-3, 4e-3, 0.012, 0.03)
+# Past the outermost sample they end at these multiples of its distance from the median.
+_OUTER_REACHES = (1.3, 1.8, 2.5, 4, 8, 30, 200, 1e4)
 
 
 class Table(NamedTuple):
@@ -34,14 +40,19 @@ def tabulate(distribution: Distribution) -> Table:
             f"distribution must be scalar, but it has batch shape {tuple(distribution.batch_shape)} and event "
             f"shape {tuple(distribution.event_shape)}. For a spread that differs by entry, pass scale."
         )
-    if elsewhere := {id(tensor): tensor.detach().cpu() for tensor in _tensors_in(distribution) if not tensor.is_cpu}:
-        distribution = copy.deepcopy(distribution, elsewhere)
+    distribution = _on_cpu(distribution)
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.default_generator.manual_seed(0)  # torch.manual_seed would seed every GPU too.
         samples = distribution.sample((_SAMPLES,)).flatten().sort().values
         if distribution.support is not None and distribution.support.is_discrete:
             return _atoms(distribution, samples)
         return _curve(distribution, samples)
+
+
+def _on_cpu(distribution: Distribution) -> Distribution:
+    """A distribution has no `.to()`, so it is copied with its tensors replaced."""
+    replacements = {id(tensor): tensor.detach().cpu() for tensor in _tensors_in(distribution) if not tensor.is_cpu}
+    return copy.deepcopy(distribution, replacements) if replacements else distribution
 
 
 def _tensors_in(part: object) -> Iterator[Tensor]:
@@ -58,30 +69,26 @@ def _log_density(distribution: Distribution, points: Tensor, samples: Tensor) ->
     points = points.to(samples.device)
     support = distribution.support
     inside = torch.ones_like(points, dtype=torch.bool) if support is None else support.check(points).flatten()
-    values = distribution.log_prob(torch.where(inside, points, samples[_SAMPLES // 2])).flatten().double()
+    median = samples[_SAMPLES // 2]  # In place of points outside the support, which log_prob would refuse.
+    values = distribution.log_prob(torch.where(inside, points, median)).flatten().double()
     values = torch.where(inside & values.isfinite(), values, _LEAST_LOG_DENSITY)
     return values.clamp(min=_LEAST_LOG_DENSITY).cpu()
 
 
 def _atoms(distribution: Distribution, samples: Tensor) -> Table:
-    low, high = int(samples[0]), int(samples[-1])
+    low = int(samples[0])
+    high = int(samples[-1])
     if high - low > _MOST_ATOMS:
         raise ValueError(f"distribution spreads over more than {_MOST_ATOMS} values. Use a continuous one.")
     margin = (high - low) // 2 + 1
     atoms = torch.arange(low - margin, high + margin + 1, dtype=torch.float64)
     log_mass = _log_density(distribution, atoms, samples)
-    possible = log_mass > -60
+    possible = log_mass > _LEAST_LOG_MASS
     return Table(atoms[possible], log_mass[possible].log_softmax(0), atoms.new_empty(0))
 
 
 def _curve(distribution: Distribution, samples: Tensor) -> Table:
-    tail = torch.tensor([0, 3e-5, 2e-4, 1e-3, 4e-3, 0.012, 0.03], dtype=torch.float64)
-    levels = torch.cat([tail, torch.linspace(0.0625, 0.9375, 15, dtype=torch.float64), 1 - tail.flip(0)])
-    seen = samples.double().cpu()[(levels * (_SAMPLES - 1)).long()]
-    middle = seen[len(seen) // 2]
-    below = _beyond(seen[0], middle, getattr(distribution.support, "lower_bound", -math.inf))
-    above = _beyond(seen[-1], middle, getattr(distribution.support, "upper_bound", math.inf))
-    edges = torch.cat([below, seen, above]).unique()
+    edges = _cell_edges(distribution, samples)
     # Knots crowd toward the ends of each cell, where a bounded support may have a pole.
     steps = (1 - torch.cos(torch.arange(_KNOTS_A_CELL).double() * math.pi / _KNOTS_A_CELL)) / 2
     knots = torch.cat([(edges[:-1, None] + edges.diff()[:, None] * steps).flatten(), edges[-1:]])
@@ -96,8 +103,19 @@ def _curve(distribution: Distribution, samples: Tensor) -> Table:
     return Table(knots, log_density, edges.float().unique().double())
 
 
-def _beyond(last: Tensor, middle: Tensor, bound: Tensor | float) -> Tensor:
+def _cell_edges(distribution: Distribution, samples: Tensor) -> Tensor:
+    tail = torch.tensor(_TAIL_LEVELS, dtype=torch.float64)
+    body = torch.arange(1, 16, dtype=torch.float64) / 16
+    levels = torch.cat([tail, body, 1 - tail.flip(0)])
+    quantiles = samples.double().cpu()[(levels * (_SAMPLES - 1)).long()]
+    median = quantiles[len(quantiles) // 2]
+    below = _beyond(quantiles[0], median, getattr(distribution.support, "lower_bound", -math.inf))
+    above = _beyond(quantiles[-1], median, getattr(distribution.support, "upper_bound", math.inf))
+    return torch.cat([below, quantiles, above]).unique()
+
+
+def _beyond(last: Tensor, median: Tensor, bound: Tensor | float) -> Tensor:
     """Edges past the outermost sample: the bound of the support, or ever wider cells."""
     if math.isfinite(bound):
         return last.new_tensor([float(bound)])
-    return middle + (last - middle) * last.new_tensor([1.3, 1.8, 2.5, 4, 8, 30, 200, 1e4])
+    return median + (last - median) * last.new_tensor(_OUTER_REACHES)

@@ -13,7 +13,8 @@ class Tally:
     """Entries that each count by their weight. All share a parameter, unless `by_band` sums over those that do."""
 
     def __init__(self, weights: Tensor, by_band: Callable[[Tensor], Tensor] | None) -> None:
-        self.weights, self.by_band = weights, by_band
+        self.weights = weights
+        self.by_band = by_band
         self.count = self.sum(weights)
 
     def among(self, shares: Tensor) -> "Tally":
@@ -25,9 +26,11 @@ class Tally:
         return values.sum(-1, keepdim=True) if self.by_band is None else self.by_band(values)
 
     def mean(self, values: Tensor, old: Tensor) -> Tensor:
+        """The weighted mean of `values`, which is `old` where no entry has any weight."""
         return self.per_entry(self.sum(values * self.weights), old)
 
     def per_entry(self, total: Tensor, old: Tensor) -> Tensor:
+        """`total` over the weight of all entries, likewise."""
         if old.ndim and old.shape[-1] > total.shape[-1]:
             old = old.mean(-1, keepdim=True)
         return torch.add(total, old, alpha=INERTIA) / (self.count + INERTIA)
