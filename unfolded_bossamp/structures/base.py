@@ -51,7 +51,8 @@ class Remembering(Structure):
 
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
         """The first round of messages. The solver carries them on from one iteration to the next."""
-        return self.pass_messages(evidence, prior_l_value, None)[0]
+        extrinsic, _ = self.pass_messages(evidence, prior_l_value, None)
+        return extrinsic
 
 
 class Unstructured(Structure):
@@ -69,5 +70,7 @@ def per_entry(density: Any, shape: Sequence[int]) -> Tensor:
 
 
 def draw(probability: Tensor, generator: torch.Generator | None) -> Tensor:
-    device = generator.device if generator else probability.device
-    return torch.rand(probability.shape, generator=generator, device=device).to(probability.device) < probability
+    """Booleans that are true with this `probability`."""
+    device = probability.device if generator is None else generator.device
+    uniform = torch.rand(probability.shape, generator=generator, device=device)
+    return uniform.to(probability.device) < probability

@@ -27,10 +27,11 @@ class Groups(Structure):
         super().__init__()
         if (size is None) == (labels is None):
             raise ValueError("Groups takes either a size or labels: Groups(size=5) or Groups(labels=[0, 0, 1]).")
-        if isinstance(size, Sized) and getattr(size, "ndim", 1):
+        is_list = isinstance(size, Sized) and getattr(size, "ndim", 1) > 0
+        if is_list:
             raise TypeError("size is one number. For a label for each entry, write Groups(labels=...).")
         self.size = None if size is None else check_count(size, "size")
-        self.register_buffer("labels", None if labels is None else _number(labels))
+        self.register_buffer("labels", None if labels is None else _numbered(labels))
         self._recount()
 
     def _recount(self) -> None:
@@ -69,14 +70,17 @@ class Groups(Structure):
     def sample_support(self, shape: Sequence[int], density: Any, generator: torch.Generator | None = None) -> Tensor:
         self.check(shape[-1])
         density = per_entry(density, shape)
-        density = density if self.labels is None else moved(density, self.labels.device)
-        return self.spread(draw(self.pool(density) / self.pool(density.new_ones(shape[-1])), generator))
+        if self.labels is not None:
+            density = moved(density, self.labels.device)
+        sizes = self.pool(density.new_ones(shape[-1]))
+        is_active = draw(self.pool(density) / sizes, generator)
+        return self.spread(is_active)
 
     def extra_repr(self) -> str:
         return f"size={self.size}" if self.labels is None else f"{self._count} labels on {len(self.labels)} entries"
 
 
-def _number(labels: Any) -> Tensor:
+def _numbered(labels: Any) -> Tensor:
     """Labels of any kind as 0, 1, 2, ..."""
     try:
         array = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)

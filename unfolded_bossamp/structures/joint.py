@@ -39,9 +39,11 @@ class Joint(Remembering):
     def pass_messages(
         self, evidence: Tensor, prior_l_value: Tensor, messages: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
+        # An entry hears from the rest of its group in all blocks, and from itself in the other blocks.
         pooled = evidence.sum(-2, keepdim=True)
         from_other_entries, messages = self.groups.pass_messages(pooled, _over_blocks(prior_l_value), messages)
-        return from_other_entries + others_on_axis(evidence, -2), messages
+        from_other_blocks = others_on_axis(evidence, -2)
+        return from_other_entries + from_other_blocks, messages
 
 
 def _over_blocks(prior_l_value: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from .._limits import check_size
 from .base import Structure
 
 _CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
+_MOST_L_VALUE = 1e6  # An infinite one would make the hidden features NaN.
 
 
 class Neighborhood(Structure):
@@ -27,7 +28,8 @@ class Neighborhood(Structure):
 
     def __init__(self, shape: int | Sequence[int], size: int = 5, *, channels: int = 0) -> None:
         super().__init__()
-        self.shape, self.channels = check_grid(shape), check_count(channels, "channels", least=0)
+        self.shape = check_grid(shape)
+        self.channels = check_count(channels, "channels", least=0)
         self.size = check_count(size, "size", least=3)
         if size % 2 == 0:
             raise ValueError(f"size must be odd, so that the kernel has a center, not {size}.")
@@ -49,21 +51,30 @@ class Neighborhood(Structure):
         return self.taps * self.off_center
 
     def reset_kernel(self) -> None:
-        for name in ("taps", "readout")[: 1 + bool(self.channels)]:
-            nn.init.zeros_(self.get_parameter(name))
+        """Return to the start, at which no entry hears from its neighbors."""
+        nn.init.zeros_(self.taps)
+        if self.channels:
+            nn.init.zeros_(self.readout)
 
     def group_update(self, evidence: Tensor, prior_l_value: Tensor) -> Tensor:
-        convolve, dtype = _CONVOLUTIONS[len(self.shape) - 1], evidence.dtype
         l_value = (evidence + prior_l_value).reshape(-1, 1, *self.shape)
-        belief = 2 * (l_value / 2).tanh()
-        extrinsic = convolve(belief, self.kernel.to(dtype)[None, None], padding=self.size // 2)
+        belief = 2 * (l_value / 2).tanh()  # The L-value while that is small, and never beyond 2.
+        extrinsic = self._convolve(belief, self.kernel.to(evidence.dtype)[None, None])
         if self.channels:
-            # Where the belief has saturated, the logarithm still tells a strong neighbor from a faint one.
-            features = torch.cat([belief, l_value.sign() * l_value.abs().clamp(max=1e6).log1p() / 2], 1)
-            weights = (self.hidden * self.off_center).to(dtype)
-            hidden = convolve(features, weights, self.bias.to(dtype), padding=self.size // 2).relu()
-            extrinsic = extrinsic.flatten(1) + self.readout.to(dtype) @ hidden.flatten(2)
+            extrinsic = extrinsic.flatten(1) + self._hidden_path(belief, l_value, evidence.dtype)
         return extrinsic.reshape(evidence.shape)
+
+    def _hidden_path(self, belief: Tensor, l_value: Tensor, dtype: torch.dtype) -> Tensor:
+        # Where the belief has saturated, the logarithm still tells a strong neighbor from a faint one.
+        strength = l_value.sign() * l_value.abs().clamp(max=_MOST_L_VALUE).log1p() / 2
+        features = torch.cat([belief, strength], 1)
+        weights = (self.hidden * self.off_center).to(dtype)
+        hidden = self._convolve(features, weights, self.bias.to(dtype)).relu()
+        return self.readout.to(dtype) @ hidden.flatten(2)
+
+    def _convolve(self, features: Tensor, weights: Tensor, bias: Tensor | None = None) -> Tensor:
+        convolution = _CONVOLUTIONS[len(self.shape) - 1]
+        return convolution(features, weights, bias, padding=self.size // 2)
 
     def check(self, n: int) -> None:
         if math.prod(self.shape) != n:
@@ -72,4 +83,5 @@ class Neighborhood(Structure):
             )
 
     def extra_repr(self) -> str:
-        return f"{self.shape}, size={self.size}" + (f", channels={self.channels}" if self.channels else "")
+        text = f"{self.shape}, size={self.size}"
+        return f"{text}, channels={self.channels}" if self.channels else text

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from .._tensors import is_plain
 
-_MOST_MEMBERS_BY_PRODUCT = 32
+_MOST_MEMBERS_BY_PRODUCT = 32  # Up to this size, a product with a matrix of ones is the fastest way to sum.
 
 # Even a tiny product wakes all threads, which takes long while those of NumPy's last product are still spinning.
 _MOST_GATHERED = 2**13
@@ -28,9 +28,11 @@ def others_by_label(values: Tensor, labels: Tensor, count: int) -> Tensor:
     """For each entry of (..., N), the sum over the others with its label."""
     size = values.detach().abs()
     largest = size.new_zeros(*size.shape[:-1], count).scatter_reduce(-1, labels.expand_as(size), size, "amax")
+    # The largest member of each group and the rest are summed apart, so neither is subtracted from the other.
     top = torch.where(size == largest.index_select(-1, labels), values, 0.0)
     parts = torch.stack([top, values - top])
-    return (sum_by_label(parts, labels, count).index_select(-1, labels) - parts).sum(0)
+    totals = sum_by_label(parts, labels, count).index_select(-1, labels)
+    return (totals - parts).sum(0)
 
 
 def others_in_runs(values: Tensor, size: int) -> Tensor:
@@ -39,15 +41,21 @@ def others_in_runs(values: Tensor, size: int) -> Tensor:
         return others_on_axis(values.unflatten(-1, (-1, size)), -1).flatten(-2)
     if _can_keep(values) and values.is_cpu and 0 < values.numel() * (size - 1) <= _MOST_GATHERED:
         n = values.shape[-1]
-        return values.index_select(-1, _others_index(n, size)).unflatten(-1, (-1, n)).sum(-2)
-    # A product with a very narrow matrix is slow, so several runs go side by side.
-    width = math.lcm(size, 4 if 16 % size else 16)
-    width = size if width > _MOST_MEMBERS_BY_PRODUCT or values.shape[-1] % width else width
+        others = values.index_select(-1, _others_index(n, size))
+        return others.unflatten(-1, (-1, n)).sum(-2)
+    width = _product_width(size, values.shape[-1])
     return (values.reshape(-1, width) @ _others_matrix(width, size, values)).view_as(values)
 
 
+def _product_width(size: int, n: int) -> int:
+    """A product with a very narrow matrix is slow, so several runs go side by side, to fill vector registers."""
+    width = 16 if 16 % size == 0 else math.lcm(size, 4)
+    fits = width <= _MOST_MEMBERS_BY_PRODUCT and n % width == 0
+    return width if fits else size
+
+
 def _can_keep(like: Tensor) -> bool:
-    """Whether a constant that is made for it may serve other calls."""
+    """Whether a constant that is made for it may serve other calls. One for a subclass, as in a trace, may not."""
     return is_plain(like) and type(like) is Tensor
 
 
@@ -55,8 +63,10 @@ def _can_keep(like: Tensor) -> bool:
 @torch.inference_mode(False)
 def _others_index(n: int, size: int) -> Tensor:
     """The next member of each entry's run, then the one after that, and so on."""
-    index, turns = torch.arange(n, device="cpu"), torch.arange(1, size, device="cpu")
-    return (index - index % size + (index + turns[:, None]) % size).flatten()
+    index = torch.arange(n, device="cpu")
+    steps = torch.arange(1, size, device="cpu")[:, None]
+    run_start = index - index % size
+    return (run_start + (index + steps) % size).flatten()
 
 
 def _others_matrix(width: int, size: int, like: Tensor) -> Tensor:
@@ -67,7 +77,9 @@ def _others_matrix(width: int, size: int, like: Tensor) -> Tensor:
 
 def _make_others_matrix(width: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     index = torch.arange(width, device=device)
-    return ((index[:, None] // size == index // size) & (index[:, None] != index)).to(dtype)
+    in_same_run = index[:, None] // size == index // size
+    are_different = index[:, None] != index
+    return (in_same_run & are_different).to(dtype)
 
 
 _kept_others_matrix = cache(torch.inference_mode(False)(_make_others_matrix))
