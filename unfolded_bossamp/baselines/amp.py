@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._tensors import abs2
 from ..messages import Problem, State
@@ -21,7 +22,7 @@ class AMP(Iterative):
         tol: A problem stops when |x_new - x| <= tol |x|.
     """
 
-    threshold: torch.Tensor
+    threshold: Tensor
 
     def __init__(self, A: Any, threshold: Any, *, max_iter: int = 100, tol: float = 1e-4) -> None:
         super().__init__(A, max_iter, tol)
@@ -32,12 +33,23 @@ class AMP(Iterative):
         return state._replace(residual=problem.y), problem._replace(constants=threshold)
 
     def _step(self, state: State, problem: Problem) -> State:
-        old = present(state.residual)
-        u = torch.addcmul(state.x, problem.operator.adjoint(old), problem.step)
-        power = abs2(old).mean(-1, keepdim=True).clamp(min=problem.floor)
-        cut, size = problem.constants * (power * problem.step + problem.blind).sqrt(), u.abs()
-        x, kept = u.sgn() * (size - cut).relu(), (size > cut).to(size.dtype)
-        # A complex threshold shrinks across the phase too, which lowers its slope.
-        slopes = kept * (1 - cut / (2 * size.clamp(min=cut + problem.floor))) if u.is_complex() else kept
-        residual = problem.y - problem.operator(x) + old * (slopes.sum(-1, keepdim=True) / old.shape[-1])
-        return state._replace(x=x, support_probability=kept, residual=residual)
+        old_residual = present(state.residual)
+        m = old_residual.shape[-1]
+
+        # Decouple: u = x + Gaussian noise.
+        u = torch.addcmul(state.x, problem.operator.adjoint(old_residual), problem.step)
+        power = abs2(old_residual).mean(-1, keepdim=True).clamp(min=problem.floor)
+        deviation = (power * problem.step + problem.blind).sqrt()
+
+        # Soft thresholding, and its derivative.
+        threshold = problem.constants * deviation
+        size = u.abs()
+        x = u.sgn() * (size - threshold).relu()
+        is_kept = (size > threshold).to(size.dtype)
+        slopes = is_kept
+        if u.is_complex():  # A complex threshold shrinks across the phase too, which lowers its slope.
+            slopes = is_kept * (1 - threshold / (2 * size.clamp(min=threshold + problem.floor)))
+
+        onsager = old_residual * (slopes.sum(-1, keepdim=True) / m)
+        residual = problem.y - problem.operator(x) + onsager
+        return state._replace(x=x, support_probability=is_kept, residual=residual)

@@ -8,21 +8,28 @@ from torch import Tensor, nn
 
 from .._checks import check_count
 from .._limits import check_size
-from .._tensors import Module, abs2, real_type
+from .._tensors import Module, abs2
 from ..operators import Dense, as_operator
 from ..solver.inputs import check_entries, checked_y, working_type
 from ..structures import Groups
 from .iterative import checked_groups
+from .shrinkage import group_shrinkage
 
 # One step of the optimizer moves an entry of a matrix by this share of its typical size, times the learning rate.
 _MATRIX_PACE = 0.2
 
+# The first step size, over M / N. The eigenvalues of W A are near N / M, so from 2 on the iteration would diverge.
+_FIRST_STEP = 1.5
+
 
 class _Step(Module):
+    """What one layer learns."""
+
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
         self.change = nn.Parameter(torch.zeros_like(matrix))
-        self.log_step, self.log_threshold = (nn.Parameter(matrix.real.new_zeros(())) for _ in range(2))
+        self.log_step = nn.Parameter(matrix.real.new_zeros(()))
+        self.log_threshold = nn.Parameter(matrix.real.new_zeros(()))
 
 
 class BlockLISTA(Module):
@@ -47,7 +54,8 @@ class BlockLISTA(Module):
         if operator.batch_shape:
             raise ValueError("BlockLISTA learns its matrices for one A, of shape (M, N).")
         matrix = operator.to_dense().detach().clone()
-        self.operator, self.groups = Dense(matrix), checked_groups(groups, operator)
+        self.operator = Dense(matrix)
+        self.groups = checked_groups(groups, operator)
         inverse = torch.linalg.pinv(matrix).mT
         diagonal = (inverse * matrix).sum(0).real
         self.register_buffer("start", (inverse / torch.where(diagonal > 0, diagonal, 1.0)).contiguous())
@@ -61,21 +69,26 @@ class BlockLISTA(Module):
     def iterates(self, y: Any) -> list[Tensor]:
         """The estimate after each layer."""
         y = checked_y(y, self.operator, 1)
-        y = y.to(working_type(y.dtype, self.operator, "either")[0])
-        (m, n), tiny = self.operator.shape, torch.finfo(real_type(y.dtype)).tiny ** 0.5
+        dtype, _ = working_type(y.dtype, self.operator, "either")
+        y = y.to(dtype)
+        m, n = self.operator.shape
+        first_step = min(1.0, _FIRST_STEP * m / n)
         pace = _MATRIX_PACE * abs2(self.start).mean().sqrt()
-        estimates = [y.new_zeros(*y.shape[:-1], n)]
-        reach = self.groups.pool(abs2(self.start).sum(0)).sqrt()
+        noise_gain = self.groups.pool(abs2(self.start).sum(0)).sqrt()  # From the residual's size to a group's norm.
+
+        x = y.new_zeros(*y.shape[:-1], n)
+        estimates = []
         for layer in self.layers:
-            residual = y - self.operator(estimates[-1])
-            step = layer.get_parameter("log_step").exp() * min(1.0, 1.5 * m / n)
+            residual = y - self.operator(x)
+            step = layer.get_parameter("log_step").exp() * first_step
             matrix = self.start + pace * (self.shared_change + layer.get_parameter("change"))
-            u = estimates[-1] + step * (residual @ matrix.to(y.dtype))
-            spread = torch.linalg.vector_norm(residual, dim=-1, keepdim=True) / math.sqrt(m)
-            threshold = layer.get_parameter("log_threshold").exp() * step * spread * reach
-            norms = self.groups.pool(abs2(u)).clamp(min=tiny**2).sqrt()
-            estimates.append(u * self.groups.spread((norms - threshold).relu() / norms))
-        return estimates[1:]
+            u = x + step * (residual @ matrix.to(dtype))
+
+            residual_size = torch.linalg.vector_norm(residual, dim=-1, keepdim=True) / math.sqrt(m)
+            threshold = layer.get_parameter("log_threshold").exp() * step * residual_size * noise_gain
+            x = u * group_shrinkage(self.groups, u, threshold)
+            estimates.append(x)
+        return estimates
 
     def __repr__(self) -> str:
         count = sum(parameter.numel() for parameter in self.parameters())

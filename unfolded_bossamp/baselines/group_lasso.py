@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,21 @@ from ..messages import Problem, State, Step
 from ..operators import Dense, Operator
 from ..solver.driver import Driver
 from .iterative import Iterative, checked_groups, checked_setting, for_each_vector
+from .shrinkage import group_shrinkage
+
+_DEFAULT_PENALTY = 0.1  # The paper's, as a share of the least penalty that gives x = 0.
+
+
+class _Constants(NamedTuple):
+    correlation: Tensor  # A^H y / rho
+    threshold: Tensor  # penalty / rho
+
+
+class _Variables(NamedTuple):
+    """ADMM's variables besides the shrunk estimate, which is `state.x`."""
+
+    unshrunk: Tensor
+    dual: Tensor  # Divided by rho.
 
 
 class GroupLasso(Iterative):
@@ -47,11 +62,10 @@ class GroupLasso(Iterative):
         absolute_tol: float = 1e-4,
     ) -> None:
         super().__init__(A, max_iter, tol)
-        self.groups, self.absolute_tol = (
-            checked_groups(groups, self.operator),
-            check_number(absolute_tol, "absolute_tol", 0),
-        )
-        self.rho, self.alpha = check_number(rho, "rho"), check_number(alpha, "alpha")
+        self.groups = checked_groups(groups, self.operator)
+        self.absolute_tol = check_number(absolute_tol, "absolute_tol", least=0)
+        self.rho = check_number(rho, "rho")
+        self.alpha = check_number(alpha, "alpha")
         if rho <= 0 or not 0 < alpha < 2:
             raise ValueError(f"rho must be positive and alpha between 0 and 2, not {rho} and {alpha}.")
         self.register_buffer("penalty", None if penalty is None else checked_setting(penalty, "penalty", self.operator))
@@ -68,20 +82,25 @@ class GroupLasso(Iterative):
 
     def _start(self, state: State, problem: Problem) -> tuple[State, Problem]:
         correlation = problem.operator.adjoint(problem.y)
-        penalty = 0.1 * self._largest_norm(correlation) if self.penalty is None else self.penalty
-        constants = correlation / self.rho, for_each_vector(penalty, "penalty", problem.y) / self.rho
-        # The stage's share is ADMM's unshrunk estimate and its scaled dual variable.
-        return state._replace(stage=(state.x, state.x)), problem._replace(constants=constants)
+        penalty = self.penalty
+        if penalty is None:
+            penalty = _DEFAULT_PENALTY * self._largest_norm(correlation)
+        constants = _Constants(correlation / self.rho, for_each_vector(penalty, "penalty", problem.y) / self.rho)
+        return state._replace(stage=_Variables(state.x, state.x)), problem._replace(constants=constants)
 
     def _step(self, state: State, problem: Problem) -> State:
-        whitened, (correlation, threshold), z, dual = problem.prepared, problem.constants, state.x, state.stage[1]
-        target = correlation + z - dual
-        x = target - whitened.adjoint(whitened(target))
-        relaxed = torch.lerp(z, x, self.alpha) + dual
-        norms = self.groups.pool(abs2(relaxed)).clamp(min=torch.finfo(threshold.dtype).tiny).sqrt()
-        shrink = self.groups.spread((norms - threshold).relu() / norms)
-        z = relaxed * shrink
-        return state._replace(x=z, support_probability=shrink.sign(), stage=(x, relaxed - z))
+        whitened: Operator = problem.prepared
+        constants: _Constants = problem.constants
+
+        # Least squares, pulled towards the shrunk estimate.
+        target = constants.correlation + state.x - state.stage.dual
+        unshrunk = target - whitened.adjoint(whitened(target))
+
+        # Shrink the groups. What that takes off is the new dual variable.
+        relaxed = torch.lerp(state.x, unshrunk, self.alpha) + state.stage.dual
+        shrinkage = group_shrinkage(self.groups, relaxed, constants.threshold)
+        x = relaxed * shrinkage
+        return state._replace(x=x, support_probability=shrinkage.sign(), stage=_Variables(unshrunk, relaxed - x))
 
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history, advance=self._advance)
@@ -91,12 +110,15 @@ class GroupLasso(Iterative):
     ) -> tuple[list[State], list[Tensor]]:
         """One step under ADMM's own stopping rule: both the primal and the dual residual are small."""
         new = steps[0](old, problem)
-        vectors = (new.stage[0] - new.x, new.x - old.x, new.stage[0], new.x, new.stage[1])
-        primal, change, x, z, dual = (torch.linalg.vector_norm(vector, dim=-1) for vector in vectors)
-        slack = (
-            math.sqrt(new.x.shape[-1]) * self.absolute_tol * torch.linalg.vector_norm(problem.y, dim=-1).clamp(max=1)
-        )
-        return [new], [(primal > slack + tol * x.maximum(z)) | (self.rho * (change - tol * dual) > slack)]
+        unshrunk, dual = new.stage
+        slack = math.sqrt(new.x.shape[-1]) * self.absolute_tol * _norm(problem.y).clamp(max=1)
+        primal_is_large = _norm(unshrunk - new.x) > slack + tol * torch.maximum(_norm(unshrunk), _norm(new.x))
+        dual_is_large = self.rho * (_norm(new.x - old.x) - tol * _norm(dual)) > slack
+        return [new], [primal_is_large | dual_is_large]
+
+
+def _norm(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=-1)
 
 
 def _whiten(rho: float, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Operator:
@@ -105,7 +127,8 @@ def _whiten(rho: float, operator: Operator, energy: Tensor, dtype: torch.dtype) 
     size = 3 * m * (m + n) * math.prod(operator.batch_shape) * dtype.itemsize
     require_memory(size, f"The group lasso's factorization of a {m:,} x {n:,} matrix", "Use BOSSAMP, which needs none.")
     matrix = operator.to_dense(dtype).to(dtype)
-    root, failed = torch.linalg.cholesky_ex(matrix @ matrix.mH + rho * torch.eye(m, dtype=dtype, device=matrix.device))
+    identity = torch.eye(m, dtype=dtype, device=matrix.device)
+    root, failed = torch.linalg.cholesky_ex(matrix @ matrix.mH + rho * identity)
     if not matrix.is_meta and failed.any():
         raise ValueError(f"rho = {rho:g} is too small beside this matrix. Normalize its columns, or raise rho.")
     return Dense(torch.linalg.solve_triangular(root, matrix, upper=False).contiguous())

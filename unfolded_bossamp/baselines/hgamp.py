@@ -5,12 +5,13 @@ from collections.abc import Hashable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._checks import check_number
 from .._tensors import abs2
 from ..denoisers import SparseDenoiser
 from ..messages import Problem, State
-from ..operators import Dense
+from ..operators import Dense, Operator
 from ..priors import Prior
 from ..priors.base import check_prior
 from ..stages.base import columns_of, present
@@ -30,7 +31,7 @@ class HGAMP(Iterative):
         tol: A problem stops when |x_new - x| <= tol |x|.
     """
 
-    noise_variance: torch.Tensor
+    noise_variance: Tensor
 
     def __init__(
         self,
@@ -49,12 +50,16 @@ class HGAMP(Iterative):
             raise ValueError(f"damping must be below 1, not {damping}.")
         prior.check_broadcast(self.operator.shape[1:], last_axis_only=True)
         self.register_buffer("noise_variance", checked_setting(noise_variance, "noise_variance", self.operator))
-        device, dtype = self.operator.device, self.get_buffer("noise_variance").dtype
-        self.prior, self.groups = copy.deepcopy(prior).to(device, dtype), checked_groups(groups, self.operator)
-        self.damping, self._field = damping, prior.field
+        self.prior = copy.deepcopy(prior).to(self.operator.device, self.noise_variance.dtype)
+        self.groups = checked_groups(groups, self.operator)
+        self.damping = damping
+        self._field = prior.field
 
     def _preparation(self) -> tuple[Any, Hashable]:
-        return lambda operator, _, dtype: Dense(abs2(operator.to_dense(dtype))), "squared entries"
+        return _squared_entries, "squared entries"
+
+    def _noise(self) -> Tensor:
+        return self.noise_variance
 
     def _denoiser(self) -> SparseDenoiser:
         return SparseDenoiser(self.prior, self.groups, None, immediate=True)
@@ -65,13 +70,24 @@ class HGAMP(Iterative):
         return state._replace(x=x, noise_variance=noise, residual=torch.zeros_like(problem.y), stage=x), problem
 
     def _step(self, state: State, problem: Problem) -> State:
-        old, operator, squares = present(state.residual), problem.operator, problem.prepared
-        spread = squares(state.variance)
-        precision = 1 / (spread + state.noise_variance)
-        residual = torch.lerp((problem.y - operator(state.x) + spread * old) * precision, old, self.damping)
-        anchor = torch.lerp(state.x, state.stage, self.damping)
+        """`state.residual` is GAMP's scaled residual, and `state.stage` its damped estimate."""
+        operator = problem.operator
+        squares: Operator = problem.prepared
+        old_residual = present(state.residual)
+
+        # The output step: predict each measurement, with the Onsager correction.
+        predicted_variance = squares(state.variance)
+        precision = 1 / (predicted_variance + state.noise_variance)
+        residual = (problem.y - operator(state.x) + predicted_variance * old_residual) * precision
+        residual = torch.lerp(residual, old_residual, self.damping)
+
+        # The input step: u = x + Gaussian noise, whose variance is `step`.
+        damped_x = torch.lerp(state.x, state.stage, self.damping)
         step, blind = columns_of(squares.adjoint(precision))
-        posterior = self._denoiser().denoise(
-            torch.addcmul(anchor, operator.adjoint(residual), step), step + blind, state
-        )
-        return state.after(posterior)._replace(x=posterior.mean, residual=residual, stage=anchor)
+        u = torch.addcmul(damped_x, operator.adjoint(residual), step)
+        posterior = self._denoiser().denoise(u, step + blind, state)
+        return state.after(posterior)._replace(x=posterior.mean, residual=residual, stage=damped_x)
+
+
+def _squared_entries(operator: Operator, energy: Tensor, dtype: torch.dtype) -> Operator:
+    return Dense(abs2(operator.to_dense(dtype)))

@@ -29,7 +29,8 @@ class Iterative(Borrower):
     def __init__(self, A: Any, max_iter: int, tol: float) -> None:
         super().__init__()
         self.operator = own_operator(A)
-        self.max_iter, self.tol = check_count(max_iter, "max_iter"), check_number(tol, "tol", least=0)
+        self.max_iter = check_count(max_iter, "max_iter")
+        self.tol = check_number(tol, "tol", least=0)
 
     def forward(self, y: Any) -> Tensor:
         """The estimate (..., N) from `y` (..., M)."""
@@ -44,9 +45,10 @@ class Iterative(Borrower):
         if self.tol:
             check_finite(y, "y")
         with without_autocast(y.device):
-            recipe = Recipe(*self._preparation(), *working_type(y.dtype, self.operator, self._field))
-            ready = prepared(self.operator, recipe)
-            frame = Frame.entering(y, getattr(self, "noise_variance", None), ready)
+            prepare, key = self._preparation()
+            dtype, split = working_type(y.dtype, self.operator, self._field)
+            ready = prepared(self.operator, Recipe(prepare, key, dtype, split))
+            frame = Frame.entering(y, self._noise(), ready)
             state, problem = blank(frame.measured, ready)
             zeros = state.extrinsic
             state, problem = self._start(state._replace(variance=zeros, support_probability=zeros), problem)
@@ -60,6 +62,10 @@ class Iterative(Borrower):
         """A stage's `prepare` and its key. The operator keeps them, so neither may hold this module."""
         return no_work, None
 
+    def _noise(self) -> Tensor | None:
+        """The variance of the noise, for a method that is given it."""
+        return None
+
     def _driver(self, steps: list[Step], history: bool) -> Driver:
         return Driver(steps, self.tol, history=history)
 
@@ -71,10 +77,13 @@ class Iterative(Borrower):
 
 
 def checked_setting(value: Any, name: str, operator: Operator) -> Tensor:
+    """A copy of nonnegative numbers, on the device and at the precision of the operator."""
     setting = as_tensor(value, name)
     if setting.is_complex() or not (setting.isfinite() & (setting >= 0)).all():
         raise ValueError(f"{name} must be real, finite and at least 0.")
-    return moved(setting.detach().to("cpu", copy=True).to(real_type(operator.dtype or torch.float64)), operator.device)
+    dtype = real_type(operator.dtype or torch.float64)
+    on_cpu = setting.detach().to("cpu", copy=True)
+    return moved(on_cpu.to(dtype), operator.device)
 
 
 def for_each_vector(setting: Tensor, name: str, y: Tensor) -> Tensor:

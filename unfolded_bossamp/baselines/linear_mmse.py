@@ -36,9 +36,13 @@ class LinearMMSE(Borrower):
             y = self.operator(x)
         noise = abs2(y).mean() * 10 ** (-check_number(snr_db, "snr_db") / 10)
         mean = x.mean(0)
-        x, y = (x - mean).to(y.dtype), y - y.mean(0)
-        covariance = y.mH @ y / len(y) + noise * torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-        gain = torch.linalg.pinv(covariance, hermitian=True) @ (y.mH @ x / len(y))
+        centered_x = (x - mean).to(y.dtype)
+        centered_y = y - y.mean(0)
+
+        count, m = y.shape
+        covariance = centered_y.mH @ centered_y / count + noise * torch.eye(m, dtype=y.dtype, device=y.device)
+        cross_covariance = centered_y.mH @ centered_x / count
+        gain = torch.linalg.pinv(covariance, hermitian=True) @ cross_covariance
         self.register_buffer("mean", with_precision(mean, signals.dtype))
         self.register_buffer("gain", with_precision(gain, signals.dtype))
 
@@ -46,6 +50,6 @@ class LinearMMSE(Borrower):
         """The estimate (..., N) from `y` (..., M)."""
         y = as_tensor(y, "y", device=self.mean.device)
         check_shapes(y, self.operator, 1)
-        miss = y - self.operator(self.mean)
-        dtype = torch.promote_types(miss.dtype, self.gain.dtype)
-        return self.mean + miss.to(dtype) @ self.gain.to(dtype)
+        residual = y - self.operator(self.mean)
+        dtype = torch.promote_types(residual.dtype, self.gain.dtype)
+        return self.mean + residual.to(dtype) @ self.gain.to(dtype)
