@@ -1,7 +1,6 @@
 """State evolution: the effective noise of one iteration follows from the error of the one before."""
 
 import math
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from .channel import Channel, group_size
 
 _NOISELESS_DB = 200.0
 _STEPS_A_DECADE = 25
+_BISECTIONS = 24
 
 
 def state_evolution(
@@ -38,11 +38,14 @@ def state_evolution(
     """
     if check_number(undersampling, "undersampling") <= 0:
         raise ValueError(f"undersampling is M / N and must be positive, not {undersampling}.")
-    channel, noise = Channel(prior, group_size(structure, blocks), is_complex), _noise_share(snr_db)
-    errors = [1.0]
+    channel = Channel(prior, group_size(structure, blocks), is_complex)
+    noise = _noise_share(snr_db)
+    error = 1.0
+    errors = []
     for _ in range(check_count(iterations, "iterations")):
-        errors.append(channel.mse((noise + errors[-1]) * channel.power / undersampling) / channel.power)
-    return torch.tensor(errors[1:], dtype=torch.float64)
+        error = channel.nmse((noise + error) / undersampling)
+        errors.append(error)
+    return torch.tensor(errors, dtype=torch.float64)
 
 
 def measurements_needed(
@@ -63,28 +66,39 @@ def measurements_needed(
     check_count(n, "n")
     if not -_NOISELESS_DB / 2 <= check_number(nmse_db, "nmse_db") < 0:
         raise ValueError(f"nmse_db is the error to reach, from -100 to just below 0, not {nmse_db}.")
-    channel, noise, target = (
-        Channel(prior, group_size(structure, blocks), is_complex),
-        _noise_share(snr_db),
-        10 ** (nmse_db / 10),
-    )
-
-    @cache
-    def error(level: float) -> float:
-        return channel.mse(10**level * channel.power) / channel.power
+    channel = Channel(prior, group_size(structure, blocks), is_complex)
+    noise = _noise_share(snr_db)
 
     # The iteration passes an effective noise b only if M / N > (noise + error(b)) / b. So the answer is the largest
-    # such bound between the start and the b at which the error is the target.
-    top = math.log10(n * (1 + noise))
-    low, high = -_NOISELESS_DB / 10, top
-    for _ in range(24):
+    # such bound between the b at which the error is the target, and the b at which a single measurement starts.
+    # A level is log10(b).
+    highest = math.log10(n * (1 + noise))
+    level = _level_of_error(channel, 10 ** (nmse_db / 10), highest)
+    needed = 0.0
+    while level <= highest:
+        effective_noise = 10**level
+        if (noise + 1) / effective_noise <= needed:  # The error is at most 1, so no later bound is larger.
+            break
+        needed = max(needed, (noise + channel.nmse(effective_noise)) / effective_noise)
+        level += 1 / _STEPS_A_DECADE
+    return max(1, math.ceil(needed * n))
+
+
+def _level_of_error(channel: Channel, target: float, highest: float) -> float:
+    """The log10 of the largest effective noise at which the error is at most `target`, by bisection."""
+    low = -_NOISELESS_DB / 10
+    high = highest
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if error(middle) <= target else (low, middle)
-    bound, level = 0.0, low
-    while (noise + 1) / 10**level > bound and level <= top:
-        bound, level = max(bound, (noise + error(level)) / 10**level), level + 1 / _STEPS_A_DECADE
-    return max(1, math.ceil(bound * n))
+        if channel.nmse(10**middle) <= target:
+            low = middle
+        else:
+            high = middle
+    return low
 
 
 def _noise_share(snr_db: float) -> float:
-    return 10 ** (-check_number(_NOISELESS_DB if snr_db == math.inf else snr_db, "snr_db") / 10)
+    """The noise's power over that of the clean measurements."""
+    if snr_db == math.inf:
+        snr_db = _NOISELESS_DB
+    return 10 ** (-check_number(snr_db, "snr_db") / 10)
