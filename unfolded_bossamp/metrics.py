@@ -31,10 +31,12 @@ def db(value: Any) -> Tensor:
 
 
 def _pair(estimate: Any, truth: Any) -> tuple[Tensor, Tensor]:
-    estimate = as_tensor(estimate, "estimate", device=truth.device if isinstance(truth, Tensor) else None)
+    device = truth.device if isinstance(truth, Tensor) else None
+    estimate = as_tensor(estimate, "estimate", device=device)
     truth = as_tensor(truth, "truth", device=estimate.device)
     sides = zip(reversed(estimate.shape), reversed(truth.shape), strict=False)
-    if not truth.ndim or estimate.shape[-1:] != truth.shape[-1:] or any(a != b and 1 not in (a, b) for a, b in sides):
+    do_broadcast = all(a == b or 1 in (a, b) for a, b in sides)
+    if not truth.ndim or estimate.shape[-1:] != truth.shape[-1:] or not do_broadcast:
         raise ValueError(
             f"estimate has shape {tuple(estimate.shape)} and truth {tuple(truth.shape)}. "
             "Give both the same vectors on the last axis."
@@ -45,6 +47,7 @@ def _pair(estimate: Any, truth: Any) -> tuple[Tensor, Tensor]:
 def _relative(error: Tensor, truth: Tensor) -> Tensor:
     unit = truth.detach().abs().amax(-1, keepdim=True)  # Squares of extreme values would leave float32's range.
     unit = torch.where(unit > 0, unit, 1.0)
-    missed, energy = abs2(error / unit).sum(-1), abs2(truth / unit).sum(-1)
+    missed = abs2(error / unit).sum(-1)
+    energy = abs2(truth / unit).sum(-1)
     ratio = missed / torch.where(energy == 0, 1.0, energy)
     return torch.where((energy == 0) & (missed > 0), torch.inf, ratio)

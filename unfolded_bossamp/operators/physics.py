@@ -159,13 +159,15 @@ def _layout_of(physics: Any, y: Any) -> _Layout:
             raise ValueError(f"This physics is made for a batch of {len(image)} images, but y holds {len(parts[0])}.")
         batch = (len(image),)
     is_complex = any(part.is_complex() for part in (*parts, image))
+    dtype = complex_type(parts[0].dtype) if is_complex else parts[0].dtype
+    real_domain = is_complex and not image.is_complex()
     return _Layout(
         batch=batch,
         image=tuple(image.shape[1:]),
         parts=tuple(tuple(part.shape[1:]) for part in parts),
         container=container,
-        dtype=complex_type(parts[0].dtype) if is_complex else parts[0].dtype,
-        real_domain=is_complex and not image.is_complex(),
+        dtype=dtype,
+        real_domain=real_domain,
         device=parts[0].device,
     )
 
