@@ -3,11 +3,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, special
+from scipy import integrate, special, stats
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, measure, signals
+from unfolded_bossamp.messages import Prediction
 
 NOISE = 0.04
 
@@ -100,6 +101,36 @@ def test_with_nothing_missing_the_answer_is_that_under_gaussian_noise(linear):
         for each in (None, ub.Missing())
     )
     assert_close(*(solver(y) for solver in solvers), atol=1e-6, rtol=0)
+
+
+def test_each_part_of_a_complex_measurement_has_half_of_the_variance():
+    y = torch.tensor([1 + 1j, 1 - 1j, -1 - 1j], dtype=torch.cdouble)
+    mean, variance = torch.tensor([0.3 - 0.2j, -0.5 + 0.1j, 0.9 - 0.4j], dtype=torch.cdouble), 0.8
+    likelihood = ub.Quantized([0])
+    solver = ub.BOSSAMP(matrix(3, 4, dtype=y.dtype), ub.SparseGaussian(0.5), likelihood=likelihood, noise_variance=0)
+    state, problem = solver.start(y)
+    state = likelihood.answer(state, problem, lambda *_: Prediction(mean, torch.tensor([variance]).double()))
+    pseudo_y, pseudo_noise = state.measurements(problem)
+
+    # One bit cuts each part's Gaussian at zero. The pseudo-measurement must give the same posterior.
+    signs, centers = torch.view_as_real(y).numpy(), torch.view_as_real(mean).numpy()
+    deviation = (variance / 2) ** 0.5
+    cut = stats.truncnorm(-signs * centers / deviation, np.inf, signs * centers, deviation)
+    gain = variance / (variance + pseudo_noise)
+    assert_close(torch.view_as_real(mean + gain * (pseudo_y - mean)), torch.tensor(signs * cut.mean()))
+    assert float(gain * pseudo_noise) == pytest.approx(cut.var().sum(-1).mean())
+
+
+def test_the_share_of_outliers_is_tuned_to_each_vector():
+    A, x = matrix(300, 96), signals(2, 96)
+    shares = torch.tensor([[0.03], [0.3]]).double()
+    wild = 10 * torch.randn(2, 300).sign() * (torch.rand(2, 300).argsort() < 300 * shares)
+    y, noise = measure(A, x)
+    solver = ub.BOSSAMP(A, ub.SparseGaussian(1 / 6), likelihood=ub.Outliers(0.1), noise_variance=noise)
+    state, problem = solver.start(y + wild)
+    for _ in range(10):
+        state = solver.layers[0](state, problem)
+    assert_close(state.likelihood.tuned["share"].flatten(), shares.flatten(), atol=0.005, rtol=0)
 
 
 def instruments(size, rows):

@@ -1,6 +1,7 @@
 """Operators from users' functions and from other libraries' objects."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pylops
@@ -123,3 +124,12 @@ def test_a_missing_rmatvec_is_named():
 def test_a_wrapped_linear_operator_pickles(wrap):
     matrix = RANDOM.normal(size=(3, 5))
     assert_close(pickle.loads(pickle.dumps(as_operator(wrap(matrix)))).to_dense(), torch.tensor(matrix))
+
+
+def test_trying_numpy_functions_and_sparse_products_neither_warns_nor_changes_the_filters(monkeypatch):
+    matrix = RANDOM.normal(size=(5, 24))
+    with warnings.catch_warnings(action="error"):
+        monkeypatch.setattr(warnings, "catch_warnings", None)  # It is not thread-safe.
+        as_operator((matrix.dot, matrix.T.dot), torch.ones(5), shape=SHAPE)
+        as_operator(scipy.sparse.csr_array(matrix))(torch.ones(24))
+        monkeypatch.undo()
