@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from types import UnionType
 from typing import Any, Union, get_args, get_origin
@@ -54,56 +54,98 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
 
     The result's `given` holds the keys that the user set.
     """
-    actions = {flag[2:]: a for a in parser._actions for flag in a.option_strings if flag.startswith("--")}
-    flags, given, words = set(actions), set(), [re.sub(r"^-o(?==|$)", "--output", word) for word in arguments]
+    types = _flag_types(parser)
+    words = [re.sub(r"^-o(?==|$)", "--output", word) for word in arguments]
+    given = set()
     configs: list[str] = []
     others: list[str] = []
     while words:
-        if not (word := words.pop(0)).startswith("--") or word == "--":
+        word = words.pop(0)
+        if not word.startswith("--") or word == "--":
             others.append(word)
             continue
         name, equals, value = word[2:].partition("=")
         name = name.replace("-", "_")
-        _check_key(name, flags, f"There is no flag --{name}.")
+        _check_key(name, types, f"There is no flag --{name}.")
         if name == "config":
             path = value if equals or not words else words.pop(0)
-            for key in _keys(content := _read_config(Path(path)), flags):
-                _check_key(key, flags, f"{path} has the unknown key {key!r}.")
+            content = _read_config(Path(path))
+            for key in _keys(content, types):
+                _check_key(key, types, f"{path} has the unknown key {key!r}.")
                 given.add(key)
             configs += ["--config", json.dumps(content, default=str)]
         else:
             given.add(name)
-            spelled = _spelled_out(getattr(actions.get(name), "_typehint", None), [value] if equals else [], words)
-            others.append(f"--{name}{equals}{value}" if spelled is None else f"--{name}={spelled}")
+            spelled = _take_value(types.get(name), value if equals else None, words)
+            others.append(f"--{name}" if spelled is None else f"--{name}={spelled}")
     options = parser.parse_args(configs + others)
     options["given"] = given
     return options
 
 
-def _spelled_out(kind: Any, values: list[str], words: list[str]) -> str | None:
-    """The value of a bare switch, or of a list written as `a b`, `a,b` or `28x28`. It takes from `words`."""
-    kinds = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
-    lists = [option for option in kinds if get_origin(option) in (list, tuple)]
-    if bool in kinds and not values and (not words or words[0].lower() not in ("true", "false", "null")):
-        return "true"
+def _flag_types(parser: ArgumentParser) -> dict[str, Any]:
+    """Each flag's name without its dashes, and its type hint if it has one."""
+    types = {}
+    for action in parser._actions:
+        for flag in action.option_strings:
+            if flag.startswith("--"):
+                types[flag[2:]] = getattr(action, "_typehint", None)
+    return types
+
+
+def _take_value(hint: Any, attached: str | None, words: list[str]) -> str | None:
+    """A flag's value as jsonargparse wants it. None leaves it to take the next word.
+
+    Args:
+        hint: The flag's type.
+        attached: What follows an equals sign in the flag.
+        words: The arguments after the flag. Those of a list are removed from it.
+    """
+    kinds = get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+    if bool in kinds and attached is None:
+        has_value = words and words[0].lower() in ("true", "false", "null")
+        if not has_value:
+            return "true"
+    lists = [kind for kind in kinds if get_origin(kind) in (list, tuple)]
     if not lists:
-        return None
-    numeric = get_args(lists[0])[0] is not str
-    while words and not words[0].startswith("--") and (not (values and numeric) or _NUMBER.fullmatch(words[0])):
+        return attached
+
+    is_numeric = get_args(lists[0])[0] is not str
+    values = [] if attached is None else [attached]
+    while words and not words[0].startswith("--"):
+        if values and is_numeric and not _NUMBER.fullmatch(words[0]):
+            break
         values.append(words.pop(0))
-    if str in kinds and len(values) == 1 and not _NUMBER.fullmatch(values[0].lstrip("[").partition(",")[0]):
+    if str in kinds and len(values) == 1 and not _starts_with_number(values[0]):
         return values[0]  # A file.
-    text = re.sub(r"(?<=\d)x(?=\d)", ",", ",".join(value.strip(",") for value in values))
-    text = re.sub(r"(?<![.\w])inf\b", ".inf", text, flags=re.I) if numeric else text  # YAML's spelling.
-    alone = text == "null" or (float in kinds and "," not in text)
-    return text if alone or text.startswith("[") else f"[{text}]"
+    return _as_yaml(values, is_numeric, may_be_number=float in kinds)
 
 
-def _check_key(key: str, known: set[str], complaint: str) -> None:
-    if key in known or key.partition(".")[0] in known.intersection(_OPEN_KEYS):
+def _starts_with_number(value: str) -> bool:
+    first, _, _ = value.lstrip("[").partition(",")
+    return bool(_NUMBER.fullmatch(first))
+
+
+def _as_yaml(values: list[str], is_numeric: bool, may_be_number: bool) -> str:
+    """A list that was written as `a b`, `a,b` or `28x28`."""
+    text = ",".join(value.strip(",") for value in values)
+    text = re.sub(r"(?<=\d)x(?=\d)", ",", text)
+    if is_numeric:
+        text = re.sub(r"(?<![.\w])inf\b", ".inf", text, flags=re.I)
+    is_one_number = may_be_number and "," not in text
+    if is_one_number or text == "null" or text.startswith("["):
+        return text
+    return f"[{text}]"
+
+
+def _check_key(key: str, known: Collection[str], complaint: str) -> None:
+    section, _, _ = key.partition(".")
+    if key in known or (section in known and section in _OPEN_KEYS):
         return
-    elsewhere = sorted(name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2])
-    raise ValueError(complaint + (f" Did you mean {elsewhere[0]!r}?" if elsewhere else did_you_mean(key, known)))
+    last_part = key.split(".")[-1]
+    elsewhere = sorted(name for name in known if name.split(".")[-1] == last_part)
+    advice = f" Did you mean {elsewhere[0]!r}?" if elsewhere else did_you_mean(key, known)
+    raise ValueError(complaint + advice)
 
 
 def _read_config(path: Path) -> dict[str, Any]:
@@ -120,7 +162,7 @@ def _read_config(path: Path) -> dict[str, Any]:
     return content
 
 
-def _keys(content: dict[str, Any], known: set[str], prefix: str = "") -> Iterator[str]:
+def _keys(content: dict[str, Any], known: Collection[str], prefix: str = "") -> Iterator[str]:
     for name, value in content.items():
         key = f"{prefix}{name}"
         if isinstance(value, dict) and any(flag.startswith(f"{key}.") for flag in known):
