@@ -11,7 +11,7 @@ from PIL import Image
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, signals
 from unfolded_bossamp.cli import main
-from unfolded_bossamp.cli.recovery import solving, waiting
+from unfolded_bossamp.cli.recovery import waiting
 from unfolded_bossamp.cli.recovery.wording import with_flags
 from unfolded_bossamp.files.reading import read_array
 
@@ -33,19 +33,6 @@ def problem(tmp_path, monkeypatch):
     Image.fromarray(MASK).save("mask.png")
     Image.fromarray(np.fft.fftshift(MASK)).save("centered.tif")
     return A, x, y
-
-
-@pytest.fixture
-def call(monkeypatch):
-    """What the command passes to `recover`, which then fails."""
-    seen = {}
-
-    def record(A, y, **options):
-        seen.update(options, A=A, y=y)
-        raise ValueError("Recorded.")
-
-    monkeypatch.setattr(solving, "recover", record)
-    return seen
 
 
 def run(arguments):

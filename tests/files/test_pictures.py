@@ -4,9 +4,10 @@ import sys
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps, features
 
 from unfolded_bossamp.files.pictures import read_pictures
+from unfolded_bossamp.files.reading import read_array
 
 DEEP = np.random.default_rng(0).integers(0, 2**16, (5, 7, 3), dtype=np.uint16)
 COLOR = (DEEP >> 8).astype(np.uint8)
@@ -63,8 +64,8 @@ import numpy as np
 from unfolded_bossamp.files.pictures import read_pages
 from unfolded_bossamp.files.writing import check_format, write_array
 folder = Path(sys.argv[1])
-write_array(folder / "written.png", read_pages(folder / "deep.png")[0], bits=16)
-np.savez(folder / "read.npz", **{path.name: read_pages(path)[0] for path in folder.iterdir()})
+write_array(folder / "written.png", read_pages(folder / "deep.png")[0].values, bits=16)
+np.savez(folder / "read.npz", **{path.name: read_pages(path)[0].values for path in folder.iterdir()})
 check_format("color.png", (5, 7, 3), 16)
 """
     ended = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
@@ -104,3 +105,77 @@ def test_a_stack_that_was_cut_short_does_not_pass_for_fewer_pages(tmp_path):
     path.write_bytes(path.read_bytes()[:second])
     with pytest.raises(ValueError, match="truncated"):
         read_pictures(tmp_path)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("name", ["photo.jpg", "photo.png", "photo.webp", "photo.tif"])
+def test_a_picture_is_turned_as_a_viewer_shows_it(name, orientation, tmp_path):
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(COLOR).save(tmp_path / name, exif=exif)
+    with open(tmp_path / name, "rb") as file:
+        shown = np.asarray(ImageOps.exif_transpose(Image.open(file)))
+    assert shown.shape == ((5, 7, 3) if orientation < 5 else (7, 5, 3))
+    np.testing.assert_allclose(read_array(tmp_path / name), shown / 255, atol=1e-7)
+
+
+@pytest.mark.parametrize("imagej", [True, False])
+@pytest.mark.parametrize("stack", [DEEP.transpose(2, 0, 1)[:2], np.stack([COLOR, 255 - COLOR])], ids=["gray", "color"])
+def test_a_stack_behind_one_page_gives_all_its_pictures(stack, imagej, tmp_path):
+    tifffile.imwrite(tmp_path / "stack.tif", stack, imagej=imagej, truncate=True)
+    np.testing.assert_allclose(read_array(tmp_path / "stack.tif"), stack / np.iinfo(stack.dtype).max, atol=1e-7)
+
+
+def test_an_imagej_stack_that_was_cut_short_gets_a_word(tmp_path, caplog):
+    path = tmp_path / "stack.tif"
+    tifffile.imwrite(path, np.stack([GRAY] * 5), imagej=True, truncate=True)
+    path.write_bytes(path.read_bytes()[:-40])
+    read_array(path)
+    assert "announces 5 pictures, but only 1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [
+        *((f"gray.{suffix}", GRAY) for suffix in ("gif", "webp", "pgm", "tga", "pcx", "sgi", "jp2", "dib")),
+        *((f"color.{suffix}", COLOR) for suffix in ("webp", "ppm", "tga", "qoi", "dds")),
+        *((f"deep.{suffix}", DEEP[..., 0]) for suffix in ("pgm", "jp2")),
+        ("mask.pbm", GRAY > 99),
+        ("float.pfm", GRAY - np.float32(99.5)),
+    ],
+)
+def test_pillows_other_formats_are_read(name, stored, tmp_path):
+    if name.endswith("jp2") and not features.check("jpg_2000"):
+        pytest.skip("Pillow was built without JPEG 2000")
+    Image.fromarray(stored).save(tmp_path / name, lossless=True)
+    white = np.iinfo(stored.dtype).max if stored.dtype.kind == "u" else 1
+    np.testing.assert_allclose(read_array(tmp_path / name), stored / white, atol=1e-7)
+
+
+def test_an_animation_is_a_stack(tmp_path):
+    frames = [Image.fromarray(GRAY), Image.fromarray(255 - GRAY)]
+    frames[0].save(tmp_path / "film.gif", save_all=True, append_images=frames[1:])
+    np.testing.assert_allclose(read_array(tmp_path / "film.gif"), np.stack(frames) / 255, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["figure.eps", "figure.png", "figure.gif"])
+def test_postscript_is_never_run(name, tmp_path, monkeypatch):
+    Image.fromarray(GRAY).save(tmp_path / name, format="EPS")
+    monkeypatch.setattr("PIL.EpsImagePlugin.Ghostscript", lambda *_, **__: pytest.fail("Ghostscript was called."))
+    with pytest.raises(ValueError, match="PostScript"):
+        read_array(tmp_path / name)
+    with pytest.raises(ValueError, match="holds no picture|is damaged"):
+        read_pictures(tmp_path)
+
+
+def test_text_under_a_rare_picture_suffix_is_still_text(tmp_path):
+    (tmp_path / "y.im").write_text("1.5\n2.5\n")
+    assert read_array(tmp_path / "y.im").tolist() == [[1.5], [2.5]]
+
+
+def test_a_folder_uses_rare_formats_only_if_it_has_no_others(tmp_path, caplog):
+    Image.fromarray(GRAY).save(tmp_path / "preview.gif")
+    assert [picture.shape for picture in read_pictures(tmp_path)] == [(5, 7)]
+    Image.fromarray(COLOR).save(tmp_path / "a.png")
+    assert [picture.shape for picture in read_pictures(tmp_path)] == [(5, 7, 3)]
+    assert "preview.gif" in caplog.text

@@ -1,3 +1,4 @@
+import errno
 import os
 import pickle
 
@@ -150,6 +151,39 @@ def test_a_mapped_file_may_exceed_memory(tmp_path, monkeypatch):
     assert read_array(tmp_path / "A.npy", memory_map=True).shape == (500, 500)
     with pytest.raises(ValueError, match="BOSSAMP_MEMORY_GB"):
         read_array(tmp_path / "A.npy")
+
+
+@pytest.mark.parametrize(
+    "error",
+    [MemoryError(), OSError(errno.ENOMEM, "no room"), RuntimeError("DefaultCPUAllocator: can't allocate memory")],
+)
+def test_running_out_of_memory_is_not_blamed_on_the_file(error, tmp_path, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
+
+    np.save(tmp_path / "A.npy", A)
+    monkeypatch.setattr(np, "load", fail)
+    with pytest.raises(ValueError, match="^Memory ran out while reading .*A.npy"):
+        read_array(tmp_path / "A.npy")
+
+
+def test_an_hdf5_dataset_is_one_variable_under_all_its_names(tmp_path):
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["secret"] = A
+    path = tmp_path / "linked.h5"
+    with h5py.File(path, "w") as file:
+        file["a/data"] = A
+        file["hard"], file["z"], file["a/up"] = file["a/data"], file["a"], file["/"]
+        file["soft"], file["ring"] = h5py.SoftLink("/z/data"), h5py.SoftLink("/ring")
+        file["outside"], file["through"] = h5py.ExternalLink("other.h5", "/"), h5py.SoftLink("/outside/secret")
+    for name in ("", ":hard", ":soft", ":z/data", ":/z/data:1-3", ":data", ":1-3"):
+        assert read_array(f"{path}{name}").tolist() == A.tolist()
+    for name in ("outside/secret", "through", "ring"):
+        with pytest.raises(ValueError, match="no numeric variable"):
+            read_array(f"{path}:{name}")
+    with h5py.File(path, "a") as file:
+        file["noise"], file["y"] = 0 * A, file["a/data"]
+    assert read_array(path, role="y").tolist() == A.tolist()
 
 
 def test_labels_come_from_binary_files_too(tmp_path):

@@ -12,6 +12,7 @@ from typing import Any
 
 from .. import __version__
 from .._arguments import check_choice
+from ..files.errors import is_out_of_memory
 from ..files.notes import LOG
 
 COMMANDS = {
@@ -28,43 +29,57 @@ _EXAMPLES = {
     "export": ("export runs/001/model.safetensors model.onnx", "export runs/001/model.safetensors model.pt2"),
 }
 _MISTAKES = (ValueError, TypeError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError, ArgumentError)
+_MISTAKE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141  # Exit statuses, as shells have them.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A mistake is reported in a line or two, not a traceback."""
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:
+        arguments = sys.argv[1:]
+    command, *rest = arguments or ["--help"]
     if command in ("-h", "--help"):
-        print(f"{examples_of('')}\n\nusage: unfolded-bossamp {{{','.join(COMMANDS)}}} [--help] | --version\n")
-        print(*(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()), sep="\n")
+        _print_overview()
         return 0
     if command == "--version" or rest == ["--version"]:
         print(f"unfolded-bossamp {__version__}")
         return 0
     try:
-        module = importlib.import_module(f"{__name__}.{check_choice(command, 'unfolded-bossamp', COMMANDS)}")
-        from .parsing import parse
-        from .sizes import check_sizes
-
-        with warnings.catch_warnings(), _printing_notes():
-            warnings.showwarning = _show_warning
-            options = parse(module.parser(), rest)
-            check_sizes(options)
-            module.run(options)
+        _run(check_choice(command, "unfolded-bossamp", COMMANDS), rest)
     except KeyboardInterrupt:
         print("Interrupted. Files that were already written are whole.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # The reader of the output, such as head, has seen enough.
-        return 141
+        return _BROKEN_PIPE
     except Exception as error:
         if os.environ.get("BOSSAMP_DEBUG") or not _is_mistake(error):
             raise
         print(f"error: {_one_line(error) or type(error).__name__}", file=sys.stderr)
-        return 2
+        return _MISTAKE
     return 0
 
 
 def examples_of(command: str) -> str:
-    return "\n".join(["Examples:", *(f"  unfolded-bossamp {example}" for example in _EXAMPLES[command])])
+    lines = [f"  unfolded-bossamp {example}" for example in _EXAMPLES[command]]
+    return "\n".join(["Examples:", *lines])
+
+
+def _print_overview() -> None:
+    names = ",".join(COMMANDS)
+    print(f"{examples_of('')}\n\nusage: unfolded-bossamp {{{names}}} [--help] | --version\n")
+    for name, purpose in COMMANDS.items():
+        print(f"  {name:10}{purpose}")
+
+
+def _run(command: str, arguments: Sequence[str]) -> None:
+    from .parsing import parse
+    from .sizes import check_sizes
+
+    module = importlib.import_module(f"{__name__}.{command}")
+    with warnings.catch_warnings(), _printing_notes():
+        warnings.showwarning = _show_warning
+        options = parse(module.parser(), arguments)
+        check_sizes(options)
+        module.run(options)
 
 
 @contextlib.contextmanager
@@ -73,7 +88,8 @@ def _printing_notes() -> Iterator[None]:
     said = set()
 
     def print_instead(record: logging.LogRecord) -> bool:
-        if record.msg not in said and os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0":
+        rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0"))
+        if record.msg not in said and rank == "0":
             print(_one_line(record.msg))
         said.add(record.msg)
         return False
@@ -89,13 +105,15 @@ def _printing_notes() -> Iterator[None]:
 
 
 def _is_mistake(error: Exception) -> bool:
-    out_of_memory = isinstance(error, RuntimeError) and "allocate" in str(error)
-    return isinstance(error, _MISTAKES) or out_of_memory or type(error).__name__ == "MisconfigurationException"
+    if isinstance(error, _MISTAKES) or is_out_of_memory(error):
+        return True
+    return type(error).__name__ == "MisconfigurationException"  # Lightning's, which is slow to import.
 
 
 def _one_line(message: object) -> str:
     """Users' text may hold control characters, which must not reach the terminal."""
-    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(str(message).split()))
+    line = " ".join(str(message).split())
+    return "".join(letter if letter.isprintable() else "?" for letter in line)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

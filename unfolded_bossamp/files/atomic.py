@@ -9,12 +9,15 @@ from pathlib import Path
 
 from .sources import StrPath, split_source
 
+_LONGEST_STEM = 40  # Characters, so that the temporary name stays within the file system's limit.
+
 
 @contextlib.contextmanager
 def whole_file(path: StrPath) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds and is removed if it does not."""
     target = _target(path)
-    temporary = target.with_name(f".{target.stem[:40]}-{secrets.token_hex(4)}{Path(path).suffix}")
+    stem = target.stem[:_LONGEST_STEM]
+    temporary = target.with_name(f".{stem}-{secrets.token_hex(4)}{Path(path).suffix}")
     try:
         temporary.touch(exist_ok=False)
         permissions = temporary.stat().st_mode  # Taken now, as some writers put a private file in its place.
@@ -37,7 +40,8 @@ def check_writable(path: StrPath, inputs: Iterable[StrPath | None] = ()) -> None
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}. Create it first.")
     if target.exists():
-        for source, _ in (split_source(spec) for spec in inputs if spec):
+        for given in filter(None, inputs):
+            source, _ = split_source(given)
             if source.exists() and source.samefile(target):
                 raise ValueError(f"Cannot write {path}: it is also an input. Choose another name for the output.")
         if not os.access(target, os.W_OK):

@@ -2,19 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-
-# The answers that a file allows to "is this a margin?", each with its rank. A later rank serves only where no earlier
-# one gives a usable shape, and two answers of one rank are an ambiguity.
-Answers = Mapping[bool, int]
-YES: Answers = {True: 0}
-LIKELY: Answers = {True: 0, False: 1}
-EITHER: Answers = {False: 0, True: 0}
-UNLIKELY: Answers = {False: 0, True: 1}
-NO: Answers = {False: 0}
 
 _IDS = re.compile(r"ids?|idx|index|indice|indeks|nr|unnamed|序号|编号|番号|номер")
 _AXES = re.compile(
@@ -26,90 +18,165 @@ _AXES = re.compile(
 _MAYBE_AXES = re.compile(
     r"[tfxnk#λ]|no|num(ber|ero)?|row|samples?|step|frame|point|pixel|channel|lambda|nm|hz|[mn]?s|sec"
 )
-_NO_CHANCE = 8  # So many random values are in order once in 20,000 times.
+_LONG = 8  # So many random values are in order once in 20,000 times.
+_VERY_LONG = 12  # And so many once in 240 million times.
+# How far an even line may be off, in steps. A long one is allowed what rounding and a clock's jitter do.
+_JITTER, _ROUNDING = 0.3, 1e-6
+_MOST_RAMPS = 2  # An index and a time. More different ramps are data.
+SAMPLE_SIDE = 100  # So many rows and columns are looked at for whole numbers.
 
 
-class Verdict(NamedTuple):
-    answers: Answers
+class Certainty(IntEnum):
+    """How sure it is that a row or a column is to be set aside."""
+
+    NO = 0
+    UNLIKELY = 1  # It is set aside only if the table's shape does not fit with it.
+    EITHER = 2  # If the shape fits both ways, the user has to say.
+    LIKELY = 3  # It is kept only if the table's shape does not fit without it.
+    YES = 4
+
+
+class Evidence(NamedTuple):
+    certainty: Certainty
     reason: str
-    striking: bool = True  # Worth a warning if the line is kept all the same.
+    warn_if_kept: bool = True
 
 
 def words_of(name: str) -> list[str]:
     """A name's words in lower case and without accents: "Fréquence (Hz)" and "frequenceHz" give the same."""
-    spaced = unicodedata.normalize("NFD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
-    return re.findall(r"[^\W\d_]+|\d+|^#$", unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", spaced)).lower())
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    decomposed = unicodedata.normalize("NFD", spaced)
+    without_accents = re.sub("[\u0300-\u036f]", "", decomposed)
+    plain = unicodedata.normalize("NFC", without_accents).lower()
+    return re.findall(r"[^\W\d_]+|\d+|^#$", plain)
 
 
-def names_an_axis(name: str, surely: bool = False) -> bool:
-    patterns = (_IDS, _AXES) if surely else (_IDS, _AXES, _MAYBE_AXES)
-    return any(pattern.fullmatch(word) for word in words_of(name)[:1] for pattern in patterns)
+def is_axis_name(name: str) -> bool:
+    """Whether a name starts with a word that only an axis or an id has."""
+    words = words_of(name)
+    return bool(words) and any(pattern.fullmatch(words[0]) for pattern in (_IDS, _AXES))
 
 
-def rises_evenly(line: np.ndarray) -> bool:
-    """Or falls evenly. A long line may be off by what rounding and a clock's jitter do."""
-    if len(line) < 3 or not _ordered(line):
-        return False
-    even, step = np.linspace(float(line[0].real), float(line[-1].real), len(line), retstep=True)
-    return bool(abs(line - even).max() <= abs(step) * (0.3 if len(line) >= _NO_CHANCE else 1e-6))
-
-
-def find_axes(lines: np.ndarray, names: Sequence[str], cautious: bool) -> dict[int, Verdict]:
-    """Which rows of `lines` may be an axis. `cautious` is for a matrix, where a ramp may well be a regressor."""
+def find_axes(lines: np.ndarray, names: Sequence[str], in_matrix: bool) -> dict[int, Evidence]:
+    """Which rows of `lines` may be an axis. In a matrix a ramp may well be a regressor, so it takes more evidence."""
     count, length = lines.shape
     if count < 2 or not length:
         return {}
-    hopeful = np.flatnonzero(_ordered(lines[:, :_NO_CHANCE]))  # Spares reading the whole of a mapped file.
-    ordered = hopeful[_ordered(lines[hopeful])].tolist()
-    even = [n for n in (ordered if length >= _NO_CHANCE else ordered[:1]) if rises_evenly(lines[n])]
-    found = {}
-    first_alone = ordered == [0] and length >= _NO_CHANCE
-    if even[:1] == [0] or first_alone or (_whole(lines[0]) and not _whole(lines[1:100, :100], axis=1).any()):
-        found[0] = Verdict(UNLIKELY, "the shape fits only without it", striking=False)
-    if first_alone and length >= 12:
-        found[0] = Verdict(UNLIKELY if cautious else EITHER, "it is sorted")
-    # Several different ramps are data: an index and a time make two, and each channel may repeat the time.
-    if length >= _NO_CHANCE and len(even) < count and len({lines[n].tobytes() for n in even}) <= 2:
-        found |= {n: Verdict(UNLIKELY if cautious else LIKELY, "it rises evenly") for n in even if not (cautious and n)}
-    leading = True
+    ordered = _ordered_lines(lines)
+    candidates = ordered if length >= _LONG else ordered[:1]
+    ramps = [n for n in candidates if _rises_evenly(lines[n])]
+    found = _by_values(lines, ordered, ramps, in_matrix)
+
+    is_leading = True  # Only axes come before this line.
     for n, name in enumerate(names):
-        if name and (leading or not cautious) and (verdict := _by_name(lines[n], name, leading, cautious)):
-            found[n] = found[n] if verdict.answers is not YES and n in even and n in found else verdict
-        leading &= n in found
+        if in_matrix and not is_leading:
+            break
+        named = _by_name(lines[n], name, is_leading, in_matrix)
+        is_known_ramp = n in ramps and n in found
+        if named and (named.certainty is Certainty.YES or not is_known_ramp):
+            found[n] = named
+        is_leading = is_leading and n in found
     return found
 
 
-def _by_name(line: np.ndarray, name: str, leading: bool, cautious: bool) -> Verdict | None:
+def _by_values(lines: np.ndarray, ordered: list[int], ramps: list[int], in_matrix: bool) -> dict[int, Evidence]:
+    count, length = lines.shape
+    found = {}
+    only_first_is_ordered = ordered == [0] and length >= _LONG
+    if only_first_is_ordered and length >= _VERY_LONG:
+        found[0] = Evidence(Certainty.UNLIKELY if in_matrix else Certainty.EITHER, "it is sorted")
+    elif only_first_is_ordered or 0 in ramps or _only_first_is_whole(lines):
+        found[0] = Evidence(Certainty.UNLIKELY, "the shape fits only without it", warn_if_kept=False)
+
+    different_ramps = len({lines[n].tobytes() for n in ramps})  # Each channel may repeat the time.
+    if length < _LONG or len(ramps) == count or different_ramps > _MOST_RAMPS:
+        return found
+    for n in ramps:
+        if not in_matrix:
+            found[n] = Evidence(Certainty.LIKELY, "it rises evenly")
+        elif n == 0:
+            found[n] = Evidence(Certainty.UNLIKELY, "it rises evenly")
+    return found
+
+
+def _by_name(line: np.ndarray, name: str, is_leading: bool, in_matrix: bool) -> Evidence | None:
     words = words_of(name)
     if not words or len(line) < 2:
         return None
-    long, numbered = len(line) >= _NO_CHANCE, words[-1].isdecimal()
-    if any(map(_IDS.fullmatch, (words[0], words[-1]))) and _whole(line) and (not cautious or _distinct(line)):
-        return Verdict(YES, "its name marks an id")
-    clear = bool(_AXES.fullmatch(words[0]))
-    telling = long or (leading and not numbered and (clear or (len(line) > 3 and rises_evenly(line))))
-    if not (telling and names_an_axis(name)):
+    if _is_id(line, words, in_matrix):
+        return Evidence(Certainty.YES, "its name marks an id")
+    if not is_axis_name(name) and not _MAYBE_AXES.fullmatch(words[0]):
         return None
-    steps = np.diff(line.real) if np.isfinite(line).all() else np.zeros(1)
-    in_order = steps.any() and ((steps >= 0).all() or (steps <= 0).all())
-    if cautious:
-        if clear and rises_evenly(line):
-            return Verdict(YES, "it is named like an axis and rises evenly")
-        return Verdict(UNLIKELY, "it is named like an axis") if clear and in_order else None
-    if in_order and (clear or rises_evenly(line) or (leading and steps.all())):
-        return Verdict(YES, "it is named like an axis and is in order")
-    return Verdict(EITHER, "it is named like an axis") if clear and not numbered else None
+
+    is_clear = bool(_AXES.fullmatch(words[0]))
+    is_numbered = words[-1].isdecimal()  # As the channels "t1" and "t2".
+    is_even = _rises_evenly(line)
+    if len(line) < _LONG:  # It may be in order by chance.
+        is_convincing = is_clear or (is_even and len(line) > 3)
+        if is_numbered or not is_leading or not is_convincing:
+            return None
+
+    is_sorted = _is_sorted(line)
+    if in_matrix:
+        if is_clear and is_even:
+            return Evidence(Certainty.YES, "it is named like an axis and rises evenly")
+        if is_clear and is_sorted:
+            return Evidence(Certainty.UNLIKELY, "it is named like an axis")
+        return None
+    leads_without_repeats = is_leading and _is_distinct(line.real)
+    if is_sorted and (is_clear or is_even or leads_without_repeats):
+        return Evidence(Certainty.YES, "it is named like an axis and is in order")
+    if is_clear and not is_numbered:
+        return Evidence(Certainty.EITHER, "it is named like an axis")
+    return None
 
 
-def _ordered(lines: np.ndarray) -> np.ndarray:
+def _is_id(line: np.ndarray, words: list[str], in_matrix: bool) -> bool:
+    is_named_so = _IDS.fullmatch(words[0]) or _IDS.fullmatch(words[-1])
+    if not is_named_so or not _are_whole(line):
+        return False
+    return _is_distinct(line) if in_matrix else True
+
+
+def _ordered_lines(lines: np.ndarray) -> list[int]:
+    starts_in_order = np.flatnonzero(_are_ordered(lines[:, :_LONG]))  # Spares reading the whole of a mapped file.
+    return starts_in_order[_are_ordered(lines[starts_in_order])].tolist()
+
+
+def _are_ordered(lines: np.ndarray) -> np.ndarray:
     """Whether each line is real, and strictly rises or strictly falls."""
     before, after = lines.real[..., :-1], lines.real[..., 1:]
-    return ((before < after).all(-1) | (before > after).all(-1)) & (np.isreal(lines) & np.isfinite(lines)).all(-1)
+    rises = (before < after).all(-1)
+    falls = (before > after).all(-1)
+    is_real = (np.isreal(lines) & np.isfinite(lines)).all(-1)
+    return (rises | falls) & is_real
 
 
-def _whole(lines: np.ndarray, axis: int | None = None) -> np.ndarray:
-    return (lines == lines.real.round()).all(axis)
+def _is_sorted(line: np.ndarray) -> bool:
+    """Up or down. Values may repeat, but not all of them."""
+    if not np.isfinite(line).all():
+        return False
+    signs = np.sign(np.diff(line.real))
+    return len(np.unique(signs[signs != 0])) == 1
 
 
-def _distinct(line: np.ndarray) -> bool:
+def _rises_evenly(line: np.ndarray) -> bool:
+    """Or falls evenly."""
+    if len(line) < 3 or not _are_ordered(line):
+        return False
+    even, step = np.linspace(float(line[0].real), float(line[-1].real), len(line), retstep=True)
+    tolerance = _JITTER if len(line) >= _LONG else _ROUNDING
+    return bool(abs(line - even).max() <= tolerance * abs(step))
+
+
+def _only_first_is_whole(lines: np.ndarray) -> bool:
+    others = lines[1:SAMPLE_SIDE, :SAMPLE_SIDE]
+    return bool(_are_whole(lines[0]) and not _are_whole(others).any())
+
+
+def _are_whole(lines: np.ndarray) -> np.ndarray:
+    return (lines == lines.real.round()).all(-1)
+
+
+def _is_distinct(line: np.ndarray) -> bool:
     return len(np.unique(line)) == len(line)

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 
 from ..structures import Groups
-from .axes import LIKELY, find_axes
+from .axes import Certainty, find_axes
+from .errors import require_room
 from .notes import counted, tell, tell_aside
 from .orientation import as_rows
 from .pictures import read_pictures
 from .reading import TextOptions, read_array, read_labels
 from .sources import split_source
-from .variables import Shape, require_room
+from .variables import Shape
+
+_COLUMNS_TO_COMPARE = 64  # With a first column that may be a time axis. More would read much of a mapped file.
 
 
 def read_matrix(source: str, options: TextOptions, *, rows: int | None = None, role: str = "A") -> Any:
     """The number of `rows`, where it is known, decides between variables and shows a header of numbers."""
 
     def fits(shape: Shape) -> bool:
-        return len(shape) > 1 and min(shape[-2:]) > 1 and rows in (None, shape[-2])
+        is_matrix = len(shape) > 1 and min(shape[-2:]) > 1
+        return is_matrix and rows in (None, shape[-2])
 
     matrix = read_array(source, options=options, fits=fits, role=role)
     if matrix.ndim < 2:
@@ -38,57 +42,55 @@ def read_vectors(
     images: bool = False,
     unlike: Shape | None = None,
     missing: bool = False,
-    second: bool = False,
+    shares_file: bool = False,
 ) -> tuple[np.ndarray, bool]:
     """Vectors of `length` on the last axis, and whether the file holds them as columns. A .npy file is mapped.
 
     With `images`, several axes may hold that length together: the result is then (count, H, W, ...), also from one
     picture, from a folder of them, and from MATLAB's H x W x count. A variable of shape `unlike` is passed over.
-    With `missing`, empty cells are NaN. With `second`, the file must hold another array as well.
+    `missing` and `shares_file` are as in `read_array`.
     """
 
-    def holds(*parts: Shape) -> bool:
-        return images and any(len(part) > 1 and math.prod(part) == length for part in parts)
-
-    def trailing(shape: Shape) -> bool:
-        return holds(*(shape[first:] for first in range(1, len(shape))))
-
     def fits(shape: Shape) -> bool:
+        if shape == unlike:
+            return False
         if not length:
-            return shape != unlike and math.prod(shape) > max(shape, default=1)
-        return shape != unlike and (length in shape or trailing(shape) or holds(shape, shape[:-1]))
+            return math.prod(shape) > max(shape, default=1)  # Several vectors.
+        return length in shape or (images and _count_axis(shape, length) is not None)
 
     def trim(array: np.ndarray) -> np.ndarray:
-        columns = array.ndim == 2 and (
-            layout == "columns" or (layout is None and len(array) == length != array.shape[1])
-        )
-        return _without_axis(source, array) if columns and options.index_column is not False else array
+        if options.index_column is False or not _lies_in_columns(array.shape, length, layout):
+            return array
+        return _without_time_column(source, array)
 
     path, _ = split_source(source)
     if images and path.is_dir():
         array = _stacked_pictures(path)
     else:
         array = read_array(
-            source, options=options, fits=fits, memory_map=True, missing=missing, role=name, second=second, trim=trim
+            source,
+            options=options,
+            fits=fits,
+            memory_map=True,
+            missing=missing,
+            role=name,
+            shares_file=shares_file,
+            trim=trim,
         )
     if hasattr(array, "toarray"):
         require_room(path, array.shape, array.dtype.itemsize)
         array = array.toarray()
 
-    shape = array.shape
     if length is None:
-        count_last = images and path.suffix.lower() == ".mat" and len(shape) > 2 and shape[0] == shape[1] != shape[-1]
-    elif trailing(shape):
-        count_last = False
-    elif length in shape[:1] + shape[-1:] or not holds(shape, shape[:-1]):
+        count_is_last = images and _is_matlab_stack(path, array.shape)
+        return _with_count_first(source, array, count_is_last, layout)
+    count_axis = _count_axis(array.shape, length) if images else None
+    holds_vectors = length in array.shape[:1] + array.shape[-1:]
+    if count_axis is None or (holds_vectors and count_axis != "first"):
         return as_rows(array, length, name=name, layout=layout)
-    elif holds(shape):
+    if count_axis == "none":
         return array[None], False
-    else:
-        count_last = True
-    if count_last and layout is None:
-        tell(f"Took the last axis of {source} for the count of {counted(shape[-1], 'picture')}.")
-    return (np.moveaxis(array, -1, 0), True) if layout == "columns" or (count_last and not layout) else (array, False)
+    return _with_count_first(source, array, count_axis == "last", layout)
 
 
 def read_groups(groups: int | str, n: int, options: TextOptions) -> Groups:
@@ -99,28 +101,76 @@ def read_groups(groups: int | str, n: int, options: TextOptions) -> Groups:
             tell(f"Using {counted(n // groups, 'group')} of {groups}.")
         return structure
     labels = read_labels(groups, options=options, length=n)
-    sizes = np.unique(labels, return_counts=True)[1]
-    tell(f"Using {counted(len(sizes), 'group')} of {sizes.min()}{f' to {sizes.max()}' * bool(np.ptp(sizes))}.")
+    _, sizes = np.unique(labels, return_counts=True)
+    smallest, largest = sizes.min(), sizes.max()
+    size = smallest if smallest == largest else f"{smallest} to {largest}"
+    tell(f"Using {counted(len(sizes), 'group')} of {size}.")
     return Groups(labels=labels)
 
 
 def read_basis(basis: str, options: TextOptions) -> Any:
     """A basis's name as it is, or the matrix in a file."""
-    return read_matrix(basis, options, role="basis") if split_source(basis)[0].suffix[1:2].isalpha() else basis
+    path, _ = split_source(basis)
+    is_file = path.suffix[1:2].isalpha()  # The wavelet bior2.2 is none.
+    return read_matrix(basis, options, role="basis") if is_file else basis
 
 
-def _without_axis(source: str, array: np.ndarray) -> np.ndarray:
-    """Less a first column of times, as in MATLAB's [t, y]."""
-    verdict = find_axes(array[:, :64].T, (), cautious=False).get(0) if array.dtype.kind in "iufc" else None
-    if verdict is None or verdict.answers is not LIKELY:
+def _count_axis(shape: Shape, pixels: int) -> str | None:
+    """Where an array of pictures has its count: "first", "last", or "none" for one picture. None if it holds none."""
+
+    def is_picture(sides: Shape) -> bool:
+        return len(sides) > 1 and math.prod(sides) == pixels
+
+    if any(is_picture(shape[start:]) for start in range(1, len(shape))):
+        return "first"
+    if is_picture(shape):
+        return "none"
+    if is_picture(shape[:-1]):
+        return "last"
+    return None
+
+
+def _is_matlab_stack(path: Path, shape: Shape) -> bool:
+    """Square pictures as H x W x count."""
+    return path.suffix.lower() == ".mat" and len(shape) > 2 and shape[0] == shape[1] != shape[-1]
+
+
+def _with_count_first(
+    source: str, array: np.ndarray, count_is_last: bool, layout: str | None
+) -> tuple[np.ndarray, bool]:
+    if layout is not None:
+        count_is_last = layout == "columns"
+    elif count_is_last:
+        tell(f"Took the last axis of {source} for the count of {counted(array.shape[-1], 'picture')}.")
+    if count_is_last:
+        return np.moveaxis(array, -1, 0), True
+    return array, False
+
+
+def _lies_in_columns(shape: Shape, length: int | None, layout: str | None) -> bool:
+    if len(shape) != 2:
+        return False
+    if layout is not None:
+        return layout == "columns"
+    return shape[0] == length != shape[1]
+
+
+def _without_time_column(source: str, array: np.ndarray) -> np.ndarray:
+    """As in MATLAB's [t, y]."""
+    if array.dtype.kind not in "iufc":
         return array
-    tell_aside(f"Set aside in {source}: column 1 ({verdict.reason}).")
+    columns = array[:, :_COLUMNS_TO_COMPARE].T
+    evidence = find_axes(columns, names=(), in_matrix=False).get(0)
+    if evidence is None or evidence.certainty is not Certainty.LIKELY:
+        return array
+    tell_aside(f"Set aside in {source}: column 1 ({evidence.reason}).")
     return array[:, 1:]
 
 
 def _stacked_pictures(folder: Path) -> np.ndarray:
     pictures = read_pictures(folder)
-    if len(shapes := sorted({picture.shape for picture in pictures})) > 1:
+    shapes = sorted({picture.shape for picture in pictures})
+    if len(shapes) > 1:
         raise ValueError(
             f"The pictures in {folder} differ in shape, from {shapes[0]} to {shapes[-1]}. Crop them alike."
         )

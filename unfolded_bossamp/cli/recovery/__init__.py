@@ -1,16 +1,23 @@
-"""The work of `unfolded-bossamp recover`, apart from its flags so that its help does not load torch."""
+"""The work of `unfolded-bossamp recover`, apart from its flags so that its help does not load torch.
+
+`inputs` reads everything, with a file for each kind of measurement: `matrices`, `masked`, `scans` and so on.
+`solving` calls the library, `summary` prints what it found, and `outputs` writes it.
+"""
 
 from jsonargparse import Namespace
 
+from .flags import check_flags
 from .inputs import read_inputs
-from .outputs import check_paths, planned_shapes, print_summary, write_outputs
+from .outputs import check_paths, plan_outputs, write_outputs
 from .solving import solve
+from .summary import print_summary
 
 
 def run(options: Namespace) -> None:
     check_paths(options)
+    check_flags(options)
     inputs = read_inputs(options)
-    shapes = planned_shapes(options, inputs)
+    outputs = plan_outputs(options, inputs)
     result = solve(options, inputs)
     print_summary(result, inputs)
-    write_outputs(options, inputs, result, shapes)
+    write_outputs(options, inputs, result, outputs)

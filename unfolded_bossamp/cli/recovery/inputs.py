@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,126 +16,159 @@ from ...files.inputs import read_basis, read_groups, read_vectors
 from ...files.models import load
 from ...files.notes import counted
 from ...files.reading import TextOptions
+from ...files.sources import split_source
+from ...files.variables import Shape
 from ...likelihoods import Likelihood
-from ...operators import Operator, as_operator
+from ...operators import Mask, MaskedFourier, Operator, as_operator
 from ...solver import BOSSAMP
 from ...structures import Groups
 from ..parsing import checked_device, text_options
-from .instruments import INSTRUMENTS, read_covariance, read_instrument
-from .measurements import read_measurements, stored_shape
-from .pictures import OfPictures
-
-_OF_THE_MODEL = (
-    *("groups", "basis", "linear", "joint", "prior", "real", "nonnegative", "intercept", "noise_covariance"),
-    "save_model",
-)
+from .flags import INSTRUMENTS, given
+from .instruments import read_covariance, read_instrument
+from .masked import read_masked
+from .matrices import TWO_FILES, read_with_matrix, stored_shape
+from .measurements import Measurements, Sources
 
 
 @dataclass(frozen=True)
 class Inputs:
-    model: Any
-    operator: Operator
+    measurements: Measurements  # As they were read.
+    operator: Operator  # On the device, as y is.
     y: Tensor
-    as_columns: bool  # How y lay in its file.
-    shape: tuple[int, ...] | None
+    model: BOSSAMP | None
+    shape: Shape | None
+    prior: str | None  # The name that the library knows it by.
     basis: str | Operator | None
-    unknowns: int
+    unknowns: int  # The entries of a signal, or its coefficients in the basis.
     groups: Groups | None
-    truth: Tensor | None
-    prior: str | None
     likelihood: Likelihood | None
-    noise_covariance: Any
+    noise_covariance: np.ndarray | None
+    truth: Tensor | None
 
 
 def read_inputs(options: Namespace) -> Inputs:
-    text, device = TextOptions(**text_options(options)), checked_device(options.device)
+    text = TextOptions(**text_options(options))
+    device = torch.device(checked_device(options.device))
     shape = None if options.shape is None else check_grid(options.shape, "--shape")
-    _check_flags(options)
-    model = None if options.model is None else load(options.model).to(device)
-    if model is not None and not isinstance(model, BOSSAMP):
-        raise ValueError(f"{options.model} holds a BlockLISTA, a baseline. Run it with evaluate, or from Python.")
-    operator, y, as_columns = read_measurements(options, model, text)
-    m, n = operator.shape
-    if isinstance(operator, OfPictures):
-        if shape not in (None, operator.grid):
-            raise ValueError(f"--shape is {shape}, but the picture's is {operator.grid}. Leave it out.")
-        shape = operator.grid
-    prior = _prior(options, isinstance(operator, OfPictures) and len(operator.grid) > 1)
-    if shape is None and (prior == "picture" or options.keep_shape):
-        raise ValueError(f"{'--keep_shape' if options.keep_shape else '--prior picture'} needs --shape.")
-    if shape is not None and math.prod(shape) != n:
-        raise ValueError(f"--shape has {math.prod(shape)} entries, but the matrix has {n} columns.")
-    if options.joint and y.ndim == 1:
+    model = _read_model(options, device)
+    measurements = _read_measurements(options, model, text)
+    m, n = measurements.operator.shape
+
+    shape = _signal_shape(shape, measurements)
+    prior = _choose_prior(options, measurements)
+    if shape is None and options.keep_shape:
+        raise ValueError("--keep_shape needs --shape.")
+    if shape is None and prior == "picture":
+        raise ValueError("--prior picture needs --shape.")
+    if options.joint and measurements.y.ndim == 1:
         raise ValueError("--joint needs several signals, but y holds one. Leave it out.")
 
-    basis = None if options.basis is None else read_basis(options.basis, text)
-    basis = basis if basis is None or isinstance(basis, str) else as_operator(basis).to(device)
-    unknowns, groups = basis.shape[1] if isinstance(basis, Operator) else n, options.groups
-    if groups is not None:
-        groups = read_groups(int(groups) if re.fullmatch(r"-?\d+", groups) else groups, unknowns, text)
-    truth = None if options.truth is None else _truth(options, operator, y, text)
-    measured = as_tensor(y, "y", device=torch.device(device))
-    likelihood = read_instrument(options, m, text)
-    covariance = None if options.noise_covariance is None else read_covariance(options.noise_covariance, m, text)
+    basis = _read_basis(options.basis, text, device)
+    unknowns = basis.shape[1] if isinstance(basis, Operator) else n
     return Inputs(
-        model,
-        operator.to(device),
-        measured,
-        as_columns,
-        shape,
-        basis,
-        unknowns,
-        groups,
-        truth,
-        prior,
-        likelihood,
-        covariance,
+        measurements=measurements,
+        operator=measurements.operator.to(device),
+        y=as_tensor(measurements.y, "y", device=device),
+        model=model,
+        shape=shape,
+        prior=prior,
+        basis=basis,
+        unknowns=unknowns,
+        groups=_read_groups(options.groups, unknowns, text),
+        truth=_read_truth(options, measurements, text),
+        likelihood=read_instrument(options, m, text),
+        noise_covariance=read_covariance(options.noise_covariance, m, text),
     )
 
 
-def problems_shape(operator: Operator, y: Any) -> tuple[int, ...]:
-    """The leading axes of the results."""
-    try:
-        return np.broadcast_shapes(tuple(y.shape[:-1]), tuple(operator.batch_shape))
-    except ValueError:
-        raise ValueError(
-            f"y has shape {tuple(y.shape)}, but there are {tuple(operator.batch_shape)} matrices. Pair them up."
-        ) from None
+def _read_model(options: Namespace, device: torch.device) -> BOSSAMP | None:
+    if options.model is None:
+        return None
+    model = load(options.model)
+    if not isinstance(model, BOSSAMP):
+        raise ValueError(f"{options.model} holds a BlockLISTA, a baseline. Run it with evaluate, or from Python.")
+    return model.to(device)
 
 
-def _check_flags(options: Namespace) -> None:
-    """Refuse flags that would be passed over."""
+def _read_measurements(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Measurements:
+    sources = _sources(options, model, text)
+    if model is not None and len(options.files) == 1:
+        return _read_for_operator_of(model, sources, options)
+    if options.kspace or options.pixels:
+        return read_masked(sources, options)
 
-    def given(*names: str) -> list[str]:
-        return [name for name in names if options[name] not in (None, False)]
-
-    if options.model and (extra := given(*_OF_THE_MODEL, *INSTRUMENTS)):
-        raise ValueError(f"A model brings its own prior, stage and instrument. Leave out --{extra[0]}.")
-    if (kinds := given("kspace", "pixels")) and len(kinds := kinds + given("block", "transpose")) > 1:
-        raise ValueError(f"--{kinds[0]} and --{kinds[1]} describe different first files. Give one.")
-    if options.block is not None and options.shape is None:
-        raise ValueError("--block needs the picture's --shape.")
-    if (extra := given("centered", "centered_picture")) and not options.kspace:
-        raise ValueError(f"--{extra[0]} describes k-space. Add --kspace, or leave it out.")
-    if options.centered_picture and (extra := given("quantized", "clipped", "intercept", "noise_covariance")):
-        raise ValueError(f"--centered_picture turns the samples' phases, so it does not go with --{extra[0]}.")
+    measurements = read_with_matrix(sources, options)
+    shape = measurements.operator.shape
+    if model is not None and model.operator is not None and model.operator.shape != shape:
+        raise ValueError(f"{options.model} was trained for a matrix of shape {model.operator.shape}, not {shape}.")
+    return measurements
 
 
-def _prior(options: Namespace, is_picture: bool) -> str | None:
-    """The name that `recover` knows it by."""
-    implied = is_picture and not any(options[name] for name in ("model", "basis", "groups", "joint", "nonnegative"))
-    prior = options.prior or ("picture" if implied else "sparse")
+def _sources(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Sources:
+    if len(options.files) > 2:
+        raise ValueError(TWO_FILES)
+    first, y = options.files[0], options.files[-1]
+    shares_file = len(options.files) == 1 and model is None
+    if shares_file:  # A name after the colon picks the matrix or the mask.
+        y = str(split_source(y)[0])
+    has_instrument = given(options, *INSTRUMENTS) if model is None else model.likelihood
+    return Sources(first, y, shares_file, text, missing=bool(has_instrument))
+
+
+def _read_for_operator_of(model: BOSSAMP, sources: Sources, options: Namespace) -> Measurements:
+    if model.operator is None:
+        raise ValueError(f"{options.model} has no matrix of its own. Give its file before the measurements.")
+    if isinstance(model.operator, Mask | MaskedFourier):
+        return read_masked(sources, options, known=model.operator)
+    return read_with_matrix(sources, options, known=model.operator)
+
+
+def _signal_shape(flag: Shape | None, measurements: Measurements) -> Shape | None:
+    if measurements.grid is not None:
+        if flag not in (None, measurements.grid):
+            raise ValueError(f"--shape is {flag}, but the picture's is {measurements.grid}. Leave it out.")
+        return measurements.grid
+    n = measurements.operator.shape[1]
+    if flag is not None and math.prod(flag) != n:
+        raise ValueError(f"--shape has {math.prod(flag)} entries, but the matrix has {n} columns.")
+    return flag
+
+
+def _choose_prior(options: Namespace, measurements: Measurements) -> str | None:
+    is_picture = len(measurements.grid or ()) > 1
+    asks_for_another = given(options, "model", "basis", "groups", "joint", "nonnegative")
+    default = "picture" if is_picture and not asks_for_another else "sparse"
+    prior = options.prior or default
     if not options.adapt and prior != "picture":
         raise ValueError("--adapt false is for --prior picture. Leave it out.")
     return None if prior == "sparse" else prior
 
 
-def _truth(options: Namespace, operator: Operator, y: np.ndarray, text: TextOptions) -> Tensor:
-    wanted = (*problems_shape(operator, y), n := operator.shape[1])
-    layout = options.layout if wanted == (n, n) else None
-    unlike = stored_shape(options, operator)
-    truth, _ = read_vectors(options.truth, n, text, name="truth", layout=layout, images=True, unlike=unlike)
-    if truth.size != math.prod(wanted):
-        raise ValueError(f"--truth holds {counted(truth.size // n, 'signal')}, but y holds {math.prod(wanted) // n}.")
-    check_finite(signals := as_tensor(truth.reshape(wanted), "--truth"), "--truth")
-    return signals
+def _read_basis(flag: str | None, text: TextOptions, device: torch.device) -> str | Operator | None:
+    if flag is None:
+        return None
+    basis = read_basis(flag, text)
+    return basis if isinstance(basis, str) else as_operator(basis).to(device)
+
+
+def _read_groups(flag: str | None, unknowns: int, text: TextOptions) -> Groups | None:
+    if flag is None:
+        return None
+    is_size = re.fullmatch(r"-?\d+", flag)
+    return read_groups(int(flag) if is_size else flag, unknowns, text)
+
+
+def _read_truth(options: Namespace, measurements: Measurements, text: TextOptions) -> Tensor | None:
+    if options.truth is None:
+        return None
+    n = measurements.operator.shape[1]
+    shape = (*measurements.batch_shape, n)
+    layout = options.layout if shape == (n, n) else None  # Otherwise the shape tells, and may differ from y's layout.
+    unlike = stored_shape(options, measurements.operator)
+    values, _ = read_vectors(options.truth, n, text, name="truth", layout=layout, images=True, unlike=unlike)
+    if values.size != math.prod(shape):
+        found = counted(values.size // n, "signal")
+        raise ValueError(f"--truth holds {found}, but y holds {math.prod(measurements.batch_shape)}.")
+    truth = as_tensor(values.reshape(shape), "--truth")
+    check_finite(truth, "--truth")
+    return truth

@@ -1,29 +1,55 @@
 """Plain HDF5."""
 
+import posixpath
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..variables import Request, Unreadable, Variables, require_room
+from ..errors import Unreadable, require_room
+from ..variables import Request, Variables
 from .records import array_variables
+
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
+_MOST_SOFT_LINKS = 4  # In a chain. They may form a ring.
 
 
 def hdf5_variables(path: Path, request: Request) -> Variables:
-    """The datasets at any depth, as "group/name". Links are not followed."""
+    """The datasets at any depth, as "group/name". A dataset with several names is the same variable under each."""
     import h5py
 
     variables: Variables = {}
-
-    def visit(key: str, node: Any) -> None:
-        if isinstance(node, h5py.Dataset) and node.shape is not None:
-            dtype = np.dtype(str) if h5py.check_string_dtype(node.dtype) else node.dtype
-            variables.update(array_variables(key, node.shape, dtype, partial(_load, path, key)))
-
+    by_dataset: dict[Any, Variables] = {}
     with h5py.File(path, "r") as file:
-        file.visititems(visit)
+        for key in _all_names(file, request.name):
+            node = _node_at(file, key)
+            if not isinstance(node, h5py.Dataset) or node.shape is None:
+                continue
+            if node.id not in by_dataset:
+                dtype = np.dtype(str) if h5py.check_string_dtype(node.dtype) else node.dtype
+                by_dataset[node.id] = array_variables("", node.shape, dtype, partial(_load, path, node.name))
+            for field, variable in by_dataset[node.id].items():
+                variables[f"{key}.{field}" if field else key] = variable
     return variables
+
+
+def _node_at(file: Any, key: str, soft_links: int = 0) -> Any:
+    """The dataset or group at a path, or None. A link into another file is never followed."""
+    import h5py
+
+    node = file
+    for part in key.split("/"):
+        if part in ("", "."):
+            continue
+        link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            node = node[part]
+        elif isinstance(link, h5py.SoftLink) and soft_links < _MOST_SOFT_LINKS:
+            node = _node_at(file, posixpath.join(node.name, link.path), soft_links + 1)
+        else:
+            return None
+    return node
 
 
 def dataset_values(path: Path, dataset: Any) -> np.ndarray:
@@ -31,6 +57,20 @@ def dataset_values(path: Path, dataset: Any) -> np.ndarray:
         raise Unreadable(f"{path} keeps {dataset.name} in other files, which are not opened. Name one of those.")
     require_room(path, dataset.shape, dataset.dtype.itemsize)
     return np.asarray(dataset[()])
+
+
+def _all_names(file: Any, wanted: str | None) -> list[str]:
+    """Each object's first name, and then its others.
+
+    HDF5 walks through a group only once. So a path through a group's second name is added only if it is `wanted`.
+    """
+    names: list[str] = []
+    file.visit(names.append)
+    file.visit_links(names.append)
+    if wanted:
+        without_columns = wanted.rpartition(":")[0]
+        names += [wanted.lstrip("/"), without_columns.lstrip("/")]
+    return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
 
 def _load(path: Path, key: str) -> np.ndarray:

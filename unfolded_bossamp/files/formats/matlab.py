@@ -1,6 +1,5 @@
 """MATLAB's formats 4 to 7, through SciPy."""
 
-import contextlib
 import re
 import struct
 import warnings
@@ -12,12 +11,20 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..variables import Request, Variable, Variables, loaded, require_room
+from ..errors import require_room
+from ..variables import Request, Shape, Variable, Variables, loaded
 from .matlab_hdf5 import CLASSES, format_7_3_variables
-from .records import gathered
+from .records import member_variables
 
-_FORMATS_5_TO_7, _FORMAT_7_3 = 1, 2
-_MATRIX, _COMPRESSED, _ELEMENT_TYPES = 14, 15, set(range(1, 19)) - {8, 10, 11}
+_FORMATS_5_TO_7, _FORMAT_7_3 = 1, 2  # As SciPy numbers them.
+_BYTE_ORDER_AT = 126
+_MATRIX, _COMPRESSED = 14, 15
+_ELEMENT_TYPES = set(range(1, 19)) - {8, 10, 11}
+_TAG_BYTES = 8
+_ENOUGH_FOR_A_TAG = 4096  # Compressed bytes.
+
+# Loads a value again, in its declared type. MATLAB stores whole doubles as small integers.
+Reload = Callable[[], Any]
 
 
 def matlab_variables(path: Path, request: Request) -> Variables:
@@ -26,27 +33,29 @@ def matlab_variables(path: Path, request: Request) -> Variables:
 
     with path.open("rb") as file:
         version, _ = scipy.io.matlab.matfile_version(file)
-        packed = _check_tags(file) if version == _FORMATS_5_TO_7 else []
+        unpacked_sizes = _check_tags(file) if version == _FORMATS_5_TO_7 else []
     if version == _FORMAT_7_3:
         return format_7_3_variables(path)
 
-    declared = []
-    # SciPy cannot list a file that has a string or a table, but can load it.
-    with contextlib.suppress(TypeError), warnings.catch_warnings(action="ignore"):
-        declared = scipy.io.whosmat(path, appendmat=False)
-    wanted = [entry for entry in declared if entry[0] == re.split(r"[.{(:]", request.name or "")[0]]
-    for _, shape, kind in wanted or declared:
-        if kind != "sparse" and kind != "logical":  # SciPy calls a sparse logical "logical".
+    declared = _declared_variables(path)
+    names = [name for name, _, _ in declared]
+    wanted = re.split(r"[.{(:]", request.name or "")[0]
+    only = None
+    if wanted in names:
+        only = [wanted]
+        place = names.index(wanted)
+        if len(unpacked_sizes) == len(declared):
+            unpacked_sizes = [unpacked_sizes[place]]
+        declared = [declared[place]]
+    for _, shape, kind in declared:
+        if kind not in ("sparse", "logical"):  # SciPy calls a sparse logical "logical".
             require_room(path, shape, np.dtype(CLASSES.get(kind, "float64")).itemsize)
-    if wanted and len(packed) == len(declared):
-        packed = [packed[declared.index(wanted[0])]]
-    require_room(path, (sum(packed),), 1)
+    require_room(path, (sum(unpacked_sizes),), 1)
 
-    names = [entry[0] for entry in wanted] or None
     variables: Variables = {}
-    for key, value in _loadmat(path, variable_names=names).items():
-        if not key.startswith("__"):
-            variables |= _variables(value, key, cache(partial(_in_declared_type, path, key)))
+    for name, value in _loadmat(path, variable_names=only).items():
+        if not name.startswith("__"):
+            variables |= _variables(value, name, cache(partial(_in_declared_type, path, name)))
     return variables
 
 
@@ -55,20 +64,35 @@ def _check_tags(file: IO[bytes]) -> list[int]:
 
     Returns the unpacked size of each compressed variable.
     """
-    file.seek(126)
-    order, sizes = "<" if file.read(2) == b"IM" else ">", []
-    while len(tag := file.read(8)) == 8:
-        word, size = struct.unpack(f"{order}II", tag)
+    file.seek(_BYTE_ORDER_AT)
+    layout = "<II" if file.read(2) == b"IM" else ">II"
+    sizes = []
+    while len(tag := file.read(_TAG_BYTES)) == _TAG_BYTES:
+        word, size = struct.unpack(layout, tag)
         inline_size, kind = divmod(word, 2**16)
         if kind not in _ELEMENT_TYPES:
-            raise ValueError(f"unknown element at byte {file.tell() - 8}")
+            raise ValueError(f"unknown element at byte {file.tell() - _TAG_BYTES}")
         if kind == _COMPRESSED:
-            start = file.read(min(size, 4096))
-            sizes.append(struct.unpack(f"{order}II", zlib.decompressobj().decompress(start, 8))[1])
+            start = file.read(min(size, _ENOUGH_FOR_A_TAG))
+            inner_tag = zlib.decompressobj().decompress(start, _TAG_BYTES)
+            _, unpacked_size = struct.unpack(layout, inner_tag)
+            sizes.append(unpacked_size)
             file.seek(size - len(start), 1)
-        elif not inline_size and kind != _MATRIX:
-            file.seek(size + -size % 8, 1)
+        elif not inline_size and kind != _MATRIX:  # A matrix is a series of elements, which are checked in turn.
+            padding = -size % _TAG_BYTES
+            file.seek(size + padding, 1)
     return sizes
+
+
+def _declared_variables(path: Path) -> list[tuple[str, Shape, str]]:
+    """Each one's name, shape and class."""
+    import scipy.io
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return scipy.io.whosmat(path, appendmat=False)
+    except TypeError:  # SciPy cannot list a file that has a string or a table, but can load it.
+        return []
 
 
 def _loadmat(path: Path, **options: Any) -> dict[str, Any]:
@@ -79,37 +103,64 @@ def _loadmat(path: Path, **options: Any) -> dict[str, Any]:
 
 
 def _in_declared_type(path: Path, name: str) -> np.ndarray:
-    """Whole doubles are stored as small integers. `mat_dtype` undoes that, but would drop imaginary parts."""
+    """Only for integers, since `mat_dtype` drops imaginary parts."""
     return _loadmat(path, variable_names=[name], mat_dtype=True)[name]
 
 
-def _variables(value: Any, name: str, declared: Callable[[], Any]) -> Variables:
-    """`declared` loads the same value again, in its declared type."""
+def _variables(value: Any, name: str, reload: Reload) -> Variables:
     import scipy.sparse
 
-    def inside(key: str, place: int, field: str | None = None) -> Variables:
-        def part(parent: Any) -> Any:
-            return (parent if field is None else parent[field])[np.unravel_index(place, parent.shape, order="F")]
-
-        return _variables(part(value), key, lambda: part(declared()))
-
-    def fields(prefix: str, place: int) -> Variables:
-        return {k: v for field in value.dtype.names for k, v in inside(f"{prefix}.{field}", place, field).items()}
-
     if scipy.sparse.issparse(value):
-        return {name: Variable(value.shape, lambda: value if value.dtype.kind in "bc" else value.astype(float))}
+        dtype = value.dtype if value.dtype.kind in "bc" else float
+        return {name: Variable(value.shape, partial(value.astype, dtype, copy=False))}
     if type(value) is not np.ndarray:  # Objects and function handles are subclasses.
         return {}
     if value.dtype.names:
-        keys = [f"{name}({place + 1})" for place in range(value.size)]
-        return fields(name, 0) if value.size == 1 else gathered(name, [(k, fields(k, n)) for n, k in enumerate(keys)])
+        return _struct_variables(value, name, reload)
     if value.dtype.kind in "fc":
         return {name: loaded(value)}
     if value.dtype.kind in "biu":
-        return {name: Variable(value.shape, declared)}
+        return {name: Variable(value.shape, reload)}
     if value.dtype.kind == "U":
         return {name: Variable(value.shape, partial(np.char.rstrip, value), numeric=False)}
-    if all(isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size == 1 for cell in value.flat):
-        return {name: Variable(value.shape, lambda: np.concatenate(value.ravel()).reshape(value.shape), numeric=False)}
-    keys = [f"{name}{{{place + 1}}}" for place in range(value.size)]
-    return gathered(name, [(key, inside(key, place)) for place, key in enumerate(keys)])
+    return _cell_variables(value, name, reload)
+
+
+def _struct_variables(value: np.ndarray, name: str, reload: Reload) -> Variables:
+    def fields(prefix: str, place: int) -> Variables:
+        variables: Variables = {}
+        for field in value.dtype.names or ():
+            variables |= _inner_variables(value, f"{prefix}.{field}", reload, place, field)
+        return variables
+
+    if value.size == 1:
+        return fields(name, 0)
+    members = {}
+    for place in range(value.size):
+        key = f"{name}({place + 1})"
+        members[key] = fields(key, place)
+    return member_variables(name, members)
+
+
+def _cell_variables(cells: np.ndarray, name: str, reload: Reload) -> Variables:
+    if all(map(_is_string, cells.flat)):
+        return {name: Variable(cells.shape, lambda: np.concatenate(cells.ravel()).reshape(cells.shape), numeric=False)}
+    members = {}
+    for place in range(cells.size):
+        key = f"{name}{{{place + 1}}}"
+        members[key] = _inner_variables(cells, key, reload, place)
+    return member_variables(name, members)
+
+
+def _inner_variables(parent: np.ndarray, name: str, reload: Reload, place: int, field: str | None = None) -> Variables:
+    """Those of one cell, or of one field of a struct array's element. `place` counts down the columns."""
+
+    def member_of(array: np.ndarray) -> Any:
+        members = array if field is None else array[field]
+        return members[np.unravel_index(place, array.shape, order="F")]
+
+    return _variables(member_of(parent), name, lambda: member_of(reload()))
+
+
+def _is_string(cell: Any) -> bool:
+    return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size == 1

@@ -8,7 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..variables import Request, Shape, Unreadable, Variable, Variables, require_room
+from ..errors import Unreadable, require_room
+from ..variables import Request, Shape, Variable, Variables
+from .packed import unpacked_size
 from .records import NUMBERS, STRINGS, array_variables
 
 
@@ -31,18 +33,21 @@ def npz_variables(path: Path, request: Request) -> Variables:
     pickled = False
     with zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                with archive.open(member) as file:
-                    shape, dtype = _header(path, file, member.file_size)
-                pickled |= dtype.hasobject
-                if not dtype.hasobject:
-                    load = partial(_load_member, path, member)
-                    variables |= array_variables(member.filename.removesuffix(".npy"), shape, dtype, load)
-        size = sum(member.file_size for member in archive.infolist())
+            if not member.filename.endswith(".npy"):
+                continue
+            with archive.open(member) as file:
+                shape, dtype = _header(path, file, member.file_size)
+            if dtype.hasobject:
+                pickled = True
+                continue
+            name = member.filename.removesuffix(".npy")
+            variables |= array_variables(name, shape, dtype, partial(_load_member, path, member))
     if pickled and not variables:
         raise Unreadable(f"{path} holds only pickled Python objects, which are never run. Save plain arrays instead.")
-    if {"format", "shape", "data"} <= variables.keys() and not variables["format"].numeric:
-        return {"": Variable(tuple(variables["shape"].load().tolist()), partial(_load_sparse, path, size))}
+    is_sparse_matrix = {"format", "shape", "data"} <= variables.keys() and not variables["format"].numeric
+    if is_sparse_matrix:
+        shape = tuple(variables["shape"].load().tolist())
+        return {"": Variable(shape, partial(_load_sparse, path))}
     return variables
 
 
@@ -50,7 +55,8 @@ def _header(path: Path, file: IO[bytes], size: int) -> tuple[Shape, np.dtype]:
     major, _ = np.lib.format.read_magic(file)
     read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
-    needed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
+    needed = math.prod(shape) * dtype.itemsize
+    held = size - file.tell()
     if needed > held and not dtype.hasobject:
         raise Unreadable(f"{path} is truncated: shape {shape} takes {needed:,} bytes, but it holds {held:,}.")
     return shape, dtype
@@ -62,8 +68,8 @@ def _load_member(path: Path, member: zipfile.ZipInfo) -> np.ndarray:
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _load_sparse(path: Path, size: int) -> Any:
+def _load_sparse(path: Path) -> Any:
     import scipy.sparse
 
-    require_room(path, (size,), 1)
+    require_room(path, (unpacked_size(path),), 1)
     return scipy.sparse.load_npz(path)

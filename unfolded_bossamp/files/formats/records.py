@@ -1,6 +1,6 @@
-"""Variables out of containers: the fields of a record array, and the like members of a cell array."""
+"""Variables out of containers: the fields of a record array, and the members of a cell or struct array."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,47 +10,62 @@ import numpy as np
 from ..axes import words_of
 from ..variables import Shape, Variable, Variables, dense
 
-NUMBERS, STRINGS = "biufc", "US"
+NUMBERS, STRINGS = "biufc", "US"  # NumPy's kinds.
+_COMPLEX_FIELDS = ([["real"], ["imag"]], [["re"], ["im"]], [["r"], ["i"]])
+# A plain variable goes before a stack of members, and that before a single member.
+_STACK_DEPTH, _MEMBER_DEPTH = 1, 2
 
 
 def array_variables(name: str, shape: Shape, dtype: np.dtype, load: Callable[[], Any], depth: int = 0) -> Variables:
     """An array that is not loaded yet, or each of its fields as "name.field"."""
     if not dtype.names:
-        return {name: Variable(shape, load, dtype.kind in NUMBERS, depth)} if dtype.kind in NUMBERS + STRINGS else {}
-    if [words_of(field) for field in dtype.names] in ([["real"], ["imag"]], [["re"], ["im"]], [["r"], ["i"]]):
+        if dtype.kind not in NUMBERS + STRINGS:
+            return {}
+        return {name: Variable(shape, load, numeric=dtype.kind in NUMBERS, depth=depth)}
+    if [words_of(field) for field in dtype.names] in _COMPLEX_FIELDS:
         return {name: Variable(shape, lambda: as_complex(load()), depth=1)}
     variables: Variables = {}
     for field in dtype.names:
-        key, inner = f"{name}.{field}".removeprefix("."), dtype[field]
-        variables |= array_variables(key, shape + inner.shape, inner.base, partial(_field, load, field), 1)
+        key = f"{name}.{field}".removeprefix(".")
+        inner = dtype[field]
+        variables |= array_variables(key, shape + inner.shape, inner.base, partial(_field, load, field), depth=1)
     return variables
 
 
 def as_complex(pairs: np.ndarray) -> np.ndarray:
     real, imaginary = (pairs[field] for field in pairs.dtype.names or ())
+    return joined_parts(real, imaginary)
+
+
+def joined_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Unlike `real + 1j * imaginary`, this keeps a part that is NaN or infinite out of the other."""
     numbers = real.astype(np.result_type(real.dtype, np.complex64))
     numbers.imag = imaginary
     return numbers
 
 
-def gathered(name: str, members: Sequence[tuple[str, Variables]]) -> Variables:
+def member_variables(name: str, members: Mapping[str, Variables]) -> Variables:
     """The variables of each member of a cell or struct array, and those that all members have alike, stacked.
 
-    A member comes with its own name, such as "c{2}", with which the names of its variables start.
+    A member's key is its name, such as "c{2}", with which the names of its variables start.
     """
     variables: Variables = {}
     alike: dict[str, list[Variable]] = {}
-    for prefix, inner in members:
+    for member, inner in members.items():
         for key, variable in inner.items():
-            variables[key] = replace(variable, depth=variable.depth + 2)
+            variables[key] = replace(variable, depth=variable.depth + _MEMBER_DEPTH)
             if variable.numeric:
-                alike.setdefault(name + key.removeprefix(prefix), []).append(variable)
+                alike.setdefault(name + key.removeprefix(member), []).append(variable)
     for key, parts in alike.items():
-        shapes = {tuple(side for side in part.shape if side != 1) for part in parts}
-        if 1 < len(parts) == len(members) and len(shapes) == 1:
+        shapes = {_squeezed(part.shape) for part in parts}
+        if len(parts) == len(members) > 1 and len(shapes) == 1:
             shape = (len(parts), *shapes.pop())
-            variables[key] = Variable(shape, partial(_stacked, parts, shape), depth=parts[0].depth + 1)
+            variables[key] = Variable(shape, partial(_stacked, parts, shape), depth=parts[0].depth + _STACK_DEPTH)
     return variables
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(side for side in shape if side != 1)
 
 
 def _field(load: Callable[[], Any], field: str) -> np.ndarray:
@@ -58,5 +73,4 @@ def _field(load: Callable[[], Any], field: str) -> np.ndarray:
 
 
 def _stacked(parts: Sequence[Variable], shape: Shape) -> np.ndarray:
-    arrays = (part.load() for part in parts)
-    return np.stack([dense(one).reshape(shape[1:]) for one in arrays])
+    return np.stack([dense(part.load()).reshape(shape[1:]) for part in parts])

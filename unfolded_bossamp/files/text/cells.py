@@ -2,29 +2,43 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..variables import Unreadable
+from ..errors import Unreadable
 from .decoding import read_lines
-from .options import DELIMITERS, TextOptions
+from .options import DELIMITERS, NO_DELIMITER, TextOptions
 
+LONGEST_QUOTE = 40  # Characters of a cell that a message shows.
 _COMMENT = re.compile(r"\s*[#%]( |$)")  # The space tells it from a spreadsheet's #N/A.
-_MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|<na>|nat|null|none|missing|err:\d+|#(n/?[avd]|#+|\S+[!?])", re.I)
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?')  # Excel's convention, on the first line.
 
 
 class Row(NamedTuple):
-    line: int
+    line: int  # Counted from 1.
     cells: list[str]
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
     @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+    @property
+    def indent(self) -> int:
+        """The number of empty cells at the start, or 0 if all are empty."""
+        return next((n for n, cell in enumerate(self.cells) if cell), 0)
+
+    @property
     def extent(self) -> int:
         """The number of cells, less the empty ones at the end."""
-        return next((n for n in range(len(self.cells), 0, -1) if self.cells[n - 1]), 0)
+        count = len(self.cells)
+        while count and not self.cells[count - 1]:
+            count -= 1
+        return count
 
 
 class Text(NamedTuple):
@@ -33,20 +47,28 @@ class Text(NamedTuple):
     comments: dict[int, str]  # By their line, counted from 1.
     blank: frozenset[int]  # The lines that hold nothing but their end.
 
+    def contains(self, mark: str) -> bool:
+        return any(mark in line for line in self.lines)
+
 
 def read_text(path: Path, options: TextOptions) -> Text:
     lines = read_lines(path, options.encoding)
-    comments = {number: line.strip()[1:] for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
     blank = frozenset(number for number, line in enumerate(lines[:-1], 1) if not line.strip())
-    lines = ["" if number in comments else line for number, line in enumerate(lines, 1)]
-    told = options.separator
-    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's convention.
-        lines[0], told = "", declared[1]
+    comments = {number: line.strip()[1:] for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    for number in comments:
+        lines[number - 1] = ""
+
+    delimiter = options.separator
+    if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
+        delimiter = declared[1]
+        lines[0] = ""
     if not any(line.strip() for line in lines):
         raise Unreadable(f"{path} holds no data.")
-    *marks, none = DELIMITERS.values()
-    present = [mark for mark in marks if any(mark in line for line in lines)]
-    return Text(lines, [told] if told else [*present, none], comments, blank)
+    if delimiter:
+        return Text(lines, [delimiter], comments, blank)
+    content = "".join(lines)
+    present = [mark for mark in DELIMITERS.values() if mark != NO_DELIMITER and mark in content]
+    return Text(lines, [*present, NO_DELIMITER], comments, blank)
 
 
 def split(path: Path, lines: Sequence[str], delimiter: str) -> list[Row]:
@@ -54,24 +76,31 @@ def split(path: Path, lines: Sequence[str], delimiter: str) -> list[Row]:
     if delimiter == " ":  # Tabs count as spaces, unless that would hide an empty cell.
         lines = [line if "\t\t" in line else line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows = []
     try:
-        rows = (Row(reader.line_num, list(map(str.strip, cells))) for cells in reader)
-        # A lone pair of quotes is how pandas writes a missing value in a single column.
-        return [row for row in rows if any(row.cells) or (len(row.cells) == 1 and '"' in lines[row.line - 1])]
+        for cells in reader:
+            row = Row(reader.line_num, list(map(str.strip, cells)))
+            # A lone pair of quotes is how pandas writes a missing value in a single column.
+            is_quoted_cell = len(cells) == 1 and '"' in lines[row.line - 1]
+            if any(row.cells) or is_quoted_cell:
+                rows.append(row)
     except csv.Error as error:
         raise Unreadable(f"{path}, row {reader.line_num}: {error}. Check its quotes, or give --delimiter.") from None
+    return rows
 
 
-def is_missing(cell: str) -> bool:
-    return bool(_MISSING.fullmatch(cell))
+def commonest(values: Iterable[int]) -> int:
+    """Of equally common values, the largest."""
+    counts = Counter(values)
+    return max(counts, key=lambda value: (counts[value], value))
 
 
-def counts_from(start: int, cells: Sequence[str]) -> bool:
-    """Whether the cells count up in bare integers, as generated headers and indices do."""
-    return bool(cells) and all(cell == str(number) for number, cell in enumerate(cells, start))
+def usual_width(rows: Sequence[Row]) -> int:
+    """Judged by the lower half, since the upper may hold titles."""
+    return commonest(row.extent for row in rows[len(rows) // 2 :])
 
 
 def bad_cell(path: object, row: Row, column: int, advice: str = "") -> Unreadable:
     cell = row.cell(column)
-    problem = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+    problem = f"{cell[:LONGEST_QUOTE]!r} is not a number" if cell else "the cell is empty"
     return Unreadable(f"{path}, row {row.line}, column {column + 1}: {problem}.{advice}")

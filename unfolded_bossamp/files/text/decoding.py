@@ -5,7 +5,7 @@ import contextlib
 import re
 from pathlib import Path
 
-from ..variables import Unreadable, require_room
+from ..errors import Unreadable, require_room
 
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -16,6 +16,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _STRAY_BYTES_AS_CP1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)}
+_CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x1f]")
+_SAMPLE_BYTES, _SAMPLE_CHARACTERS = 4000, 10_000
 TEXT_GROWTH = 10  # Bytes in memory for each byte of text.
 
 
@@ -23,23 +25,32 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     """The lines of a text file, whatever ends them."""
     require_room(path, (path.stat().st_size,), TEXT_GROWTH, "Save it as .npy, which is far leaner.")
     text = _decode(path, path.read_bytes(), encoding).rstrip("\x1a")  # DOS ends a file with Ctrl-Z.
-    if "\0" in text or re.search("[\x01-\x08\x0e-\x1f]", text[:10_000]):
+    if "\0" in text or _CONTROL_CHARACTER.search(text[:_SAMPLE_CHARACTERS]):
         raise Unreadable(f"{path} is not text. Other formats need their suffix, such as .npy, .mat, .h5 or .pt.")
     for invisible in "\ufeff\u200b\u200e\u200f":
         text = text.replace(invisible, "")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def _decode(path: Path, data: bytes, told: str | None) -> str:
-    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), told)
-    even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
-    if known is None and abs(even - odd) > len(data[:4000]) / 8:  # In UTF-16, every other byte of a number is zero.
-        with contextlib.suppress(UnicodeError):
-            return data.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
-        return data.decode(known or "utf-8")
-    except UnicodeError:
-        if known:
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """A byte-order mark goes before the user's `encoding`."""
+    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if known:
+        try:
+            return data.decode(known)
+        except UnicodeError:
             raise Unreadable(f"{path} is not valid {known}. It is damaged, or needs another --encoding.") from None
+    for guess in (*_utf_16_if_likely(data[:_SAMPLE_BYTES]), "utf-8"):
+        with contextlib.suppress(UnicodeError):
+            return data.decode(guess)
     # Digits are the same in every code page, and a wrong one still keeps different labels apart.
     return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES_AS_CP1252)
+
+
+def _utf_16_if_likely(sample: bytes) -> list[str]:
+    """In UTF-16, every other byte of a number is zero."""
+    even_zeros = sample[0::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if abs(even_zeros - odd_zeros) <= len(sample) / 8:
+        return []
+    return ["utf-16-be" if even_zeros > odd_zeros else "utf-16-le"]

@@ -18,30 +18,38 @@ def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(rf"(?P<real>[-+]?{real})|{imaginary}|\({imaginary}\)", re.ASCII)
 
 
+def _translation(decimal: str, thousands: str) -> dict[int, str | None]:
+    """To Python's spelling. Fortran writes an exponent with d, and MATLAB may put * before i."""
+    dropped = dict.fromkeys(f"{thousands}{_GROUPING}*")
+    return str.maketrans({"d": "e", decimal: ".", **dropped})
+
+
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-_TO_PYTHON = {
-    decimal: str.maketrans({"d": "e", decimal: "."} | dict.fromkeys(f"{thousands}{_GROUPING}*"))
-    for decimal, thousands in (".,", ",.")
-}
+_TO_PYTHON = {".": _translation(".", ","), ",": _translation(",", ".")}
 
 
 def to_number(cell: str, decimal: str) -> Number | None:
     """The value of a cell, or None if it is no number with this decimal mark."""
     text = cell.lower().replace("\u2212", "-").removeprefix("'")
-    if not (match := _SPELLINGS[decimal].fullmatch(text)):
+    match = _SPELLINGS[decimal].fullmatch(text)
+    if not match:
         return _WORDS.get(text)
     text = text.translate(_TO_PYTHON[decimal])
-    return float(text) if match["real"] else complex(text.strip("()")[:-1].replace("+-", "-") + "j")
+    if match["real"]:
+        return float(text)
+    without_unit = text.strip("()")[:-1]
+    return complex(without_unit.replace("+-", "-") + "j")
 
 
 def to_numbers(cells: list[str], decimal: str) -> list[Number | None]:
     """`to_number` for a row, several times faster if all its cells are plain real numbers."""
     joined = "".join(cells)
-    with contextlib.suppress(ValueError):
-        if "_" not in joined and decimal == ".":
-            return list(map(float, cells))
-        if "_" not in joined and "." not in joined and all(cell[:1] != "," != cell[-1:] for cell in cells):
-            return [float(cell.replace(",", ".")) for cell in cells]
+    if "_" not in joined:  # Python would read 1_0 as 10.
+        with contextlib.suppress(ValueError):
+            if decimal == ".":
+                return list(map(float, cells))
+            if "." not in joined and all(cell == cell.strip(",") for cell in cells):
+                return [float(cell.replace(",", ".")) for cell in cells]
     return [to_number(cell, decimal) for cell in cells]
 
 

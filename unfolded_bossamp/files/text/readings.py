@@ -6,151 +6,216 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..axes import EITHER, NO, YES, Answers, Verdict, find_axes
-from ..notes import counted, listed
+from ..axes import Certainty, Evidence, find_axes
+from ..notes import counted, listed, plural
 from ..variables import Request
 from .columns import complex_pairs, polar_pair
-from .grid import Grid
-from .margins import header_answers, index_answers
+from .grid import Grid, first_error
+from .headings import count_leading
+from .margins import header_certainty, index_certainty
 
 
 class Reading(NamedTuple):
     values: np.ndarray
-    rank: int  # As in Answers.
-    header: bool
+    # How far-fetched it is. A reading serves only if none with a lower penalty has a usable shape, and two that differ
+    # but have the same penalty are an ambiguity.
+    penalty: int
+    header: bool  # Whether the first row of numbers is set aside.
     kept: list[str]  # The labels of the columns.
     origin: str
     aside: list[str]
     doubts: list[str]
 
 
+class _Choice(NamedTuple):
+    set_aside: bool
+    penalty: int
+
+
+class _Form(NamedTuple):
+    values: np.ndarray
+    penalty: int
+    origin: str
+
+
+# What may be done with a row or a column, with the likeliest first.
+_CHOICES = {
+    Certainty.NO: [_Choice(False, 0)],
+    Certainty.UNLIKELY: [_Choice(False, 0), _Choice(True, 1)],
+    Certainty.EITHER: [_Choice(False, 0), _Choice(True, 0)],
+    Certainty.LIKELY: [_Choice(True, 0), _Choice(False, 1)],
+    Certainty.YES: [_Choice(True, 0)],
+}
+_INNER_GAPS_PENALTY, _OUTER_GAPS_PENALTY = 1, 2
+
+
 def readings_of(grid: Grid, request: Request) -> Iterator[Reading]:
-    """One for each answer that the file allows. A bad cell is an error, unless the reading was only a fallback."""
-    top = _header_verdict(grid, request)
-    for header, header_rank in top.answers.items():
-        verdicts = {} if request.name is not None else _column_verdicts(grid, header, request)
-        for dropped, column_rank in _choices(verdicts):
+    """One for each choice that the file allows. A bad cell is an error, unless the reading was only a fallback."""
+    first_row = _header_evidence(grid, request)
+    whole_rows = request.name is None and not grid.text
+    for header, header_penalty in _CHOICES[first_row.certainty]:
+        evidence = _column_evidence(grid, header, request) if request.name is None else {}
+        for dropped, column_penalty in _column_choices(evidence):
+            penalty = header_penalty + column_penalty
             kept = [n for n in range(len(grid.columns)) if n not in dropped]
             if not kept:  # Only a fallback goes so far.
                 continue
-            if error := grid.complaint(header, kept, whole_rows=request.name is None and not grid.text):
-                if header_rank + column_rank:
+            if error := first_error(grid, int(header), kept, whole_rows):
+                if penalty:
                     continue
                 raise error
+
             labels = [grid.label(grid.columns[n]) for n in kept]
-            aside, doubts = _remarks(grid, header, top, verdicts, dropped)
+            aside, doubts = _remarks(grid, header, first_row, evidence, dropped)
             if request.name is None and (polar := polar_pair(labels)):
                 doubts.append(
                     f"columns {polar[0]} and {polar[1]} look like a magnitude and a phase, but are read as real "
                     "values of their own. For complex values, save columns named real and imag."
                 )
-            for values, rank, origin in _forms(grid, header, kept, labels, request):
-                yield Reading(values, header_rank + column_rank + rank, header, labels, origin, aside, doubts)
+            forms = _real_and_complex_forms(grid, int(header), kept, labels)
+            if request.missing:
+                forms += _forms_with_gaps(grid, int(header), forms, request)
+            for form in forms:
+                yield Reading(form.values, penalty + form.penalty, header, labels, form.origin, aside, doubts)
 
 
-def _header_verdict(grid: Grid, request: Request) -> Verdict:
-    told = request.options.header
-    answers = NO if grid.named else header_answers(grid.body, told)
-    found: list[Verdict] = []
-    if not grid.named and told is None and answers is not YES:
-        corner = grid.body[0].cells[0] if 0 in grid.text or grid.bad[0, 0] else ""
-        for skip in (0, 1) if grid.values.shape[1] > 3 or grid.bad[0, 0] else (0,):  # The corner may be no part of it.
-            if not grid.bad[0, skip:].any():
-                found += [v for n, v in find_axes(grid.values[:, skip:], [corner], request.for_matrix).items() if not n]
-    strongest = min(found, key=lambda verdict: (verdict.answers[True], not verdict.striking), default=None)
-    return _combined(answers, strongest, "it is a header")
+def _header_evidence(grid: Grid, request: Request) -> Evidence:
+    flag = request.options.header
+    certainty = Certainty.NO if grid.has_header else header_certainty(grid.body, flag)
+    is_open = not grid.has_header and flag is None and certainty is not Certainty.YES
+    as_axis = _first_row_as_axis(grid, request) if is_open else None
+    return _combined(certainty, as_axis, "it is a header")
 
 
-def _column_verdicts(grid: Grid, header: bool, request: Request) -> dict[int, Verdict]:
+def _first_row_as_axis(grid: Grid, request: Request) -> Evidence | None:
+    """The stronger evidence of the row with and without its corner, which may be no part of it."""
+    corner_is_word = grid.bad[0, 0]
+    name = grid.body[0].cells[0] if corner_is_word or 0 in grid.text else ""
+    starts = (0, 1) if corner_is_word or grid.values.shape[1] > 3 else (0,)
+    found = []
+    for start in starts:
+        if grid.bad[0, start:].any():
+            continue
+        axes = find_axes(grid.values[:, start:], [name], request.for_matrix)
+        if 0 in axes:
+            found.append(axes[0])
+    return max(found, key=lambda one: (one.certainty >= Certainty.EITHER, one.warn_if_kept), default=None)
+
+
+def _column_evidence(grid: Grid, header: bool, request: Request) -> dict[int, Evidence]:
     """By the place among the parsed columns."""
-    told, found = request.options.index_column, {}
-    if told is not False:
+    flag = request.options.index_column
+    first_row = int(header)
+    found = {}
+    if flag is not False:
         names = [grid.body[0].cell(n) if header else grid.names[n] for n in grid.columns]
-        found = find_axes(grid.values[header:].T, names, request.for_matrix)
+        found = find_axes(grid.values[first_row:].T, names, request.for_matrix)
     if grid.columns[0] == 0 and len(grid.columns) > 1:
-        answers = index_answers(grid.body[0].cells if header else grid.heading, grid.body[header:], told)
-        found[0] = _combined(answers, found.get(0), "it is an index")
-    if sum(verdict.answers.get(True) == 0 for verdict in found.values()) == len(grid.columns):
-        del found[max(found)]  # Something must be the data.
+        heading = grid.body[0].cells if header else grid.heading
+        certainty = index_certainty(heading, grid.body[first_row:], flag)
+        found[0] = _combined(certainty, found.get(0), "it is an index")
+    suspects = [n for n, evidence in found.items() if evidence.certainty >= Certainty.EITHER]
+    if len(suspects) == len(grid.columns):
+        del found[max(suspects)]  # Something must be the data.
     return found
 
 
-def _combined(answers: Answers, evidence: Verdict | None, reason: str) -> Verdict:
-    """What the layout says, unless it leaves open what the numbers settle."""
-    if evidence and (answers is NO or (answers is EITHER and evidence.answers[True] == 0)):
-        return evidence
-    return Verdict(answers, reason, striking=False)
+def _combined(by_spelling: Certainty, by_values: Evidence | None, reason: str) -> Evidence:
+    """What the spelling says, unless it leaves open what the values settle."""
+    if by_values is not None:
+        if by_spelling is Certainty.NO:
+            return by_values
+        if by_spelling is Certainty.EITHER and by_values.certainty >= Certainty.EITHER:
+            return by_values
+    return Evidence(by_spelling, reason, warn_if_kept=False)
 
 
-def _choices(verdicts: dict[int, Verdict]) -> list[tuple[set[int], int]]:
-    """The sets of columns to drop, and their ranks: the likeliest, and each kind of doubt taken the other way."""
-    likeliest = {n for n, verdict in verdicts.items() if next(iter(verdict.answers))}
-    doubts: dict[tuple[bool, int], set[int]] = {}
-    for n, verdict in verdicts.items():
-        for other in list(verdict.answers.items())[1:]:
-            doubts.setdefault(other, set()).add(n)
-    return [(likeliest, 0), *((likeliest ^ columns, rank) for (_, rank), columns in doubts.items())]
+def _column_choices(evidence: dict[int, Evidence]) -> list[tuple[set[int], int]]:
+    """The sets of columns to drop, and their penalties: the likeliest, and each degree of doubt taken the other way."""
+    likeliest = set()
+    alternatives: dict[_Choice, set[int]] = {}
+    for column, found in evidence.items():
+        first, *others = _CHOICES[found.certainty]
+        if first.set_aside:
+            likeliest.add(column)
+        for choice in others:
+            alternatives.setdefault(choice, set()).add(column)
+    choices = [(likeliest, 0)]
+    for choice, columns in alternatives.items():
+        choices.append((likeliest ^ columns, choice.penalty))
+    return choices
 
 
-def _forms(
-    grid: Grid, header: bool, kept: list[int], labels: list[str], request: Request
-) -> Iterator[tuple[np.ndarray, int, str]]:
-    """The values with real and imaginary parts joined or apart, and with or without empty lines as missing rows."""
-    values = grid.values[header:] if len(kept) == len(grid.columns) else grid.values[header:].take(kept, 1)
+def _real_and_complex_forms(grid: Grid, first_row: int, kept: list[int], labels: list[str]) -> list[_Form]:
+    """The values as they are; and as complex numbers, if the columns are named as their parts."""
+    values = grid.values[first_row:]
+    if len(kept) < len(grid.columns):
+        values = values.take(kept, axis=1)
+    is_whole_unnamed_table = not any(grid.names) and len(kept) == len(grid.names)
+    origin = "" if is_whole_unnamed_table else f"{plural('column', len(kept))} {listed(labels)}"
     pairs = [] if np.iscomplexobj(values) else complex_pairs(labels)
-    forms = [(values, int(bool(pairs)), f"column{'s' * (len(kept) > 1)} {listed(labels)}")]
-    if not any(grid.names) and len(kept) == len(grid.names):
-        forms = [(values, 0, "")]
-    if pairs:
-        real, imaginary = map(list, zip(*pairs, strict=True))
-        joined = values.take(real, 1).astype(complex)
-        joined.imag = values[:, imaginary]
-        forms.append((joined, 0, "columns " + listed([f"{labels[a]} + i {labels[b]}" for a, b in pairs])))
-    yield from forms
-    lines = np.array([row.line for row in grid.body[header:]] if request.missing else [])
-    for start, size, penalty in _spans(grid, lines) if len(lines) else ():
-        for values, rank, origin in forms:
-            if request.fits((size, values.shape[1])):
-                spread = np.full((size, values.shape[1]), np.nan, values.dtype)
-                spread[lines - start] = values
-                yield spread, rank + penalty, origin
+    if not pairs:
+        return [_Form(values, 0, origin)]
+
+    joined = values.take([real for real, _ in pairs], axis=1).astype(complex)
+    joined.imag = values[:, [imaginary for _, imaginary in pairs]]
+    sums = [f"{labels[real]} + i {labels[imaginary]}" for real, imaginary in pairs]
+    return [_Form(values, 1, origin), _Form(joined, 0, f"columns {listed(sums)}")]
 
 
-def _spans(grid: Grid, lines: np.ndarray) -> Iterator[tuple[int, int, int]]:
-    """The first line, the number of lines and the rank of each way to count empty lines as rows.
+def _forms_with_gaps(grid: Grid, first_row: int, forms: list[_Form], request: Request) -> list[_Form]:
+    """With empty lines as rows of NaN, where that gives a usable shape."""
+    lines = np.array([row.line for row in grid.body[first_row:]])
+    spread_forms = []
+    for span, penalty in _line_spans(grid, lines):
+        for form in forms:
+            shape = (len(span), form.values.shape[1])
+            if request.fits(shape):
+                spread = np.full(shape, np.nan, form.values.dtype)
+                spread[lines - span.start] = form.values
+                spread_forms.append(_Form(spread, form.penalty + penalty, form.origin))
+    return spread_forms
+
+
+def _line_spans(grid: Grid, lines: np.ndarray) -> Iterator[tuple[range, int]]:
+    """The lines that the table covers, and the penalty, for each way to count empty lines as rows.
 
     Those around a single column count all together, since a part of them would leave open where it starts.
     """
     first, last = int(lines[0]), int(lines[-1])
     if last - first >= len(lines):
-        yield first, last - first + 1, 1
-    if len(grid.names) == 1:
-        above, below = (
-            next(n for n in count() if end + step * (n + 1) not in grid.blank) for end, step in ((first, -1), (last, 1))
-        )
-        for after in [below] if above else range(1, below + 1):
-            yield first - above, above + last - first + 1 + after, 2
+        yield range(first, last + 1), _INNER_GAPS_PENALTY
+    if len(grid.names) > 1:
+        return
+    above = count_leading(count(first - 1, -1), grid.blank.__contains__)
+    below = count_leading(count(last + 1), grid.blank.__contains__)
+    for after in [below] if above else range(1, below + 1):
+        yield range(first - above, last + 1 + after), _OUTER_GAPS_PENALTY
 
 
 def _remarks(
-    grid: Grid, header: bool, top: Verdict, verdicts: dict[int, Verdict], dropped: set[int]
+    grid: Grid, header: bool, first_row: Evidence, evidence: dict[int, Evidence], dropped: set[int]
 ) -> tuple[list[str], list[str]]:
     """What is set aside, and what is kept although it looks like an axis."""
-    ends = ((grid.above, "above"), (grid.below, "below"))
-    aside = [f"{counted(len(rows), 'row')} {side} the table" for rows, side in ends if rows]
-    doubts, row = [], f"row {grid.body[0].line}"
+    aside = []
+    doubts = []
+    for rows, side in ((grid.above, "above"), (grid.below, "below")):
+        if rows:
+            aside.append(f"{counted(len(rows), 'row')} {side} the table")
+    row = f"row {grid.body[0].line}"
     if header:
-        aside.append(f"{row} ({top.reason})")
-    elif top.striking:
-        doubts.append(f"{row} is kept as data, though {top.reason}. If it is a header, add --header true.")
+        aside.append(f"{row} ({first_row.reason})")
+    elif first_row.warn_if_kept:
+        doubts.append(f"{row} is kept as data, though {first_row.reason}. If it is a header, add --header true.")
     aside += [f"column {grid.label(column)} (it holds text or dates)" for column in grid.text]
-    for n, verdict in sorted(verdicts.items()):
+    for n, found in sorted(evidence.items()):
         column = f"column {grid.label(grid.columns[n])}"
         if n in dropped:
-            aside.append(f"{column} ({verdict.reason})")
-        elif verdict.striking:
+            aside.append(f"{column} ({found.reason})")
+        elif found.warn_if_kept:
+            next_number = grid.left + grid.columns[n] + 2
             doubts.append(
-                f"{column} is kept as data, though {verdict.reason}. "
-                f"If it is not data, pick the others, as in {grid.where}:{grid.left + grid.columns[n] + 2}-"
+                f"{column} is kept as data, though {found.reason}. "
+                f"If it is not data, pick the others, as in {grid.where}:{next_number}-"
             )
     return aside, doubts

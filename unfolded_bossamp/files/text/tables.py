@@ -1,117 +1,123 @@
 """Reading a table of numbers: try each way in which it could be meant, and accept only a single answer."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import Unreadable
 from ..notes import caution, counted, listed, tell_aside
-from ..variables import Request, Unreadable, Variable, Variables
+from ..variables import Request, Variable, Variables
 from .cells import Row, Text, read_text, split
+from .dialects import Dialect, commas_are_decimal, header_has_commas, likely_dialects
 from .grid import Grid, make_grid
 from .labels import label_rows, labels_variable
-from .numbers import to_number
-from .options import DELIMITERS, NO_DELIMITER, TextOptions
+from .options import DELIMITERS, NO_DELIMITER
 from .readings import Reading, readings_of
+
+_LONGEST_COMMENT = 10_000  # Characters that are searched for the columns' names.
 
 
 class Candidate(NamedTuple):
     reading: Reading
-    delimiter: str
-    decimal: str
-    named: bool  # A header lies right above the numbers, with a name for each column.
-    text_inside: bool
+    dialect: Dialect
+    has_names: bool  # A header without commas lies right above the numbers, with a name for each column.
+    has_text_inside: bool  # A column after the first holds words.
 
 
 def text_variables(path: Path, request: Request) -> Variables:
     """A text file's one table, as float64 or complex128 of shape (rows, columns)."""
-    where, options = str(path), request.options
+    name = request.name or ""
     if request.labels:
-        return {request.name or "": labels_variable(where, label_rows(path, options), request)}
-    text = read_text(path, options)
-    candidates: list[Candidate] = []
-    complaints = []
-    for delimiter, decimal in _dialects(path, text, options):
-        try:
-            rows, comment = split(path, text.lines, delimiter), partial(_comment, path, text, delimiter)
-            grid = make_grid(where, rows, decimal, request, comment)._replace(blank=text.blank)
-            candidates += _candidates(grid, delimiter, decimal, request)
-        except Unreadable as error:
-            complaints.append(str(error))
-    if not candidates:
-        raise Unreadable(complaints[0])
+        return {name: labels_variable(str(path), label_rows(path, request.options), request)}
+    text = read_text(path, request.options)
+    candidates = _candidates_in_all_dialects(path, text, request)
 
-    # "a,b" above the numbers shows that commas separate, which "Voltage, mV" does not.
-    commas_in_header = any(re.fullmatch(r'[^\s,]*[^\W\d][^\s,]*,"?[^\W\d]\S*', line) for line in text.lines[:5])
-    candidates = _preferring(
-        candidates,
-        lambda one: not one.text_inside,
-        lambda one: one.decimal == options.decimal != one.delimiter,
-        lambda one: one.delimiter == "," and commas_in_header,
-        lambda one: one.reading.values.size > 1,
-    )
+    candidates = _prefer(candidates, lambda one: not one.has_text_inside)
+    candidates = _prefer(candidates, lambda one: _has_decimal(one, request.options.decimal))
+    if header_has_commas(text):
+        candidates = _prefer(candidates, lambda one: one.dialect.delimiter == ",")
+    candidates = _prefer(candidates, lambda one: one.reading.values.size > 1)
     candidates = _likeliest(candidates, request)
-    decimals = [one for one in candidates if one.decimal == "," != one.delimiter]
-    if decimals and any(one.delimiter == "," for one in candidates) and _commas_are_decimal(text, decimals):
-        candidates = [one for one in candidates if one.delimiter != ","]
-    return {request.name or "": _only(where, candidates)}
+    candidates = _settle_commas(text, candidates)
+    return {name: _only_one(str(path), candidates)}
 
 
 def table_variable(where: str, rows: list[Row], request: Request) -> Variable:
     """The same for cells that are already apart, and whose numbers have decimal points."""
     if request.labels:
         return labels_variable(where, rows, request)
-    grid = make_grid(where, rows, ".", request, lambda line: [])
-    return _only(where, _likeliest(_candidates(grid, NO_DELIMITER, ".", request), request))
+    grid = make_grid(where, rows, ".", request, comment=lambda line: [])
+    candidates = _candidates(grid, Dialect(NO_DELIMITER, "."), request)
+    return _only_one(where, _likeliest(candidates, request))
 
 
-def _candidates(grid: Grid, delimiter: str, decimal: str, request: Request) -> list[Candidate]:
-    named = grid.named and "," not in "".join(grid.heading or ())
-    return [Candidate(reading, delimiter, decimal, named, any(grid.text)) for reading in readings_of(grid, request)]
-
-
-def _comment(path: Path, text: Text, delimiter: str, line: int) -> list[str]:
-    return [cell for row in split(path, [text.comments.get(line, "")[:10_000]], delimiter) for cell in row.cells]
-
-
-def _preferring(candidates: list[Candidate], *tests: Callable[[Candidate], bool]) -> list[Candidate]:
-    for test in tests:
-        candidates = list(filter(test, candidates)) or candidates
+def _candidates_in_all_dialects(path: Path, text: Text, request: Request) -> list[Candidate]:
+    """If there is none, the error of the likeliest dialect is raised."""
+    candidates = []
+    errors = []
+    for dialect in likely_dialects(path, text, request.options):
+        try:
+            rows = split(path, text.lines, dialect.delimiter)
+            comment = partial(_comment_cells, path, text, dialect.delimiter)
+            grid = make_grid(str(path), rows, dialect.decimal, request, comment)
+            candidates += _candidates(grid._replace(blank=text.blank), dialect, request)
+        except Unreadable as error:
+            errors.append(str(error))
+    if not candidates:
+        raise Unreadable(errors[0])
     return candidates
 
 
+def _candidates(grid: Grid, dialect: Dialect, request: Request) -> list[Candidate]:
+    has_names = grid.has_header and "," not in "".join(grid.heading or ())
+    has_text_inside = any(column > 0 for column in grid.text)
+    return [Candidate(reading, dialect, has_names, has_text_inside) for reading in readings_of(grid, request)]
+
+
+def _comment_cells(path: Path, text: Text, delimiter: str, line: int) -> list[str]:
+    comment = text.comments.get(line, "")[:_LONGEST_COMMENT]
+    return [cell for row in split(path, [comment], delimiter) for cell in row.cells]
+
+
+def _prefer(candidates: list[Candidate], test: Callable[[Candidate], bool]) -> list[Candidate]:
+    """Those that pass the test, or all if none does."""
+    return list(filter(test, candidates)) or candidates
+
+
+def _has_decimal(candidate: Candidate, mark: str | None) -> bool:
+    return candidate.dialect.decimal == mark and candidate.dialect.delimiter != mark
+
+
 def _likeliest(candidates: list[Candidate], request: Request) -> list[Candidate]:
-    """Of those with a usable shape, the ones of the first rank in each dialect."""
-    candidates = _preferring(candidates, lambda one: request.fits(one.reading.values.shape))
+    """Of those with a usable shape, the ones without a penalty, or else those with the lowest in their dialect."""
+    candidates = _prefer(candidates, lambda one: request.fits(one.reading.values.shape))
+    candidates = _prefer(candidates, lambda one: one.reading.penalty == 0)
 
-    def first_rank(rivals: Iterable[Candidate]) -> int:
-        return min(one.reading.rank for one in rivals)
+    def lowest_penalty(dialect: Dialect) -> int:
+        return min(one.reading.penalty for one in candidates if one.dialect == dialect)
 
-    return [
-        one
-        for one in _preferring(candidates, lambda one: not one.reading.rank)
-        if one.reading.rank == first_rank(other for other in candidates if other[1:3] == one[1:3])
-    ]
+    return [one for one in candidates if one.reading.penalty == lowest_penalty(one.dialect)]
 
 
-def _commas_are_decimal(text: Text, candidates: list[Candidate]) -> bool:
-    """No program writes the integers 085 or -0. One name above the numbers counts if they end as decimals do."""
-    zeros = any(re.search(r"^\s*-0,|\d,0\d", line) for line in text.lines[len(text.lines) // 10 :])
-    padded = any(re.match(r"\s*0\d", line) for line in text.lines)
-    ends = [line.rpartition(",")[2].strip() for line in text.lines if "," in line]
-    rounded = len(set(map(len, ends))) == 1 or not any(end.endswith("0") for end in ends)
-    named = any(one.named for one in candidates)
-    numbered = next((line.strip() for line in text.lines if "," in line), "") == "0,1"  # pandas' header, under a title.
-    return (zeros and not padded) or (named and rounded and not (numbered and len(set(map(len, ends))) > 1))
+def _settle_commas(text: Text, candidates: list[Candidate]) -> list[Candidate]:
+    """Without those that split at commas, if the file shows that its commas are decimal."""
+    decimal = [one for one in candidates if _has_decimal(one, ",")]
+    others = [one for one in candidates if one.dialect.delimiter != ","]
+    if not decimal or len(others) == len(candidates):
+        return candidates
+    has_one_name = any(one.has_names for one in decimal)
+    return others if commas_are_decimal(text, has_one_name) else candidates
 
 
-def _only(where: str, candidates: list[Candidate]) -> Variable:
+def _only_one(where: str, candidates: list[Candidate]) -> Variable:
+    """The table, if all candidates agree on its values."""
     first, *others = candidates
     reading = first.reading
-    for other in sorted(others, key=lambda other: other.delimiter == first.delimiter):
+    others.sort(key=lambda other: other.dialect.delimiter == first.dialect.delimiter)  # Ask about delimiters first.
+    for other in others:
         if not np.array_equal(reading.values, other.reading.values, equal_nan=True):
             raise Unreadable(f"{where} is ambiguous: {_question(where, first, other)}")
 
@@ -122,47 +128,22 @@ def _only(where: str, candidates: list[Candidate]) -> Variable:
             caution(f"In {where}, {doubt}")
         return reading.values
 
-    origin = ", ".join(filter(None, (reading.origin, "with decimal commas" * (first.decimal == ","))))
-    return Variable(reading.values.shape, load, origin=origin, table=True)
-
-
-def _dialects(path: Path, text: Text, options: TextOptions) -> list[tuple[str, str]]:
-    """The pairs of delimiter and decimal mark that turn much of a sample into numbers, best first."""
-    filled = [line for line in text.lines if any(map(str.isalnum, line))]
-    half, step = len(filled) // 2, len(filled) // 40 + 1
-    samples = filled[half::step], filled[:half:step]  # The upper half may hold titles, so it only breaks ties.
-    commas, quotes = (any(mark in line for line in text.lines) for mark in ',"')
-    scores = {}
-    for delimiter in text.delimiters:
-        # "1.234" has a decimal point, unless commas or semicolons hint at a country that writes thousands so.
-        either = (commas and (delimiter != "," or quotes)) or delimiter == ";" or options.decimal == ","
-        for decimal in ".," if either else ".":
-            scores[delimiter, decimal] = [_count_digits(path, sample, delimiter, decimal) for sample in samples]
-    ranked = sorted(scores, key=scores.__getitem__, reverse=True)
-    return [dialect for dialect in ranked if 2 * scores[dialect][0] >= scores[ranked[0]][0]]
-
-
-def _count_digits(path: Path, lines: list[str], delimiter: str, decimal: str) -> int:
-    """How many digits and letters belong to cells that are numbers."""
-    cells = (cell for line in lines for row in split(path, [line[:1000]], delimiter) for cell in row.cells)
-    return sum(sum(map(str.isalnum, cell)) for cell in cells if to_number(cell, decimal) is not None)
+    origin = [reading.origin] if reading.origin else []
+    if first.dialect.decimal == ",":
+        origin.append("with decimal commas")
+    return Variable(reading.values.shape, load, origin=", ".join(origin), all_data=True)
 
 
 def _question(where: str, one: Candidate, other: Candidate) -> str:
     """What two readings disagree on, and the flag that settles it."""
     a, b = one.reading, other.reading
-    if one.delimiter != other.delimiter:
-        flags = {mark: name if name.isalpha() else f'"{name}"' for name, mark in DELIMITERS.items()}
-        choices = (
-            f"{counted(reading.values.shape[1], 'column')} starting with "
-            f"{reading.values[0, 0]:.15g} (--delimiter {flags[delimiter]}"
-            + (f' --decimal "{decimal}")' if delimiter == NO_DELIMITER or decimal == "," else ")")
-            for reading, delimiter, decimal, *_ in (one, other)
-        )
-        return f"it could be {', or '.join(choices)}. Add the flags that are right."
-    if one.decimal != other.decimal and a.values.shape == b.values.shape:
-        places = (a.values != b.values) & ~np.isnan(a.values)
-        choices = (f'{each.reading.values[places][0]:.15g} (--decimal "{each.decimal}")' for each in (one, other))
+    if one.dialect.delimiter != other.dialect.delimiter:
+        return f"it could be {_with_its_flags(one)}, or {_with_its_flags(other)}. Add the flags that are right."
+    if one.dialect.decimal != other.dialect.decimal and a.values.shape == b.values.shape:
+        differs = (a.values != b.values) & ~np.isnan(a.values)
+        choices = [
+            f'{each.reading.values[differs][0]:.15g} (--decimal "{each.dialect.decimal}")' for each in (one, other)
+        ]
         return f"a mark could set off decimals or thousands, giving {' or '.join(choices)}. Add the flag that is right."
     if a.header != b.header:
         return "its first row could be a header. Add --header true to skip it, or --header false if it is data."
@@ -172,3 +153,13 @@ def _question(where: str, one: Candidate, other: Candidate) -> str:
         f"its column {column} could be an index or a time. Add --index-column true to skip a first column, or "
         f"--index-column false if it is data; or pick the data's columns, as in {where}:{fewer[-1]}"
     )
+
+
+def _with_its_flags(candidate: Candidate) -> str:
+    delimiter, decimal = candidate.dialect
+    name = next(name for name, mark in DELIMITERS.items() if mark == delimiter)
+    flags = f"--delimiter {name}" if name.isalpha() else f'--delimiter "{name}"'
+    if delimiter == NO_DELIMITER or decimal == ",":
+        flags += f' --decimal "{decimal}"'
+    values = candidate.reading.values
+    return f"{counted(values.shape[1], 'column')} starting with {values[0, 0]:.15g} ({flags})"

@@ -1,0 +1,130 @@
+"""K-space or pixels under a mask: whole arrays, of which the mask picks the samples, or the samples alone."""
+
+import math
+
+import numpy as np
+from jsonargparse import Namespace
+
+from ...files.kspace import parts_axis, with_parts_joined
+from ...files.masks import read_mask, spread_lines
+from ...files.notes import tell, tell_aside
+from ...files.orientation import as_rows
+from ...files.pictures import is_picture
+from ...files.sources import split_source
+from ...files.variables import Shape
+from ...operators import Mask, MaskedFourier
+from .centering import check_centering, with_origin_in_corner
+from .flags import given
+from .measurements import Measurements, Sources
+
+_SHORTEST_SIDE = 8  # An array with fewer rows holds a few signals, and is no picture.
+
+
+def read_masked(sources: Sources, options: Namespace, known: Mask | MaskedFourier | None = None) -> Measurements:
+    """With the mask in the first file, unless the operator is `known`."""
+    if known is None:
+        stored_mask = read_mask(sources.first, sources.text)
+        mask, is_kspace, centered = stored_mask.squeeze(), options.kspace, options.centered
+    else:
+        mask, is_kspace, centered = known.mask.numpy(force=True), isinstance(known, MaskedFourier), known.centered
+    role = "k-space" if is_kspace else "picture"
+    may_keep_lines = known is None and mask.ndim == 1
+
+    data = _read_data(sources, mask, role, may_keep_lines)
+    if may_keep_lines and (sides := _sides_of_lines(sources, options, len(mask), data.shape)):
+        mask = spread_lines(stored_mask, sides, _planes(data, sides))
+    if not _fits(mask, data.shape):
+        raise ValueError(
+            f"The {role} has shape {data.shape}, but must have the mask's, {mask.shape}, "
+            f"or hold its {mask.sum()} samples."
+        )
+    if sources.shares_file and np.array_equal(data, mask):
+        raise ValueError(f"{sources.y} holds a mask, but no {role} of its shape.")
+    if not is_kspace and mask.ndim == 2 and data.shape[-3:] == (*mask.shape, 3):
+        mask = np.stack([mask] * 3, axis=-1)  # The three colors share it.
+
+    y, as_columns = _samples(mask, data, role, options.layout)
+    if not sources.missing and np.isnan(y).any():
+        raise ValueError(f"The {role} has gaps where the mask keeps it. If they were not measured, add --missing.")
+    if not is_kspace:
+        return Measurements(Mask(mask), y, as_columns, grid=mask.shape)
+    operator = MaskedFourier(mask, centered)
+    if options.centered_picture:
+        y = with_origin_in_corner(operator, y)
+    check_centering(operator, y, options.centered_picture)
+    return Measurements(operator, y, as_columns, grid=mask.shape, is_kspace=True)
+
+
+def _read_data(sources: Sources, mask: np.ndarray, role: str, may_keep_lines: bool) -> np.ndarray:
+    may_have_parts = role == "k-space" and 2 not in mask.shape
+
+    def fits(shape: Shape) -> bool:
+        if _fits(mask, shape) or (may_keep_lines and len(mask) in shape[-3:]):
+            return True
+        axis = parts_axis(shape) if may_have_parts else None
+        return axis is not None and _fits(mask, shape[:axis] + shape[axis + 1 :])
+
+    data = sources.read_y(fits, role, missing=True)  # What the mask leaves out may be empty.
+    return with_parts_joined(data) if may_have_parts else data
+
+
+def _fits(mask: np.ndarray, shape: Shape) -> bool:
+    holds_the_samples = np.count_nonzero(mask) in (math.prod(shape), *shape[:1], *shape[-1:])
+    return holds_the_samples or _is_whole(mask, shape)
+
+
+def _is_whole(mask: np.ndarray, shape: Shape) -> bool:
+    """Whether the shape is the mask's, or a stack of that with its count first or last."""
+    return mask.shape in (shape[-mask.ndim :], shape[:-1])
+
+
+def _sides_of_lines(sources: Sources, options: Namespace, length: int, shape: Shape) -> Shape | None:
+    """The picture's (H, W) if a 1-D mask keeps its lines, or None if the mask keeps samples of 1-D signals."""
+    if options.shape is not None:
+        return tuple(options.shape[:2]) if len(options.shape) > 1 else None
+    if given(options, "groups", "joint", "layout", "model"):
+        return None
+    path, _ = split_source(sources.y)
+    if not (options.kspace or options.prior == "picture" or is_picture(path)):
+        return None
+    is_color = options.pixels and len(shape) > 2 and shape[-1] == 3
+    sides = shape[-3:-1] if is_color else shape[-2:]
+    if len(sides) < 2 or length not in sides or min(sides) < _SHORTEST_SIDE:
+        return None
+    tell(f"Took the 1-D mask for lines of a picture. If it keeps samples of separate signals, add --shape {length}.")
+    return sides
+
+
+def _planes(data: np.ndarray, sides: Shape) -> np.ndarray | None:
+    """The data as (..., H, W), or None if they are the samples alone."""
+    if data.shape[-2:] == sides:
+        return data
+    if data.shape[-3:-1] == sides:
+        return np.moveaxis(data, -1, 0)
+    return None
+
+
+def _samples(mask: np.ndarray, data: np.ndarray, role: str, layout: str | None) -> tuple[np.ndarray, bool]:
+    """y, and whether the file held the count of its vectors last."""
+    if not _is_whole(mask, data.shape):
+        m = int(mask.sum())
+        tell(f"Took the {role} for the mask's {m} samples, row by row.")
+        vectors = data.ravel() if data.size == m else data
+        return as_rows(vectors, m, name="y", layout=layout)
+    if data.shape[-mask.ndim :] == mask.shape:
+        return _kept_by(mask, data, role), False
+    if data.shape[-1] == 1:
+        return _kept_by(mask, data[..., 0], role), False
+    return _kept_by(mask, np.moveaxis(data, -1, 0), role), True
+
+
+def _kept_by(mask: np.ndarray, whole: np.ndarray, role: str) -> np.ndarray:
+    kept = whole[..., mask]
+    others = np.nan_to_num(whole[..., ~mask])
+    others_are_blank = not others.size or (others == others.flat[0]).all()
+    if others_are_blank:
+        return kept
+    if len(np.unique(kept)) == 1:
+        raise ValueError(f"The {role} is blank wherever the mask is set. Invert the mask: it marks what is known.")
+    tell_aside(f"Set aside the values of the {role} outside the mask.")
+    return kept

@@ -1,0 +1,82 @@
+"""A matrix and its measurements, each of which helps to read the other."""
+
+from jsonargparse import Namespace
+
+from ...files.inputs import read_matrix, read_vectors
+from ...files.notes import collecting_notes, send
+from ...files.variables import Shape
+from ...operators import Blocks, Operator, as_operator
+from .blocks import in_blocks, read_blocks
+from .measurements import Measurements, Sources
+
+TWO_FILES = (
+    "Give two files, the matrix and the measurements, or one that holds both: unfolded-bossamp recover A.mat y.csv"
+)
+
+
+def read_with_matrix(sources: Sources, options: Namespace, known: Operator | None = None) -> Measurements:
+    """With the matrix in the first file, unless the operator is `known`.
+
+    If y does not fit the matrix, it may have gaps, or the matrix may have a header of numbers or be transposed.
+    """
+    with collecting_notes() as notes:
+        operator = _read_operator(sources, options) if known is None else known
+        m, n = operator.shape
+        try:
+            measurements = _read_y(sources, options, operator, m, sources.missing)
+        except ValueError as error:
+            if not sources.missing and _is_readable(sources, options, operator, m, missing=True):
+                raise ValueError(f"{error} If empty cells or lines were not measured, add --missing.") from None
+            if sources.shares_file:
+                raise ValueError(f"{str(error).rstrip('.')}. {TWO_FILES}") from None
+            notes.clear()
+            if known is None and _is_readable(sources, options, operator, m - 1, sources.missing):
+                operator = _read_operator(sources, options, rows=m - 1)
+            if operator.shape[0] != m - 1:
+                message = str(error)
+                if _is_readable(sources, options, operator, n, sources.missing):
+                    message += f" If the {m} x {n} matrix is stored transposed, add --transpose."
+                raise ValueError(message) from None
+            measurements = _read_y(sources, options, operator, m - 1, sources.missing)
+    send(notes)
+    return measurements
+
+
+def stored_shape(options: Namespace, operator: Operator) -> Shape:
+    """The matrix's shape in its file. A variable of this shape is not taken for y or the truth."""
+    m, n = operator.shape
+    sides = (n, m) if options.transpose else (m, n)
+    return (*operator.batch_shape, *sides)
+
+
+def _read_operator(sources: Sources, options: Namespace, rows: int | None = None) -> Operator:
+    matrix = read_matrix(sources.first, sources.text, rows=rows)
+    if options.transpose:
+        matrix = matrix.T if matrix.ndim == 2 else matrix.swapaxes(-1, -2)
+    return in_blocks(as_operator(matrix), options)
+
+
+def _read_y(sources: Sources, options: Namespace, operator: Operator, length: int, missing: bool) -> Measurements:
+    if isinstance(operator, Blocks):
+        y, as_columns = read_blocks(sources, operator, options.layout, missing)
+        return Measurements(operator, y, as_columns, grid=operator.grid)
+    y, as_columns = read_vectors(
+        sources.y,
+        length,
+        sources.text,
+        name="y",
+        layout=options.layout,
+        unlike=stored_shape(options, operator),
+        missing=missing,
+        shares_file=sources.shares_file,
+    )
+    return Measurements(operator, y, as_columns)
+
+
+def _is_readable(sources: Sources, options: Namespace, operator: Operator, length: int, missing: bool) -> bool:
+    try:
+        with collecting_notes():
+            _read_y(sources, options, operator, length, missing)
+    except ValueError:
+        return False
+    return True
