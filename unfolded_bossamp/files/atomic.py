@@ -40,8 +40,8 @@ def check_writable(path: StrPath, inputs: Iterable[StrPath | None] = ()) -> None
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {target.parent}. Create it first.")
     if target.exists():
-        for given in filter(None, inputs):
-            source, _ = split_source(given)
+        sources = [split_source(given)[0] for given in inputs if given]
+        for source in sources:
             if source.exists() and source.samefile(target):
                 raise ValueError(f"Cannot write {path}: it is also an input. Choose another name for the output.")
         if not os.access(target, os.W_OK):

@@ -116,18 +116,21 @@ def _by_name(line: np.ndarray, name: str, is_leading: bool, in_matrix: bool) -> 
         if is_numbered or not is_leading or not is_convincing:
             return None
 
-    is_sorted = _is_sorted(line)
     if in_matrix:
-        if is_clear and is_even:
-            return Evidence(Certainty.YES, "it is named like an axis and rises evenly")
-        if is_clear and is_sorted:
-            return Evidence(Certainty.UNLIKELY, "it is named like an axis")
-        return None
+        return _named_axis_in_matrix(line) if is_clear else None
     leads_without_repeats = is_leading and _is_distinct(line.real)
-    if is_sorted and (is_clear or is_even or leads_without_repeats):
+    if _is_sorted(line) and (is_clear or is_even or leads_without_repeats):
         return Evidence(Certainty.YES, "it is named like an axis and is in order")
     if is_clear and not is_numbered:
         return Evidence(Certainty.EITHER, "it is named like an axis")
+    return None
+
+
+def _named_axis_in_matrix(line: np.ndarray) -> Evidence | None:
+    if _rises_evenly(line):
+        return Evidence(Certainty.YES, "it is named like an axis and rises evenly")
+    if _is_sorted(line):
+        return Evidence(Certainty.UNLIKELY, "it is named like an axis")
     return None
 
 

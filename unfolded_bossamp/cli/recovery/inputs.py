@@ -92,16 +92,15 @@ def _read_model(options: Namespace, device: torch.device) -> BOSSAMP | None:
 
 def _read_measurements(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Measurements:
     sources = _sources(options, model, text)
+    trained_for = None if model is None else model.operator
     if model is not None and len(options.files) == 1:
-        return _read_for_operator_of(model, sources, options)
-    if options.kspace or options.pixels:
+        if trained_for is None:
+            raise ValueError(f"{options.model} has no matrix of its own. Give its file before the measurements.")
+        if isinstance(trained_for, Mask | MaskedFourier):
+            return read_masked(sources, options, known=trained_for)
+    elif options.kspace or options.pixels:
         return read_masked(sources, options)
-
-    measurements = read_with_matrix(sources, options)
-    shape = measurements.operator.shape
-    if model is not None and model.operator is not None and model.operator.shape != shape:
-        raise ValueError(f"{options.model} was trained for a matrix of shape {model.operator.shape}, not {shape}.")
-    return measurements
+    return read_with_matrix(sources, options, trained_for)
 
 
 def _sources(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Sources:
@@ -113,14 +112,6 @@ def _sources(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> So
         y = str(split_source(y)[0])
     has_instrument = given(options, *INSTRUMENTS) if model is None else model.likelihood
     return Sources(first, y, shares_file, text, missing=bool(has_instrument))
-
-
-def _read_for_operator_of(model: BOSSAMP, sources: Sources, options: Namespace) -> Measurements:
-    if model.operator is None:
-        raise ValueError(f"{options.model} has no matrix of its own. Give its file before the measurements.")
-    if isinstance(model.operator, Mask | MaskedFourier):
-        return read_masked(sources, options, known=model.operator)
-    return read_with_matrix(sources, options, known=model.operator)
 
 
 def _signal_shape(flag: Shape | None, measurements: Measurements) -> Shape | None:

@@ -24,9 +24,13 @@ def read_masked(sources: Sources, options: Namespace, known: Mask | MaskedFourie
     """With the mask in the first file, unless the operator is `known`."""
     if known is None:
         stored_mask = read_mask(sources.first, sources.text)
-        mask, is_kspace, centered = stored_mask.squeeze(), options.kspace, options.centered
+        is_kspace = options.kspace
+        centered = options.centered
+        mask = stored_mask.squeeze()
     else:
-        mask, is_kspace, centered = known.mask.numpy(force=True), isinstance(known, MaskedFourier), known.centered
+        is_kspace = isinstance(known, MaskedFourier)
+        centered = known.centered
+        mask = known.mask.numpy(force=True)
     role = "k-space" if is_kspace else "picture"
     may_keep_lines = known is None and mask.ndim == 1
 

@@ -14,13 +14,13 @@ TWO_FILES = (
 )
 
 
-def read_with_matrix(sources: Sources, options: Namespace, known: Operator | None = None) -> Measurements:
-    """With the matrix in the first file, unless the operator is `known`.
+def read_with_matrix(sources: Sources, options: Namespace, trained_for: Operator | None) -> Measurements:
+    """With the matrix in the first file, or with the operator that a model was `trained_for` if there is only y.
 
     If y does not fit the matrix, it may have gaps, or the matrix may have a header of numbers or be transposed.
     """
     with collecting_notes() as notes:
-        operator = _read_operator(sources, options) if known is None else known
+        operator = _read_operator(sources, options, trained_for)
         m, n = operator.shape
         try:
             measurements = _read_y(sources, options, operator, m, sources.missing)
@@ -30,8 +30,8 @@ def read_with_matrix(sources: Sources, options: Namespace, known: Operator | Non
             if sources.shares_file:
                 raise ValueError(f"{str(error).rstrip('.')}. {TWO_FILES}") from None
             notes.clear()
-            if known is None and _is_readable(sources, options, operator, m - 1, sources.missing):
-                operator = _read_operator(sources, options, rows=m - 1)
+            if _is_readable(sources, options, operator, m - 1, sources.missing):
+                operator = _read_operator(sources, options, trained_for, rows=m - 1)
             if operator.shape[0] != m - 1:
                 message = str(error)
                 if _is_readable(sources, options, operator, n, sources.missing):
@@ -49,11 +49,20 @@ def stored_shape(options: Namespace, operator: Operator) -> Shape:
     return (*operator.batch_shape, *sides)
 
 
-def _read_operator(sources: Sources, options: Namespace, rows: int | None = None) -> Operator:
+def _read_operator(
+    sources: Sources, options: Namespace, trained_for: Operator | None, rows: int | None = None
+) -> Operator:
+    if trained_for is not None and len(options.files) == 1:
+        return trained_for
     matrix = read_matrix(sources.first, sources.text, rows=rows)
     if options.transpose:
         matrix = matrix.T if matrix.ndim == 2 else matrix.swapaxes(-1, -2)
-    return in_blocks(as_operator(matrix), options)
+    operator = in_blocks(as_operator(matrix), options)
+    if trained_for is not None and trained_for.shape != operator.shape:
+        raise ValueError(
+            f"{options.model} was trained for a matrix of shape {trained_for.shape}, not {operator.shape}."
+        )
+    return operator
 
 
 def _read_y(sources: Sources, options: Namespace, operator: Operator, length: int, missing: bool) -> Measurements:

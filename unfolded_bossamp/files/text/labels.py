@@ -137,11 +137,16 @@ def _count_headings(where: str, labels: list[str], flag: bool | None, count: int
         return 1
     if excess == 2 and lone_words >= 2 and rest:
         return 2
+    return int(_starts_with_pandas_name(where, labels, count))
 
+
+def _starts_with_pandas_name(where: str, labels: list[str], count: int | None) -> bool:
+    """Whether the first label is pandas' name for a column, "0". Raises if it could as well be a label."""
+    excess = None if count is None else len(labels) - count
     may_be_pandas_name = labels[0] == "0" and excess in (None, 1)
     if may_be_pandas_name and not any(map(is_number, labels[1:])):
-        return 1
-    singles = [label for label, used in uses.items() if used == 1]
+        return True
+    singles = [label for label, used in Counter(labels).items() if used == 1]
     stands_out = excess is None and singles == labels[:1]
     if stands_out or (may_be_pandas_name and excess == 1):
         needed = "" if count is None else f", where {count} are needed"
@@ -149,4 +154,4 @@ def _count_headings(where: str, labels: list[str], flag: bool | None, count: int
             f"{where} starts with {labels[0]!r}, which could be a header or the first of {len(labels)} labels"
             f"{needed}. Say which with --header true or false."
         )
-    return 0
+    return False
