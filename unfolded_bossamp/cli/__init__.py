@@ -23,7 +23,7 @@ COMMANDS = {
 }
 _EXAMPLES = {
     "": ("recover A.mat y.csv --groups 4 -o x.csv", "train --data.signals signals.npy --data.operator A.mat"),
-    "recover": ("recover A.mat y.csv --groups 4 -o x.csv", "recover mask.png kspace.mat --kspace -o x.png"),
+    "recover": ("recover A.mat y.csv --groups 4 -o x.csv", "recover scan.h5 -o scan.png"),
     "train": ("train --model.layers 10", "train --data.signals signals.npy --data.operator A.mat --model.groups 4"),
     "evaluate": ("evaluate", "evaluate --model runs/001 --signals test.npy --snr_db 20"),
     "export": ("export runs/001/model.safetensors model.onnx", "export runs/001/model.safetensors model.pt2"),

@@ -1,7 +1,7 @@
 """`unfolded-bossamp recover`."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -10,19 +10,29 @@ from .parsing import add_device, add_text_options, new_parser
 
 def parser() -> ArgumentParser:
     parser = new_parser("recover")
+    _add_general(parser)
+    add_device(parser)
+    _add_pictures(parser.add_argument_group("Pictures"))
+    _add_series(parser.add_argument_group("Sound and other series"))
+    _add_instrument(parser.add_argument_group("The instrument"))
+    add_text_options(parser)
+    return parser
+
+
+def _add_general(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "files",
         nargs="+",
         help="The matrix A and the measurements y, or one file with both; with --model, y alone will do. "
-        "With --kspace or --pixels, a mask takes the place of A. "
+        "With --kspace or --pixels, a mask takes the place of A. A scan or a .wav stands alone. "
         "file:name picks a variable, a sheet or columns.",
     )
     add(
         "--output",
         "-o",
         type=Path | None,
-        help="Where to write the signals: .npy, .npz, .mat, .h5, .csv, .xlsx, .png or .tif. They lie as y does.",
+        help="Where to write the signals: .npy, .npz, .mat, .h5, .csv, .xlsx, .png, .tif or .wav. They lie as y does.",
     )
     add("--variance", type=Path | None, help="Where to write each entry's posterior variance.")
     add("--support", type=Path | None, help="Where to write each unknown's probability of being nonzero.")
@@ -32,14 +42,14 @@ def parser() -> ArgumentParser:
     add(
         "--basis",
         type=str,
-        help="Where the signal is sparse: dct, a wavelet's name, or a file with a synthesis matrix.",
+        help="Where the signal is sparse: dct, fourier, a wavelet's name, or a file with a synthesis matrix.",
     )
     add("--shape", type=list[int] | None, help="An image's sides, as 33x33 or 33 33. It is flattened row by row.")
     add(
         "--prior",
-        type=Literal["sparse", "learn", "picture"] | None,
-        help="Tuned to each signal, learned from all of y, or the one for photographs and scans; "
-        "by default picture for a mask or blocks, and else sparse.",
+        type=Literal["sparse", "learn", "picture", "spectrum"] | None,
+        help="Tuned to each signal, learned from all of y, the one for photographs and scans, or a learned spectrum; "
+        "by default picture for a picture, spectrum for a series, and else sparse.",
     )
     add("--adapt", type=bool, default=True, help="Adapt the picture prior to each picture. With false it is faster.")
     add("--real", action="store_true", help="The signals are real although A or y is complex.")
@@ -64,11 +74,12 @@ def parser() -> ArgumentParser:
     add(
         "--bits",
         type=Literal[8, 16, 32] | None,
-        help="A written picture's depth; by default 8 for .png, and 32, which is floats, for .tif.",
+        help="The depth of a picture or a sound; by default 8 for .png, and 32, which is floats, for .tif and .wav.",
     )
-    add_device(parser)
 
-    add = parser.add_argument_group("Pictures").add_argument
+
+def _add_pictures(group: Any) -> None:
+    add = group.add_argument
     add("--kspace", action="store_true", help="The files are a mask and k-space: whole, or the samples row by row.")
     add("--centered", action="store_true", help="Zero frequency is in the middle of mask and k-space, not at index 0.")
     add("--centered_picture", action="store_true", help="The picture's origin is its middle, as in fft2(ifftshift(x)).")
@@ -78,8 +89,33 @@ def parser() -> ArgumentParser:
         type=list[int] | None,
         help="A measures each block of these sides in a picture of --shape; by default squares, if A is too narrow.",
     )
+    add("--coils", action="store_true", help="The file is centered k-space of several coils. A mask may go before it.")
+    add("--slices", type=str | None, help="Which slices of a scan to recover, counted from 1, as 3,10-12.")
+    add("--blur", type=str | None, help="A file with the kernel that blurred the picture.")
+    add("--stride", type=int | None, help="After --blur, only every so many pixels were kept; by default all.")
+    add(
+        "--angles",
+        type=list[float] | str | None,
+        help="The file is a sinogram at these angles in degrees: numbers, a file, or one arc such as 180.",
+    )
 
-    add = parser.add_argument_group("The instrument").add_argument
+
+def _add_series(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "--series",
+        action="store_true",
+        help="The file is a series with gaps or clipping, as a lone .wav is. A mask may go before it.",
+    )
+    add(
+        "--gaps",
+        type=str | None,
+        help="What a series lacks: seconds of a .wav, as 1.5-1.52,3-3.01, or else samples counted from 1.",
+    )
+
+
+def _add_instrument(group: Any) -> None:
+    add = group.add_argument
     add("--noise_covariance", type=str | None, help="A file with M variances or an M x M matrix, up to a factor.")
     add(
         "--quantized",
@@ -88,9 +124,10 @@ def parser() -> ArgumentParser:
     )
     add("--clipped", type=list[float] | None, help="It saturates at these limits, as -1 1 or 0 inf.")
     add("--outliers", action="store_true", help="It spoils some measurements.")
-    add("--missing", action="store_true", help="NaN and empty cells were not measured. The three above imply it.")
-    add_text_options(parser)
-    return parser
+    add("--missing", action="store_true", help="NaN and empty cells were not measured. Any instrument implies it.")
+    add("--poisson", action="store_true", help="It counts photons or other events.")
+    add("--gain", type=float | None, help="The counts for one unit of A x; by default 1.")
+    add("--background", type=float | None, help="The mean count without any signal; by default 0.")
 
 
 def run(options: Namespace) -> None:

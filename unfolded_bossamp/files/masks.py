@@ -10,8 +10,13 @@ from .reading import TextOptions, read_array
 from .variables import Fits, Shape, dense
 
 
-def read_mask(source: str, options: TextOptions) -> np.ndarray:
-    """A boolean array, in the shape that it has in the file. Among several variables, a 2-D one is tried first."""
+def read_mask(source: str, options: TextOptions, length: int | None = None) -> np.ndarray:
+    """A boolean array, in the shape that it has in the file.
+
+    Among several variables, it is one with a side of `length` if that is given. Otherwise a 2-D one is tried first.
+    """
+    if length is not None:
+        return _read(source, options, lambda shape: length in shape)
     try:
         return _read(source, options, _is_grid)
     except ValueError as error:

@@ -1,12 +1,19 @@
 """Which flags go together. A flag that would be passed over is refused."""
 
+from itertools import combinations
+
 from jsonargparse import Namespace
 
-INSTRUMENTS = ("quantized", "clipped", "outliers", "missing")
+INSTRUMENTS = ("quantized", "clipped", "outliers", "poisson", "missing")
 _SET_BY_A_MODEL = (
     *("groups", "basis", "linear", "joint", "prior", "real", "nonnegative", "intercept", "noise_covariance"),
     *("save_model", *INSTRUMENTS),
 )
+# Each of these says what the files hold.
+_KINDS = ("kspace", "pixels", "coils", "blur", "angles", "series", "gaps", "block", "transpose")
+_KINDS_THAT_AGREE = ({"kspace", "coils"}, {"series", "gaps"}, {"block", "transpose"})
+# Each of these refines the flag that it maps to.
+_REFINES = {"block": "shape", "stride": "blur", "gain": "poisson", "background": "poisson"}
 _PHASE_SENSITIVE = ("quantized", "clipped", "intercept", "noise_covariance")
 
 
@@ -19,14 +26,17 @@ def check_flags(options: Namespace) -> None:
     if options.model and (extra := given(options, *_SET_BY_A_MODEL)):
         raise ValueError(f"A model brings its own prior, stage and instrument. Leave out --{extra[0]}.")
 
-    masks = given(options, "kspace", "pixels")
-    kinds = masks + given(options, "block", "transpose")
-    if masks and len(kinds) > 1:
-        raise ValueError(f"--{kinds[0]} and --{kinds[1]} describe different first files. Give one.")
-    if options.block is not None and options.shape is None:
-        raise ValueError("--block needs the picture's --shape.")
+    kinds = given(options, *_KINDS)
+    for first, second in combinations(kinds, 2):
+        if {first, second} not in _KINDS_THAT_AGREE:
+            raise ValueError(f"--{first} and --{second} describe different files. Give one.")
+    if len(options.files) > 1 and (extra := given(options, "blur", "angles")):
+        raise ValueError(f"With --{extra[0]}, give one file: the measurements.")
+    for name in given(options, *_REFINES):
+        if not given(options, _REFINES[name]):
+            raise ValueError(f"--{name} needs --{_REFINES[name]}.")
 
-    if not options.kspace and (extra := given(options, "centered", "centered_picture")):
+    if not given(options, "kspace", "coils") and (extra := given(options, "centered", "centered_picture")):
         raise ValueError(f"--{extra[0]} describes k-space. Add --kspace, or leave it out.")
     if options.centered_picture and (extra := given(options, *_PHASE_SENSITIVE)):
         raise ValueError(f"--centered_picture turns the samples' phases, so it does not go with --{extra[0]}.")

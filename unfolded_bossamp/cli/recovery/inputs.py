@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,20 +14,25 @@ from ..._checks import check_finite
 from ..._tensors import as_tensor
 from ...files.inputs import read_basis, read_groups, read_vectors
 from ...files.models import load
-from ...files.notes import counted
+from ...files.notes import counted, tell
+from ...files.pictures import is_picture
+from ...files.pictures.pages import raw_levels
 from ...files.reading import TextOptions
 from ...files.sources import split_source
 from ...files.variables import Shape
-from ...likelihoods import Likelihood
-from ...operators import Mask, MaskedFourier, Operator, as_operator
+from ...likelihoods import Likelihood, Poisson
+from ...operators import Mask, MaskedFourier, MultiCoil, Operator, as_operator
 from ...solver import BOSSAMP
 from ...structures import Groups
 from ..parsing import checked_device, text_options
 from .flags import INSTRUMENTS, given
+from .imagers import read_blurred, read_projections, read_unmasked
 from .instruments import read_covariance, read_instrument
-from .masked import read_masked
+from .masked import lacks_mask, read_masked
 from .matrices import TWO_FILES, read_with_matrix, stored_shape
 from .measurements import Measurements, Sources
+from .scans import is_scan, read_scanned
+from .series import is_series, read_series
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ def read_inputs(options: Namespace) -> Inputs:
     shape = None if options.shape is None else check_grid(options.shape, "--shape")
     model = _read_model(options, device)
     measurements = _read_measurements(options, model, text)
+    if options.poisson or (model is not None and isinstance(model.likelihood, Poisson)):
+        measurements = _as_counts(measurements, options.files[-1])
     m, n = measurements.operator.shape
 
     shape = _signal_shape(shape, measurements)
@@ -91,27 +98,52 @@ def _read_model(options: Namespace, device: torch.device) -> BOSSAMP | None:
 
 
 def _read_measurements(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Measurements:
-    sources = _sources(options, model, text)
+    """By the reader that the flags and the files call for."""
+    if len(options.files) > 2:
+        raise ValueError(TWO_FILES)
+    has_instrument = given(options, *INSTRUMENTS) if model is None else model.likelihood
+    sources = Sources(options.files[0], options.files[-1], text, missing=bool(has_instrument))
     trained_for = None if model is None else model.operator
-    if model is not None and len(options.files) == 1:
-        if trained_for is None:
-            raise ValueError(f"{options.model} has no matrix of its own. Give its file before the measurements.")
-        if isinstance(trained_for, Mask | MaskedFourier):
-            return read_masked(sources, options, known=trained_for)
-    elif options.kspace or options.pixels:
+    has_one_file = len(options.files) == 1
+    model_reads_y = has_one_file and trained_for is not None and not isinstance(trained_for, MultiCoil)
+
+    if options.blur is not None:
+        return read_blurred(sources, options)
+    if options.angles is not None:
+        return read_projections(sources, options)
+    if is_series(options):
+        return read_series(sources, options)
+    if options.coils or (not model_reads_y and is_scan(options)):
+        return read_scanned(sources, options)
+    if options.slices is not None:
+        raise ValueError("--slices picks from a scan: a file of fastMRI's or BART's, or k-space with --coils.")
+    if has_one_file and model is not None:
+        return _read_for_model(sources, options, trained_for)
+    if has_one_file and options.pixels and lacks_mask(sources):
+        return read_unmasked(sources)
+
+    if has_one_file:  # A name after the colon picks the matrix or the mask.
+        sources = replace(sources, y=str(split_source(sources.y)[0]), shares_file=True)
+    if options.kspace or options.pixels:
         return read_masked(sources, options)
     return read_with_matrix(sources, options, trained_for)
 
 
-def _sources(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Sources:
-    if len(options.files) > 2:
-        raise ValueError(TWO_FILES)
-    first, y = options.files[0], options.files[-1]
-    shares_file = len(options.files) == 1 and model is None
-    if shares_file:  # A name after the colon picks the matrix or the mask.
-        y = str(split_source(y)[0])
-    has_instrument = given(options, *INSTRUMENTS) if model is None else model.likelihood
-    return Sources(first, y, shares_file, text, missing=bool(has_instrument))
+def _read_for_model(sources: Sources, options: Namespace, trained_for: Operator | None) -> Measurements:
+    if trained_for is None:
+        raise ValueError(f"{options.model} has no matrix of its own. Give its file before the measurements.")
+    if isinstance(trained_for, Mask | MaskedFourier):
+        return read_masked(sources, options, known=trained_for)
+    return read_with_matrix(sources, options, trained_for)
+
+
+def _as_counts(measurements: Measurements, source: str) -> Measurements:
+    """A picture is read with white as 1, but counts are its raw levels."""
+    path, _ = split_source(source)
+    if not is_picture(path):
+        return measurements
+    tell(f"Took the raw levels of {path} for the counts.")
+    return replace(measurements, y=raw_levels(measurements.y))
 
 
 def _signal_shape(flag: Shape | None, measurements: Measurements) -> Shape | None:
@@ -126,9 +158,12 @@ def _signal_shape(flag: Shape | None, measurements: Measurements) -> Shape | Non
 
 
 def _choose_prior(options: Namespace, measurements: Measurements) -> str | None:
-    is_picture = len(measurements.grid or ()) > 1
-    asks_for_another = given(options, "model", "basis", "groups", "joint", "nonnegative")
-    default = "picture" if is_picture and not asks_for_another else "sparse"
+    default = "sparse"
+    if not given(options, "model", "basis", "groups", "joint", "nonnegative"):
+        if measurements.is_series:
+            default = "spectrum"
+        elif len(measurements.grid or ()) > 1:
+            default = "picture"
     prior = options.prior or default
     if not options.adapt and prior != "picture":
         raise ValueError("--adapt false is for --prior picture. Leave it out.")

@@ -5,7 +5,7 @@ from jsonargparse import Namespace
 
 from ...files.reading import TextOptions, read_array
 from ...files.variables import Shape, dense
-from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
+from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Poisson, Quantized
 from .flags import INSTRUMENTS, given
 
 
@@ -24,6 +24,9 @@ def read_instrument(options: Namespace, m: int, text: TextOptions) -> Likelihood
         return Clipped(*options.clipped)
     if options.outliers:
         return Outliers()
+    if options.poisson:
+        settings = {name: options[name] for name in given(options, "gain", "background")}
+        return Poisson(**settings)
     if options.missing:
         return Missing()
     return None

@@ -7,9 +7,10 @@ from jsonargparse import Namespace
 
 from ...files.kspace import parts_axis, with_parts_joined
 from ...files.masks import read_mask, spread_lines
-from ...files.notes import tell, tell_aside
+from ...files.notes import collecting_notes, tell, tell_aside
 from ...files.orientation import as_rows
 from ...files.pictures import is_picture
+from ...files.reading import array_shapes
 from ...files.sources import split_source
 from ...files.variables import Shape
 from ...operators import Mask, MaskedFourier
@@ -18,6 +19,21 @@ from .flags import given
 from .measurements import Measurements, Sources
 
 _SHORTEST_SIDE = 8  # An array with fewer rows holds a few signals, and is no picture.
+
+
+def lacks_mask(sources: Sources) -> bool:
+    """Whether a lone file is a picture or holds one array, and gives no mask."""
+    path, name = split_source(sources.first)
+    if not path.is_file():
+        return False
+    if not is_picture(path) and name is None and len(array_shapes(path, sources.text)) > 1:
+        return False
+    try:
+        with collecting_notes():
+            read_mask(sources.first, sources.text)
+    except ValueError:
+        return True
+    return False
 
 
 def read_masked(sources: Sources, options: Namespace, known: Mask | MaskedFourier | None = None) -> Measurements:
@@ -86,7 +102,7 @@ def _sides_of_lines(sources: Sources, options: Namespace, length: int, shape: Sh
     """The picture's (H, W) if a 1-D mask keeps its lines, or None if the mask keeps samples of 1-D signals."""
     if options.shape is not None:
         return tuple(options.shape[:2]) if len(options.shape) > 1 else None
-    if given(options, "groups", "joint", "layout", "model"):
+    if given(options, "groups", "joint", "layout", "model") or options.prior == "spectrum":
         return None
     path, _ = split_source(sources.y)
     if not (options.kspace or options.prior == "picture" or is_picture(path)):

@@ -13,9 +13,9 @@ from ...operators import Operator
 class Sources:
     first: str  # The matrix or the mask.
     y: str
-    shares_file: bool  # One file has to hold both.
     text: TextOptions
     missing: bool  # The instrument takes gaps, so y may have them.
+    shares_file: bool = False  # One file has to hold both.
 
     def read_y(self, fits: Fits, role: str, missing: bool) -> np.ndarray:
         y = read_array(self.y, options=self.text, fits=fits, role=role, missing=missing, shares_file=self.shares_file)
@@ -29,6 +29,8 @@ class Measurements:
     as_columns: bool = False  # Whether the file held the vectors on its first axis.
     grid: Shape | None = None  # The signal's shape, if the files settle it.
     is_kspace: bool = False  # Its units are arbitrary, so a picture of it needs scaling.
+    is_series: bool = False
+    sample_rate: int | None = None  # Of a series from a WAV file.
 
     @property
     def batch_shape(self) -> Shape:

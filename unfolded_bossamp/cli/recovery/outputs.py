@@ -9,8 +9,9 @@ from jsonargparse import Namespace
 
 from ...files.atomic import check_writable
 from ...files.models import save
-from ...files.notes import tell_aside
-from ...files.pictures.writing import WRITTEN_PICTURES, holds_floats
+from ...files.notes import tell, tell_aside
+from ...files.pictures.writing import WRITTEN_PICTURES, holds_floats, is_png, tiled
+from ...files.sound_writing import is_sound, write_sound
 from ...files.variables import Shape
 from ...files.writing import TABLE_SUFFIXES, check_format, write_array
 from ...solver import Result
@@ -19,7 +20,7 @@ from .flags import given
 from .inputs import Inputs
 
 _FIELDS = {"output": "x", "variance": "variance", "support": "support_probability"}  # Of the result, by their flags.
-_INPUT_FLAGS = ("groups", "basis", "model", "truth", "noise_covariance", "quantized")
+_INPUT_FLAGS = ("groups", "basis", "model", "truth", "noise_covariance", "quantized", "blur", "angles")
 _FLAT_UNLESS_ASKED = (".npy", ".npz", ".mat", ".csv")  # Scripts rely on these holding vectors.
 _PEAKS_NEAR_WHITE = (0.25, 1.5)  # A picture whose largest value lies between these is taken to be scaled already.
 
@@ -44,10 +45,11 @@ def check_paths(options: Namespace) -> None:
         check_writable(path, input_files)
 
     arrays = [options[name] for name in given(options, *_FIELDS)]
-    for path in arrays:
-        check_format(path)
-    if options.bits and not any(map(_is_picture, arrays)):
-        raise ValueError("--bits is the depth of a .png or .tif output, and there is none. Leave it out.")
+    for name in given(options, *_FIELDS):
+        if name != "output" or not is_sound(options.output):
+            check_format(options[name])
+    if options.bits and not any(_is_picture(path) or is_sound(path) for path in arrays):
+        raise ValueError("--bits is the depth of a .png, .tif or .wav output, and there is none. Leave it out.")
 
 
 def plan_outputs(options: Namespace, inputs: Inputs) -> list[Output]:
@@ -59,7 +61,12 @@ def plan_outputs(options: Namespace, inputs: Inputs) -> list[Output]:
         length = inputs.unknowns if name == "support" else inputs.operator.shape[1]
         sides = _sides(path, length, inputs, options.keep_shape)
         count_last = inputs.measurements.as_columns and not _is_picture(path)  # A TIFF's pages always come first.
-        check_format(path, sides + batch if count_last else batch + sides, options.bits)
+        if is_sound(path):
+            _check_sound(path, inputs)
+        elif _is_tiled(path, sides, inputs):
+            check_format(path, sides, options.bits)
+        else:
+            check_format(path, sides + batch if count_last else batch + sides, options.bits)
         outputs.append(Output(path, _FIELDS[name], sides, count_last))
     return outputs
 
@@ -94,10 +101,28 @@ def _sides(path: Path, length: int, inputs: Inputs, keep_shape: bool) -> Shape:
     return shape
 
 
+def _check_sound(path: Path, inputs: Inputs) -> None:
+    if inputs.measurements.sample_rate is None:
+        raise ValueError(f"Cannot write {path}: its sampling rate comes from a WAV file that is read with --series.")
+
+
+def _is_tiled(path: Path, sides: Shape, inputs: Inputs) -> bool:
+    """A .png holds one picture, so it shows a scan's slices side by side."""
+    has_slices = inputs.measurements.is_kspace and math.prod(inputs.measurements.batch_shape) > 1
+    return has_slices and is_png(path) and len(sides) == 2
+
+
 def _write(output: Output, result: Result, inputs: Inputs, bits: int | None) -> None:
     vectors = getattr(result, output.field).numpy(force=True)
+    rate = inputs.measurements.sample_rate
+    if rate is not None and is_sound(output.path):
+        write_sound(output.path, vectors.real.T, rate, bits)
+        return
     batch = vectors.shape[:-1]
     values = vectors.reshape(batch + output.sides)
+    if _is_tiled(output.path, output.sides, inputs):
+        tell(f"{output.path} shows the {math.prod(batch)} slices side by side. A .tif has a page for each.")
+        values = tiled(values.reshape(-1, *output.sides))
     if output.count_last:
         values = np.moveaxis(values, range(len(batch)), range(-len(batch), 0))
     has_levels = _is_picture(output.path) and not holds_floats(output.path, bits)

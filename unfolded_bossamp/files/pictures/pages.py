@@ -25,6 +25,17 @@ def scaled(stored: np.ndarray, bits: int) -> np.ndarray:
     return stored.astype(np.result_type(native, np.float32))
 
 
+def raw_levels(values: np.ndarray) -> np.ndarray:
+    """The whole numbers that `scaled` started from, at the least depth that explains them."""
+    if (values > 1).any():  # They were not scaled.
+        return values
+    for white in (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1):
+        levels = values.astype(np.float64) * white
+        if np.allclose(levels, levels.round(), rtol=np.finfo(np.float32).eps, atol=0, equal_nan=True):
+            return levels.round().astype(values.dtype)
+    return values
+
+
 def split_alpha(channels: np.ndarray) -> Page:
     """From gray, gray and alpha, RGB or RGBA, with the channels on the last axis."""
     if channels.ndim == 2:

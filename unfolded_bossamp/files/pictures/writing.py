@@ -51,6 +51,15 @@ def write_picture(path: StrPath, array: np.ndarray, bits: int | None) -> None:
             _write_tiff(temporary, pages)
 
 
+def tiled(pictures: np.ndarray) -> np.ndarray:
+    """(count, H, W) as one picture, row by row in a grid that is about square. Empty places are black."""
+    count, height, width = pictures.shape
+    across = math.ceil(math.sqrt(count))
+    down = math.ceil(count / across)
+    padded = np.pad(pictures, ((0, down * across - count), (0, 0), (0, 0)))
+    return padded.reshape(down, across, height, width).swapaxes(1, 2).reshape(down * height, across * width)
+
+
 def is_png(path: StrPath) -> bool:
     return Path(path).suffix.lower() == ".png"
 

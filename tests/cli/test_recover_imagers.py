@@ -1,0 +1,133 @@
+"""Scans, blurred pictures, sinograms and counts: the operator that the command builds explains the file."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+from PIL import Image
+
+from tests.files.scanners import centered_fft, save_fastmri
+from unfolded_bossamp.cli import main
+
+ROWS, COLUMNS = np.mgrid[:32, :28]
+HEAD = (255 * np.exp(-((((ROWS - 16) ** 2 + (COLUMNS - 13) ** 2) / 70) ** 2))).round() / 255
+SLICES = np.stack([HEAD, HEAD * (0.5 + ROWS / 64), HEAD * (0.5 + COLUMNS / 56)])
+MAPS = np.stack([np.exp(1j * turn * ROWS / 20) * (1.5 + np.cos(turn + COLUMNS / 9)) for turn in range(4)])
+MAPS /= np.linalg.norm(MAPS, axis=0)
+LINES = (np.arange(28) % 2 == 0) | (abs(np.arange(28) - 14) < 7)
+KSPACE = 1e-4 * centered_fft(MAPS * SLICES[:, None]) * LINES
+KERNEL = np.array([[1, 2, 0], [1, 4, 1], [0, 0, 1]]) / 10
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(arguments):
+    return main(["recover", *arguments.split()])
+
+
+def assert_explains(call, x):
+    measured = call["A"](torch.tensor(x.reshape(*call["y"].shape[:-1], -1)))
+    np.testing.assert_allclose(measured, call["y"], atol=1e-5)
+
+
+@pytest.mark.parametrize("masks", [LINES, np.stack([LINES, LINES[::-1], LINES])[:, None]], ids=["one", "each"])
+def test_a_single_coil_needs_no_maps(masks, call):
+    save_fastmri("scan.h5", centered_fft(SLICES) * masks)
+    run("scan.h5")
+    assert (call["prior"], call["shape"], len(call["y"])) == ("picture", HEAD.shape, 3)
+    assert_explains(call, SLICES)
+
+
+def test_coils_in_any_format_take_a_mask(call):
+    np.save("kspace.npy", centered_fft(MAPS * HEAD))
+    np.save("lines.npy", LINES)
+    run("lines.npy kspace.npy --coils")
+    assert call["y"].shape == (4 * 32 * LINES.sum(),)
+
+
+def test_a_stack_beside_a_2d_mask_is_still_plain_kspace(call):
+    save_fastmri("scan.h5", np.fft.fft2(SLICES, norm="ortho"), np.tile(LINES, (32, 1)))
+    run("scan.h5 --kspace")
+    assert_explains(call, SLICES)
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.parametrize("picture", [HEAD, np.moveaxis(SLICES, 0, -1)], ids=["gray", "color"])
+def test_a_kernel_explains_a_blurred_picture(picture, stride, call):
+    Image.fromarray((KERNEL * 200).astype(np.uint8)).save("kernel.png")
+    np.save(
+        "y.npy",
+        scipy.ndimage.convolve(picture, KERNEL.reshape(3, 3, *[1] * (picture.ndim - 2)), mode="wrap")[
+            ::stride, ::stride
+        ],
+    )
+    run(f"y.npy --blur kernel.png --stride {stride}")
+    assert (call["prior"], call["shape"]) == ("picture", picture.shape)
+    assert_explains(call, picture)
+
+
+def test_a_kernel_of_one_column_blurs_a_signal(call):
+    np.savetxt("kernel.csv", [0.25, 0.6, 0.15])
+    np.savetxt("y.csv", scipy.ndimage.convolve(SLICES[1, :, 13], [0.25, 0.6, 0.15], mode="wrap"))
+    run("y.csv --blur kernel.csv")
+    assert call["prior"] is None
+    assert_explains(call, SLICES[1, :, 13])
+
+
+@pytest.mark.parametrize("arguments", ["y.npy --angles 180", "y.npy --angles 0 36 72 108 144", "yt.npy --angles a.csv"])
+@pytest.mark.filterwarnings("ignore:Radon transform")
+@pytest.mark.parametrize("circle", [True, False])
+def test_angles_explain_a_sinogram(arguments, circle, call):
+    radon = pytest.importorskip("skimage.transform").radon
+    square, angles = SLICES[1, 2:30], 36.0 * np.arange(5)
+    np.save("y.npy", sinogram := radon(square, angles, circle=circle))
+    np.save("yt.npy", sinogram.T)
+    np.savetxt("a.csv", angles, "%d")
+    run(arguments if circle else f"{arguments} --shape 28x28")
+    assert_explains(call, square)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])
+def test_a_pictures_raw_levels_are_the_counts(dtype, call):
+    counts = np.random.default_rng(0).poisson(20 * HEAD + 1)
+    Image.fromarray(counts.astype(dtype)).save("counts.tif")
+    run("counts.tif --pixels --poisson --gain 20 --background 1")
+    assert call["y"].tolist() == counts.ravel().tolist()
+    assert (call["likelihood"].gain, call["likelihood"].background, call["prior"]) == (20, 1, "picture")
+
+
+def test_nan_is_the_mask_of_a_lone_picture(call):
+    np.save("y.npy", np.where(LINES, HEAD, np.nan))
+    run("y.npy --pixels")
+    assert call["y"].shape == (32 * LINES.sum(),)
+    assert_explains(call, HEAD)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("scan.h5 --slices 4", "no slice 4"),
+        ("scan.h5 --slices last", "numbers and ranges"),
+        ("sparse.h5", "no calibration region.*centered."),
+        ("y.npy y.npy --slices 1", "picks from a scan"),
+        ("y.npy --stride 2", "--stride needs --blur"),
+        ("y.npy --blur y.npy --angles 180", "different files"),
+        ("y.npy y.npy --blur y.npy", "give one file"),
+        ("y.npy --blur k.npy -o k.npy", "also an input"),
+        ("y.npy --angles 0 90", "one for each column or row"),
+        ("y.npy --angles 180 --shape 9x9", "32 detectors"),
+        ("y.npy y.npy --gain 2", "--gain needs --poisson"),
+    ],
+)
+def test_a_mistake_names_its_cause(arguments, message, capsys):
+    save_fastmri("scan.h5", KSPACE)
+    save_fastmri("sparse.h5", KSPACE, np.arange(28) % 2 == 0)
+    np.save("y.npy", HEAD)
+    np.save("k.npy", KERNEL)
+    assert run(arguments) == 2
+    assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)

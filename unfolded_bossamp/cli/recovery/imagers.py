@@ -1,0 +1,115 @@
+"""Whole pictures: as they are, through a blur, or as their projections."""
+
+import math
+
+import numpy as np
+from jsonargparse import Namespace
+
+from ...files.notes import counted, tell, tell_aside
+from ...files.pictures import is_picture
+from ...files.reading import read_array
+from ...files.sources import split_source
+from ...files.variables import Shape, dense
+from ...operators import Blur, Mask, Radon
+from .measurements import Measurements, Sources
+from .wording import naming_flags
+
+
+def read_unmasked(sources: Sources) -> Measurements:
+    """A picture with noise, or with NaN where it was not measured."""
+    picture = _read_picture(sources, "picture", missing=True)
+    grid = _grid_of(picture.shape)
+    mask = ~np.isnan(picture)
+    tell(f"There is no mask, so all but {counted(picture.size - int(mask.sum()), 'empty value')} count as measured.")
+    with naming_flags():
+        operator = Mask(np.ones(grid, bool) if mask.all() else mask, axes=len(grid))
+    y = operator.flatten(np.nan_to_num(picture, posinf=np.inf, neginf=-np.inf))
+    return Measurements(operator, y.numpy(), grid=grid)
+
+
+def read_blurred(sources: Sources, options: Namespace) -> Measurements:
+    """A blurred picture or a stack of them; or with a kernel of one row or column, a blurred signal."""
+    kernel = _read_kernel(options.blur, sources)
+    blurred = sources.read_y(lambda shape: math.prod(shape) > kernel.size, "picture", sources.missing)
+    if blurred.squeeze().ndim == 1:
+        blurred = blurred.ravel()
+        kernel = kernel.squeeze()
+        measured = blurred.shape
+    else:
+        kernel = np.atleast_2d(kernel)
+        measured = _grid_of(blurred.shape)
+    stride = 1 if options.stride is None else options.stride
+    if stride < 1:
+        raise ValueError(f"--stride must be at least 1, not {stride}.")
+    grid = (*(stride * side for side in measured[:2]), *measured[2:])
+    with naming_flags():
+        operator = Blur(kernel, grid, stride)
+    batch = blurred.shape[: -len(measured)]
+    return Measurements(operator, blurred.reshape(*batch, -1), grid=grid)
+
+
+def read_projections(sources: Sources, options: Namespace) -> Measurements:
+    """A sinogram, with a row for each detector and a column for each angle, or a stack of them."""
+    sinogram = _read_picture(sources, "sinogram", sources.missing)
+    angles = _read_angles(options.angles, sources, sinogram.shape[-2:])
+    if len(angles) != sinogram.shape[-1]:
+        tell("Took each row of the sinogram for one angle.")
+        sinogram = sinogram.swapaxes(-1, -2)
+    detectors = sinogram.shape[-2]
+    grid = tuple(options.shape or (detectors, detectors))
+    with naming_flags():
+        operator = Radon(grid, angles, circle=min(grid) == detectors)
+    if operator.measurement_shape[0] != detectors:
+        raise ValueError(
+            f"The sinogram has {detectors} detectors, but a picture of --shape {grid} takes {min(grid)}, "
+            f"or {operator.measurement_shape[0]} to see its corners too."
+        )
+    return Measurements(operator, sinogram.reshape(*sinogram.shape[:-2], -1), grid=grid)
+
+
+def _read_picture(sources: Sources, role: str, missing: bool) -> np.ndarray:
+    def fits(shape: Shape) -> bool:
+        is_color_sinogram = role == "sinogram" and shape[2:] == (3,)  # Then it is gray, saved in RGB.
+        return len(shape) > 1 and min(shape[-2:]) > 1 and not is_color_sinogram
+
+    picture = sources.read_y(fits, role, missing)
+    if picture.ndim < 2 or min(picture.shape[-2:]) < 2:
+        raise ValueError(f"{sources.y} has shape {picture.shape}, which is no {role}'s.")
+    return picture
+
+
+def _grid_of(shape: Shape) -> Shape:
+    """(H, W) or (H, W, 3), without the axes that count pictures."""
+    is_color = len(shape) > 2 and shape[-1] == 3
+    return shape[-3:] if is_color else shape[-2:]
+
+
+def _read_kernel(source: str, sources: Sources) -> np.ndarray:
+    kernel = dense(read_array(source, options=sources.text, fits=lambda shape: len(shape) <= 2, role="kernel"))
+    if kernel.ndim not in (1, 2):
+        raise ValueError(f"--blur {source} has shape {kernel.shape}, but must be one gray kernel.")
+    path, _ = split_source(source)
+    total = kernel.sum()
+    if is_picture(path) and total > 0:  # A picture's brightness says nothing about the blur's gain.
+        tell_aside(f"Divided the kernel in {source} by its sum, {total:.3g}.")
+        return kernel / total
+    tell(f"The kernel's sum is {total:.3g}.")
+    return kernel
+
+
+def _read_angles(flag: list[float] | str, sources: Sources, sides: Shape) -> np.ndarray:
+    """In degrees. One number is the arc over which the sinogram's columns are spread evenly."""
+
+    def fits(shape: Shape) -> bool:
+        return math.prod(shape) in shape and math.prod(shape) in sides
+
+    if isinstance(flag, str):
+        angles = dense(read_array(flag, options=sources.text, fits=fits, role="angles"))
+    elif len(flag) == 1:
+        tell(f"Spread {counted(sides[-1], 'angle')} evenly over {flag[0]:g} degrees, one for each column.")
+        angles = np.linspace(0, flag[0], sides[-1], endpoint=False)
+    else:
+        angles = np.array(flag)
+    if not fits(angles.shape):
+        raise ValueError(f"--angles has shape {angles.shape}, but must list one for each column or row of {sides}.")
+    return angles.ravel()
