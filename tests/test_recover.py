@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, told_the_support
-from unfolded_bossamp.recover import sparse
 from unfolded_bossamp.recover.diagnosis import Plan, plan_for
+from unfolded_bossamp.recover.methods import sparse
 
 MATRICES = {
     "gaussian": (lambda: matrix(160, 400), "amp"),
@@ -66,7 +66,7 @@ def test_every_kind_of_matrix_gives_the_same_numpy_result(wrap):
 def test_only_the_problems_that_diverge_fall_back(prior, monkeypatch):
     A = torch.stack([matrix(160, 400), ill_conditioned(160, 400)] * 2)
     x, y, _ = problem(A)
-    monkeypatch.setattr(sparse, "plan_for", lambda *_: Plan(("amp", "vamp"), "a test says so"))
+    monkeypatch.setattr(sparse, "plan_for", lambda *_: Plan(("amp",), ("vamp",), "a test says so"))
     result = ub.recover(A, y, groups=5, prior=prior)
     assert "2 of 4 problems did not settle" in result.notes[1]
     assert error_db(result.x, x) < -30

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .files.models import load, save
     from .learning.fit import fit
     from .learning.module import Training
-    from .likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
+    from .likelihoods import Clipped, Likelihood, Missing, Outliers, Poisson, Quantized
     from .messages import Denoised, Look, Problem, State
     from .priors import *
     from .recover import recover
@@ -36,12 +36,12 @@ _HOMES = {
     "files.models": "load save",
     "learning.fit": "fit",
     "learning.module": "Training",
-    "likelihoods": "Clipped Likelihood Missing Outliers Quantized",
+    "likelihoods": "Clipped Likelihood Missing Outliers Poisson Quantized",
     "messages": "Denoised Look Problem State",
     "priors": "Posterior Prior Slab SparseBinary SparseCustom SparseDiscrete SparseGaussian "
     "SparseMixture SparseNonnegative",
     "recover": "recover",
-    "solver": "BOSSAMP ConvergenceWarning Layer Prepared Result Status",
+    "solver": "BOSSAMP ConvergenceWarning Layer Prepared Result Status pretrained",
     "stages": "Stage",
     "structures": "Groups Joint Neighborhood OverlappingGroups Structure",
 }

@@ -10,9 +10,9 @@ from torch import Tensor
 from ._limits import import_extra
 from .messages import Problem, State
 from .operators import Dense
-from .priors import SparseGaussian, SparseNonnegative
-from .recover.request import Data
-from .recover.solvers import with_stage
+from .priors import SparseNonnegative
+from .recover.problem import InverseProblem
+from .recover.settings import SolverSettings, noise_settings
 from .stages import SBL
 from .structures import Groups, Joint
 
@@ -156,7 +156,7 @@ def _solve(table: np.ndarray, targets: np.ndarray, labels: np.ndarray, rows: flo
     count, n = len(targets), table.shape[1]
     if not (n and table.any() and targets.any()):
         return _Fit(np.zeros((count, n)), np.zeros((count, n)), np.full(count, 1 / rows), np.zeros(n))
-    data = Data(Dense(torch.from_numpy(table.copy())), torch.from_numpy(targets.copy()), None)
+    data = InverseProblem(Dense(torch.from_numpy(table.copy())), torch.from_numpy(targets.copy()), axes=2)
     groups = Groups(labels=labels)
     sparse, dense = (_by_sbl(data, groups, rows, pull) for pull in (0, _PULL))
     # A variance of its own for each group always fits better, so that model pays for each, and for their choice.
@@ -167,23 +167,21 @@ def _solve(table: np.ndarray, targets: np.ndarray, labels: np.ndarray, rows: flo
     if positive:
         # Half-Gaussians of the same widths. A group counts as needed only if it clearly rises from zero.
         prior, told = SparseNonnegative(1.0, variance.clamp(min=1e-12)), data._replace(noise=noise.unsqueeze(-1))
-        result = told.solved_by(
-            told.solver(with_stage({"prior": prior, "structure": Joint(), "tol": 1e-9, "max_iter": 300}, "ep"))
-        )
+        settings = SolverSettings(prior, Joint(), tol=1e-9, max_iter=300, schedule="paper").with_stage("ep")
+        result = told.solved_by(noise_settings(settings, told).build())
         rises = (result.x.square() > 4 * result.variance).any(0)
         support = torch.where(groups.spread(groups.pool(rises.double())) > 0, support, support.clamp(max=0.1))
         noise = noise.maximum((data.y - data.operator(result.x)).square().sum(-1) / rows)
     return _Fit(result.x.numpy(), variance.numpy(), noise.numpy().clip(min=1e-30), support.numpy())
 
 
-def _by_sbl(data: Data, groups: Groups, rows: float, pull: float) -> Any:
+def _by_sbl(data: InverseProblem, groups: Groups, rows: float, pull: float) -> Any:
     stage = _Counted(select=not pull, pull=pull)
     stage.rows = rows
-    settings = {"prior": SparseGaussian(0.5), "structure": Joint(groups), "linear": stage, "tune": "noise", "tol": 1e-3}
-    return data.solved_by(data.solver(settings))
+    return data.solved_by(SolverSettings(None, Joint(groups), stage, tune=("noise",), tol=1e-3).build())
 
 
-def _evidence(data: Data, result: Any, rows: float) -> Tensor:
+def _evidence(data: InverseProblem, result: Any, rows: float) -> Tensor:
     """The log evidence of the result's variances."""
     variance, noise, table = result.prior["variance"][0], result.noise_variance[0], data.operator.to_dense()
     volume = torch.linalg.svdvals(table * (variance / noise).sqrt()).square().log1p().sum() + rows * noise.log()

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.parts import PRIORS, STRUCTURES
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, small
-from unfolded_bossamp.solver import bossamp, driver
+from unfolded_bossamp.solver import driver, execution
 
 PRIOR, GROUPS = ub.SparseGaussian(1 / 6), ub.Groups(size=4)
 STAGES = [{}, {"linear": "vamp", "tune": ("prior", "noise"), "damping": 0.3}, {"linear": "ep", "noise_variance": 1e-3}]

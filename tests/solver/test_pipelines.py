@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import unfolded_bossamp as ub
 from tests.parts import COVER, PRIORS, STAGES, STRUCTURES, network
 from tests.problems import error_db, matrix, measure, signals, small
-from unfolded_bossamp.solver import bossamp
+from unfolded_bossamp.solver import execution
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -96,7 +96,7 @@ def test_the_fused_kernels_equal_the_plain_layer(monkeypatch):
     A, _, y = small(1)
     solver = ub.BOSSAMP(A, ub.SparseGaussian(1 / 6), ub.Groups(size=4))
     with monkeypatch.context() as patch:
-        patch.setattr(bossamp, "can_fuse", lambda *_: False)
+        patch.setattr(execution, "can_fuse", lambda *_: False)
         expected = solver.solve(y)
     monkeypatch.delattr(ub.Layer, "forward")
     solver.compile()

@@ -17,11 +17,14 @@ from .unet import UNet
 
 _GAINED_INPUTS = 3  # The level, the correction and the memory.
 
+# Each view flips some axes, and negates the picture or not. They differ from each other in as many ways as they can.
+_VIEWS = (((), 1), ((-2, -1), -1), ((-2,), 1), ((-1,), -1))
+
 
 class _Memory(NamedTuple):
     grid: tuple[int, ...]
     answer: Tensor | None = None  # (..., N): the last denoised picture.
-    features: Tensor | None = None  # (..., planes, H / 2, W / 2, width)
+    features: Tensor | None = None  # (..., views, planes, H / 2, W / 2, width)
 
 
 class Convolutional(Denoiser):
@@ -35,15 +38,19 @@ class Convolutional(Denoiser):
         shape: (H, W), (H, W, C) or (C, H, W); by default that of the operator.
         width: The features at half the resolution. At a quarter there are twice as many.
         depth: The residual blocks at a quarter of the resolution.
+        views: Average the answers to so many mirror images of the picture, up to four.
     """
 
     field = "either"
 
-    def __init__(self, shape: Sequence[int] | None = None, *, width: int = 32, depth: int = 3) -> None:
+    def __init__(self, shape: Sequence[int] | None = None, *, width: int = 32, depth: int = 3, views: int = 1) -> None:
         super().__init__()
         self.shape = None if shape is None else checked_picture_shape(shape)
         self.width = check_size(check_count(width, "width"), "width", "channels")
         self.depth = check_size(check_count(depth, "depth"), "depth", "layers")
+        self.views = check_count(views, "views")
+        if views > len(_VIEWS):
+            raise ValueError(f"views can be {len(_VIEWS)} at most, not {views}.")
         self.numbers_per_entry = 2 * width
         self.network = UNet(width, depth)
         self.gains = nn.Parameter(torch.ones(_GAINED_INPUTS * width))
@@ -57,17 +64,17 @@ class Convolutional(Denoiser):
 
     def estimate(self, u: Tensor, noise: Tensor, state: State | None = None, weight: Tensor | None = None) -> Denoised:
         memory = _Memory(checked_picture_shape(self.shape or ())) if state is None else state.denoiser
-        planes = to_planes(u, memory.grid)
+        planes = self._views_of(u, memory.grid)
         leading = planes.shape[:-2]
 
         correction = torch.zeros_like(planes)
         features = None
         if state is not None and memory.answer is not None:
-            correction = to_planes(state.x - memory.answer, memory.grid)
+            correction = self._views_of(state.x - memory.answer, memory.grid)
             features = memory.features.flatten(0, -4).movedim(-1, 1)
 
         parts = 2 if u.is_complex() else 1
-        level = (noise.mean(-1, keepdim=True) / parts).sqrt().expand(leading)
+        level = (noise.mean(-1, keepdim=True) / parts).sqrt().unsqueeze(-1).expand(leading)
         change, features = self.network(
             planes.flatten(0, -3).unsqueeze(1),
             level.reshape(-1, 1, 1, 1),
@@ -75,7 +82,7 @@ class Convolutional(Denoiser):
             features,
             self.gains.view(_GAINED_INPUTS, -1).to(planes.dtype),
         )
-        answer = u + from_planes(change.reshape(planes.shape), memory.grid, u.is_complex())
+        answer = u + from_planes(self._mean_of_views(change.reshape(planes.shape)), memory.grid, u.is_complex())
         features = features.movedim(1, -1).unflatten(0, leading)
         return Denoised(answer, noise.expand(u.shape), work=_Memory(memory.grid, answer, features))
 
@@ -100,3 +107,17 @@ class Convolutional(Denoiser):
 
     def __repr__(self) -> str:
         return f"Convolutional({self.shape or ''})"
+
+    def _views_of(self, picture: Tensor, grid: tuple[int, ...]) -> Tensor:
+        """From (..., N) to (..., views, planes, H, W)."""
+        planes = to_planes(picture, grid)
+        return torch.stack([_mirrored(planes, view) for view in range(self.views)], -4)
+
+    def _mean_of_views(self, views: Tensor) -> Tensor:
+        return torch.stack([_mirrored(planes, view) for view, planes in enumerate(views.unbind(-4))]).mean(0)
+
+
+def _mirrored(planes: Tensor, view: int) -> Tensor:
+    """It is its own inverse."""
+    axes, sign = _VIEWS[view]
+    return sign * planes.flip(axes) if axes else planes

@@ -1,7 +1,6 @@
-"""Trying one stage after another on the problems that the last one failed, and keeping the best of each."""
+"""Following a plan: held-out rows choose among the rival stages, and fallbacks take over where a solve has not settled."""
 
-import copy
-import math
+import dataclasses
 from typing import Any, NamedTuple
 
 import torch
@@ -10,108 +9,163 @@ from torch import Tensor
 from .._tensors import abs2
 from ..priors import Prior
 from ..solver import BOSSAMP, Result, Status
-from ..solver.batches import map_leaves, select
+from ..solver.batches import map_leaves
+from .answer import noise_of, per_problem
 from .diagnosis import Plan
-from .request import Data, Evidence, Found, Verdict, own_axes, per_problem
-from .solvers import DAMPING, solver_for
-from .unseen import Split, in_sample, needs_split
-from .verdict import Doubt, judge
+from .evidence import Evidence, evidence_from_misfit, held_out_evidence
+from .problem import InverseProblem
+from .settings import SolverSettings
+from .splitting import LEAST_ROWS, split_rows
 
 _HEAVY_DAMPING = 0.7
-_CHECK_TOLERANCE = 3  # A check needs no last digits.
-_HELD_OUT = (0.1, 0.04)
-_SMALL = 2**14  # Entries of a matrix.
+_CLEAR_LEAD = 1.5  # In standard deviations of the held-out error, for a rival to beat an earlier one.
 
 
-class _Attempt(NamedTuple):
-    fields: dict[str, Any]  # Those of a Result that each problem has for itself.
-    evidence: Evidence
-    verdict: Verdict
+class Attempt(NamedTuple):
+    settings: SolverSettings
+    solver: BOSSAMP
 
 
-def solve_by_plan(plan: Plan, settings: dict[str, Any], data: Data, first: BOSSAMP | None = None) -> Found:
-    """`settings` are the solver's other arguments. `first` is the solver of the plan's first stage, if it is made."""
-    stages: list[tuple[str, float | None]] = [(stage, None) for stage in plan.stages]
-    if plan.stages[-1] in DAMPING and (len(plan.stages) == 1 or plan.stages[-1] == "vamp"):
-        stages.append((plan.stages[-1], _HEAVY_DAMPING))
-    solver = first or solver_for(data, settings, plan.stages[0])
-    axes = len(own_axes(solver))
-    batch, notes = data.y.shape[:-axes], [f"Solved with {solver.linear.upper()}, as {plan.reason}."]
-    best, prior = attempt(solver, data)
-    answered, last = solver.linear, solver.linear
-    for linear, damping in stages[1:]:
-        # Stages with one model share their fixed points, so only another model can mend an answer that has settled.
-        doubted = best.verdict.doubt != Doubt.NONE
-        retry = doubted if "sbl" in (linear, last) or not doubted.any() else doubted & _unsettled(best, data, axes)
-        if solver.likelihood:  # Its readings are no measure of the misfit.
-            retry = best.verdict.doubt == Doubt.DIVERGED
-        if not len(rows := retry.flatten().nonzero().flatten()):
+class Assignment(NamedTuple):
+    """Which attempt solves which problem."""
+
+    attempts: tuple[Attempt, ...]
+    choice: Tensor | None  # For each problem of the flattened batch. None if the first attempt solves them all.
+
+    @property
+    def main(self) -> Attempt:
+        """The one that solves the most."""
+        return self.attempts[0 if self.choice is None else int(self.choice.cpu().mode().values)]
+
+    def solve(self, problem: InverseProblem) -> Result:
+        if self.choice is None:
+            return problem.solved_by(self.attempts[0].solver)
+        result = None
+        for index in self.choice.cpu().unique().tolist():
+            problems = (self.choice == index).nonzero().flatten()
+            part = _solve_some(self.attempts[index].solver, problem, problems)
+            result = _merged(result, part, problems, problem)
+        return dataclasses.replace(result, linear=self.main.solver.linear)  # type: ignore[type-var, return-value]
+
+    def moving(self, problems: Tensor, attempt: Attempt, count: int) -> "Assignment":
+        """With those of the `count` problems handed to a new attempt."""
+        choice = problems.new_zeros(count) if self.choice is None else self.choice
+        return Assignment((*self.attempts, attempt), choice.index_fill(0, problems, len(self.attempts)))
+
+
+class Solved(NamedTuple):
+    result: Result
+    assignment: Assignment
+    notes: tuple[str, ...]
+
+
+def follow(plan: Plan, settings: SolverSettings, problem: InverseProblem, stage: Any = None) -> Solved:
+    """`stage` is the plan's only one, if the user gave it as an object."""
+    rivals = tuple(_attempt(settings.with_stage(stage or name), problem) for name in plan.rivals)
+    assignment = _choose(rivals, problem)
+    result = assignment.solve(problem)
+    notes = [f"Solved with {result.linear.upper()}, as {plan.reason}."]
+    if assignment.choice is not None:
+        wins = [int((assignment.choice == index).sum()) for index in range(len(rivals))]
+        counts = [f"{name.upper()} for {count}" for name, count in zip(plan.rivals, wins, strict=True)]
+        notes.append(f"Held-out measurements chose {' and '.join(counts)} of the problems.")
+
+    for name, damping in _fallbacks(plan):
+        problems = _are_unsettled(result, problem).flatten().nonzero().flatten()
+        if not len(problems):
             break
-        other = solver_for(data, settings, linear, damping)
-        if _fits_only_whole(solver):
-            again, again_prior = select(attempt(other, data), batch, axes, rows)
-        else:
-            again, again_prior = attempt(other, select(data, batch, axes, rows))
-        old = select(best.verdict, batch, axes, rows)
-        better = (again.verdict.doubt == Doubt.NONE) | (old.doubt == Doubt.DIVERGED) | (again.verdict.error < old.error)
-        better &= (again.verdict.doubt != Doubt.DIVERGED) | (again.verdict.error < old.error)
-        best, last = _merge(best, again, rows[better], better, len(batch)), linear
-        if better.any():
-            answered, solver = linear, other if 2 * better.sum() > doubted.numel() else solver
-            same = prior.keys() == again_prior.keys()
-            prior = _merge(prior, again_prior, rows[better], better, len(batch)) if same else {}
+        attempt = _attempt(settings.with_stage(stage or name, damping), problem)
+        retried = _solve_some(attempt.solver, problem, problems)
+        is_better = _is_better(retried, _some(result, problem, problems), problem.pick(problem, problems))
+        count = result.status.numel()
         notes.append(
-            f"{len(rows)} of {doubted.numel()} problems did not settle or pass the check; {linear.upper()} with "
-            f"damping {float(other.first_layer.damping):.1g} replaced {int(better.sum())} of them."
+            f"{len(problems)} of {count} problems did not settle; {name.upper()} with damping "
+            f"{attempt.settings.damping:.1g} replaced {int(is_better.sum())} of them."
         )
-    return Found(
-        Result(**best.fields, prior=prior, linear=answered), best.evidence, solver, notes, verdict=best.verdict
-    )
+        if is_better.any():
+            better = _some(retried, problem.pick(problem, problems), is_better.nonzero().flatten())
+            result = _merged(result, better, problems[is_better], problem)
+            assignment = assignment.moving(problems[is_better], attempt, count)
+    return Solved(result, assignment, tuple(notes))
 
 
-def attempt(solver: BOSSAMP, data: Data) -> tuple[_Attempt, dict[str, Tensor]]:
-    """A solve with its evidence and verdict, and the prior that it has tuned."""
-    result, own = data.solved_by(solver), own_axes(solver)
-    evidence, fields = in_sample(solver, data, result), per_problem(result)
-    if needs_split(solver, data):
-        quick, batch = copy.copy(solver), result.status.shape
-        quick.tol = _CHECK_TOLERANCE * solver.tol
-        sure = judge(result, evidence._replace(error=0 * evidence.error), data, own).doubt == Doubt.NONE
-        # EP is too slow to check answers that doubt themselves. Near the fewest measurements that will do, a tenth
-        # of them decides, so an answer that is sure of itself but fails gets a second check, which holds out fewer.
-        due = sure if solver.linear == "ep" and math.prod(data.operator.shape) > _SMALL else torch.ones_like(sure)
-        for seed, share in enumerate(_HELD_OUT):
-            if not len(rows := due.flatten().nonzero().flatten()):
-                break
-            some, part = (data, fields) if _fits_only_whole(solver) else select((data, fields), batch, len(own), rows)
-            split = Split(some, solver.likelihood, share, seed)
-            found = split.evidence(split.kept.solved_by(quick), part["x"])
-            passed = (judge(Result(**part), found, some, own).doubt == Doubt.NONE).flatten()
-            if _fits_only_whole(solver):
-                found, passed = select(found, batch, len(own), rows), passed[rows]
-            use = passed | (seed == 0)
-            evidence = _merge(evidence, found, rows[use], use, len(batch))
-            due = (sure.flatten().index_fill(0, rows[passed], False) & due.flatten()).reshape(batch)
-    return _Attempt(fields, evidence, judge(result, evidence, data, own)), result.prior
+def _attempt(settings: SolverSettings, problem: InverseProblem) -> Attempt:
+    return Attempt(settings, settings.solver_for(problem))
 
 
-def _unsettled(attempt: _Attempt, data: Data, axes: int) -> Tensor:
+def _fallbacks(plan: Plan) -> list[tuple[str, float | None]]:
+    """Each with its damping. Heavier damping is a fallback too, for VAMP and for a stage that has no other."""
+    fallbacks: list[tuple[str, float | None]] = []
+    for name in plan.stages[len(plan.rivals) - 1 :]:
+        if name in plan.fallbacks:
+            fallbacks.append((name, None))
+        if name == "vamp" or (name in ("amp", "ep") and len(plan.stages) == 1):
+            fallbacks.append((name, _HEAVY_DAMPING))
+    return fallbacks
+
+
+def _choose(rivals: tuple[Attempt, ...], problem: InverseProblem) -> Assignment:
+    if len(rivals) == 1 or problem.operator.shape[0] < LEAST_ROWS or not problem.y.numel():
+        return Assignment(rivals, None)
+    scores = []
+    for index, evidence in enumerate(_evidence_of_each(rivals, problem)):
+        total = evidence.total(problem.own_axes)
+        handicap = (1 + total.scatter) ** (_CLEAR_LEAD * index)
+        scores.append((total.error * handicap).nan_to_num(torch.inf).flatten())
+    return Assignment(rivals, torch.stack(scores).argmin(0))
+
+
+def _evidence_of_each(rivals: tuple[Attempt, ...], problem: InverseProblem) -> list[Evidence]:
+    if problem.is_tall and problem.likelihood is None:
+        return [evidence_from_misfit(problem, problem.solved_by(rival.solver)) for rival in rivals]
+    split = split_rows(problem, seed=2)  # Not the rows of the checks, which a choice made on them would flatter.
+    return [held_out_evidence(split, split.kept.solved_by(rival.solver)) for rival in rivals]
+
+
+def _misfit(result: Result, problem: InverseProblem) -> Tensor:
+    return abs2(problem.y - problem.operator(result.x)).nansum(problem.own_axes)
+
+
+def _are_unsettled(result: Result, problem: InverseProblem) -> Tensor:
     """At a fixed point the misfit is below the noise. Near one, a problem has settled and only its tuning creeps."""
-    own, status = tuple(range(-axes, 0)), attempt.fields["status"]
-    misfit = abs2(data.y - data.operator(attempt.fields["x"])).nansum(own)
-    allowed = (2 * attempt.evidence.noise + 1e-6 * abs2(data.y)).nansum(own)
-    return (status == Status.DIVERGED) | ((status == Status.MAX_ITER) & (misfit > allowed))
+    has_diverged = result.status == Status.DIVERGED
+    ran_out = result.status == Status.MAX_ITER
+    if problem.likelihood is not None or not ran_out.any():  # An instrument's readings are no measure of the misfit.
+        return has_diverged
+    noise = noise_of(result)
+    allowed = 1e-6 * abs2(problem.y) + (0 if noise is None else 2 * noise)
+    return has_diverged | (ran_out & (_misfit(result, problem) > allowed.sum(problem.own_axes)))
 
 
-def _fits_only_whole(solver: BOSSAMP) -> bool:
-    """Whether its prior has a value for each problem of the batch."""
-    return isinstance(solver.prior, Prior) and bool(solver.prior.per_problem_names(len(own_axes(solver))))
+def _is_better(new: Result, old: Result, problem: InverseProblem) -> Tensor:
+    if problem.likelihood is not None:
+        return new.status != Status.DIVERGED
+    return ~_are_unsettled(new, problem) | (_misfit(new, problem) < _misfit(old, problem))
 
 
-def _merge(old: Any, new: Any, rows: Tensor, use: Tensor, batch_axes: int) -> Any:
-    """`old` with its problems `rows` replaced by those of `new` to `use`."""
+def _solve_some(solver: BOSSAMP, problem: InverseProblem, problems: Tensor) -> Result:
+    """A prior with a value for each problem of the batch fits only the whole of it."""
+    if isinstance(solver.prior, Prior) and solver.prior.per_problem_names(problem.axes):
+        return _some(problem.solved_by(solver), problem, problems)
+    return problem.pick(problem, problems).solved_by(solver)
 
-    def put(full: Tensor, few: Tensor) -> Tensor:
-        return full.reshape(-1, *full.shape[batch_axes:]).index_copy(0, rows, few[use]).reshape(full.shape)
 
-    return map_leaves(put, old, new)
+def _some(result: Result, problem: InverseProblem, problems: Tensor) -> Result:
+    fields, prior = problem.pick((per_problem(result), result.prior), problems)
+    return Result(**fields, prior=prior, linear=result.linear)
+
+
+def _merged(whole: Result | None, part: Result, problems: Tensor, problem: InverseProblem) -> Result:
+    """`whole`, or an empty result, with `part` in the place of those problems."""
+    batch = problem.batch
+
+    def put(few: Tensor, full: Tensor | None = None) -> Tensor:
+        if full is None:
+            full = few.new_zeros(*batch, *few.shape[1:])
+        return full.reshape(-1, *few.shape[1:]).index_copy(0, problems, few).reshape(full.shape)
+
+    if whole is None:
+        return Result(**map_leaves(put, per_problem(part)), prior=map_leaves(put, part.prior), linear=part.linear)
+    has_same_prior = whole.prior.keys() == part.prior.keys()
+    prior = map_leaves(put, part.prior, whole.prior) if has_same_prior else {}
+    return Result(**map_leaves(put, per_problem(part), per_problem(whole)), prior=prior, linear=part.linear)

@@ -1,27 +1,41 @@
-"""Which linear stages suit an operator, judged from a few products with it."""
+"""What kind of operator this is, and so which linear stages suit it, judged from a few products."""
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
+from .._checks import seeded
+from .._tensors import abs2, median_of_positive, real_type
 from ..operators import Dense, Operator
+from .problem import InverseProblem, column_energy
 
-_MOST_EP_WORK = 10**9  # M^2 N, the cost of one iteration for one vector.
-_CHEAP_EP_WORK = 10**6
-_MOST_SBL_WORK = 2 * 10**10  # Likewise, but for all blocks, and only until most columns have left.
-_LEAST_AMP_SIDE, _MANY_BLOCKS = 100, 8
-_ALIKE = "many columns are nearly equal to another"
+# The work of one iteration of EP for one vector, and of SBL for one problem, is min(M, N)^2 N.
+_TINY_WORK = 10**5
+_SMALL_WORK = 10**6  # Up to this, EP is about as quick as VAMP.
+_MODERATE_WORK = 10**7  # Up to this, a second stage is worth trying.
+_MOST_EP_WORK = 10**9
+_MOST_SBL_WORK = 2 * 10**10  # Its iterations get cheap once most columns have left.
+
+_LEAST_AMP_SIDE = 100
+_MANY_BLOCKS = 8
 _COHERENT = 0.9
+_MOST_ENTRIES_MADE_DENSE = 2**22
+
+_WAVES = 16
+_SEEN_BADLY = 0.2  # A wave's gain, over the median wave's.
+_FEW_ZERO_COLUMNS = 0.005
 
 
 class Plan(NamedTuple):
-    stages: tuple[str, ...]  # To be tried in this order.
+    rivals: tuple[str, ...]  # Held-out rows decide between these. Where they cannot, the first wins.
+    fallbacks: tuple[str, ...]  # In turn, for the problems that have not settled.
     reason: str
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        return self.rivals + self.fallbacks
 
 
 @torch.no_grad()
@@ -39,35 +53,60 @@ def plan_for(
     may now and then be tried in vain.
     """
     m, n = operator.shape
-    work, side = min(m, n) ** 2 * n, min(m, n)
-    ep, sbl = ("ep",) if work <= _MOST_EP_WORK else (), sbl and work <= _MOST_SBL_WORK and m < 2 * n
+    side = min(m, n)
+    work = side**2 * n
+    can_be_iid = side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows
+    is_iid = can_be_iid and _looks_iid(operator, energy, dtype, probes)
+    ep_if_quick = ("ep",) if work <= _MODERATE_WORK else ()
+    ep_if_possible = ("ep",) if work <= _MOST_EP_WORK else ()
+    if is_iid and work > _SMALL_WORK:
+        return Plan(("amp",), ("vamp", *ep_if_quick), "the matrix looks i.i.d. with zero mean")
 
-    @cache
-    def coherent() -> bool:
-        explicit = isinstance(operator, Dense) or m * n <= 2**22
-        return explicit and work <= _MOST_SBL_WORK and _coherence(operator, dtype) > _COHERENT
+    sbl = sbl and work <= _MOST_SBL_WORK
+    is_coherent = work <= _MOST_SBL_WORK and _is_coherent(operator, dtype)
+    alike = "many columns are nearly equal to another"
+    if is_coherent and m < n:
+        if sbl and (blocks > 1 or not ep_if_possible):
+            return Plan(("sbl",), (), alike)
+        if ep_if_possible:
+            return Plan(("sbl", "ep") if sbl else ("ep",), (), alike)
+    if is_coherent and sbl and work <= _MODERATE_WORK:
+        return Plan(("sbl", "ep" if work <= _TINY_WORK else "vamp"), (), alike)
+    if m >= 2 * n and work > _TINY_WORK:
+        return Plan(("vamp",), ep_if_quick, "the matrix is tall")
+    if sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE and m < 2 * n:
+        return Plan(("sbl",), ("vamp",), "many blocks share few rows")
+    if work <= _SMALL_WORK:
+        return Plan(("ep",), ("vamp",), "the problem is small")
+    if operator.orthonormal_rows:
+        return Plan(("vamp",), ep_if_quick, "the rows are orthogonal")
+    fallbacks = ep_if_possible if is_coherent else ep_if_quick
+    return Plan(("vamp",), fallbacks, "the matrix does not pass for a large i.i.d. one")
 
-    @cache
-    def iid() -> bool:
-        return side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows and _looks_iid(operator, energy, dtype, probes)
 
-    # The first row that holds decides.
-    table: list[tuple[Callable[[], Any], tuple[str, ...], str]] = [
-        (lambda: m >= 2 * n and work > _CHEAP_EP_WORK / 10 and not iid(), ("vamp", *ep), "the matrix is tall"),
-        (lambda: sbl and blocks > 1 and coherent(), ("sbl",), _ALIKE),
-        (
-            lambda: sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE,
-            ("sbl", "vamp"),
-            "many blocks share few rows",
-        ),
-        (lambda: work <= _CHEAP_EP_WORK, ("ep", "vamp"), "the problem is small"),
-        (iid, ("amp", "vamp", *ep), "the matrix looks i.i.d. with zero mean"),
-        (lambda: sbl and not ep and coherent(), ("sbl",), _ALIKE),
-        (lambda: ep and coherent(), ("ep", *["sbl"] * sbl), _ALIKE),
-        (lambda: operator.orthonormal_rows, ("vamp", *ep), "the rows are orthogonal"),
-        (lambda: True, ("vamp", *ep), "the matrix does not pass for a large i.i.d. one"),
-    ]
-    return next(Plan(stages, reason) for holds, stages, reason in table if holds())
+def sees_evenly(problem: InverseProblem) -> bool:
+    """Whether the operator measures all entries and all waves alike, as a random matrix does and no mask or blur."""
+    operator, y = problem.operator, problem.y
+    dtype = real_type(y.dtype)
+    if (column_energy(operator, dtype) == 0).to(dtype).mean() > _FEW_ZERO_COLUMNS:
+        return False
+    waves = _waves(problem.grid or (operator.shape[1],)).to(y.device, dtype)
+    probes = waves.unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
+    gains = (abs2(operator(probes)).sum(-1) / probes.square().sum(-1)).movedim(0, -1)
+    return bool((gains > _SEEN_BADLY * median_of_positive(gains)).all())
+
+
+def _waves(grid: tuple[int, ...]) -> Tensor:
+    """Of whole periods, so that a mask of frequencies has each or has not, and from slow to fast."""
+    generator = seeded(4)
+    pace = torch.linspace(0.1, 1, _WAVES, device="cpu")[:, None]
+    turns = torch.zeros(_WAVES, 1, device="cpu")
+    for side in grid:
+        share = pace * torch.rand(_WAVES, 1, generator=generator, device="cpu") ** 0.3
+        periods = (share * (side // 2)).ceil().long()
+        along_axis = periods * torch.arange(side, device="cpu") % side / side
+        turns = (turns[:, :, None] + along_axis[:, None, :]).flatten(1)
+    return torch.cos(2 * math.pi * turns + 0.5)
 
 
 def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype, probes: int | None) -> bool:
@@ -76,26 +115,41 @@ def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype, probes: i
     Then products to and fro, each less its Onsager term, keep a probe's size. Any value outside that law makes it grow
     exponentially, and a narrower spectrum makes it swing.
     """
-    (m, n), side, scale = operator.shape, min(operator.shape), energy.rsqrt().nan_to_num_(posinf=0.0)
-    ways = [(lambda v: operator.adjoint(v) * scale, n / m), (lambda v: operator(v * scale), 1.0)]
-    (there, gain), (back, echo) = ways if m <= n else ways[::-1]
+    m, n = operator.shape
+    side = min(m, n)
+    scale = energy.rsqrt().nan_to_num_(posinf=0.0)
+
+    def forward(x: Tensor) -> Tensor:
+        return operator(x * scale)
+
+    def adjoint(y: Tensor) -> Tensor:
+        return operator.adjoint(y) * scale
+
+    # The probes start on the short side.
+    there, back = (adjoint, forward) if m <= n else (forward, adjoint)
+    gain, echo = (n / m, 1.0) if m <= n else (1.0, n / m)
     # A short probe averages badly, and a large matrix has much work at stake.
     count = probes or min(8, max(2, 1500 // side, m * n // 2**18))
     near = operator.sign_probes(count, dtype, side).reshape(count, *(1,) * len(operator.batch_shape), side)
-    far, due, sizes = there(near), count * side * gain, []
+    far = there(near)
+    due = count * side * gain
+    sizes = []
     # One stray value is a smaller share of a larger matrix, and takes longer to show.
     for _ in range(max(2, math.ceil(math.log10(side)) - 1)):
         near = back(far).sub(near, alpha=gain)
-        far, due = there(near).sub(far, alpha=echo), due * n / m
+        far = there(near).sub(far, alpha=echo)
+        due *= n / m
         # Only the far side counts, since the near one also holds the null space, which does no harm.
         sizes += [size**2 / due for size in torch.linalg.vector_norm(far, dim=(0, -1)).flatten().tolist()]
     return all(0.7 < size < 1.55 for size in sizes)
 
 
-def _coherence(operator: Operator, dtype: torch.dtype) -> float:
-    """The largest correlation with another column that a tenth of some 256 columns reach."""
+def _is_coherent(operator: Operator, dtype: torch.dtype) -> bool:
+    """Whether a tenth of some 256 columns are nearly equal to another."""
+    if not isinstance(operator, Dense) and math.prod(operator.shape) > _MOST_ENTRIES_MADE_DENSE:
+        return False
     matrix = operator.to_dense(dtype)
     unit = matrix / abs2(matrix).sum(-2, keepdim=True).sqrt().clamp(min=torch.finfo(dtype).tiny)
     sampled = unit[..., :: 1 + unit.shape[-1] // 256]
     nearest = (sampled.mH @ unit).abs().topk(min(2, unit.shape[-1])).values[..., -1]
-    return float(nearest.quantile(0.9, dim=-1).max())
+    return bool(nearest.quantile(0.9, dim=-1).max() > _COHERENT)

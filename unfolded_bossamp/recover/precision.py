@@ -1,29 +1,26 @@
 """Working in float32 where float64 would be twice as slow, and no more exact."""
 
-import dataclasses
-
 import torch
-from torch import Tensor
 
 from .._tensors import with_precision
-from ..solver import Result
-from ..solver.batches import map_leaves
-from .request import Data, energy_of, per_problem
+from .problem import InverseProblem, column_energy
+
+_MOST_SIZE = 1e6  # Of measurements and columns, and one over their least. Squares of squares must stay in range.
 
 
-def in_single_precision(data: Data) -> Data:
-    """The data as they are, if their units need the range of float64."""
-    operator, y, noise = data
-    dtype = torch.complex64 if operator.is_complex else torch.float32
-    single = Data(operator.at_precision(dtype), with_precision(y, dtype), None if noise is None else noise.float())
-    peaks, energy = single.y.nan_to_num(0.0).abs().amax(-1), energy_of(single.operator, torch.float32)
-    vanished = ((peaks == 0) & y.nan_to_num(0.0).any(-1)).any() or not energy.any()
-    sizes = torch.cat([peaks.flatten(), energy.sqrt().flatten().to(peaks.device)])
-    return data if vanished or not ((sizes == 0) | ((sizes > 1e-6) & (sizes < 1e6))).all() else single
+def in_single_precision(problem: InverseProblem) -> InverseProblem:
+    """The problem as it is, if its units need the range of float64."""
+    dtype = torch.complex64 if problem.operator.is_complex else torch.float32
+    operator = problem.operator.at_precision(dtype)
+    y = with_precision(problem.y, dtype)
 
-
-def in_precision(result: Result, dtype: torch.dtype) -> Result:
-    def convert(values: Tensor) -> Tensor:
-        return with_precision(values, dtype) if values.is_floating_point() or values.is_complex() else values
-
-    return dataclasses.replace(result, **map_leaves(convert, per_problem(result) | {"prior": result.prior}))
+    peaks = y.nan_to_num(0.0).abs().amax(-1)
+    column_norms = column_energy(operator, torch.float32).sqrt()
+    has_vanished = (peaks == 0) & problem.y.nan_to_num(0.0).any(-1)
+    if has_vanished.any() or not column_norms.any():
+        return problem
+    sizes = torch.cat([peaks.flatten(), column_norms.flatten().to(peaks.device)])
+    is_in_range = (sizes == 0) | ((sizes > 1 / _MOST_SIZE) & (sizes < _MOST_SIZE))
+    if not is_in_range.all():
+        return problem
+    return problem._replace(operator=operator, y=y, noise=None if problem.noise is None else problem.noise.float())

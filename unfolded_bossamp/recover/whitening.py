@@ -1,43 +1,43 @@
 """Taking a noise covariance and an offset out of the problem, so that each row is a measurement of its own."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from .._tensors import moved
+from ..operators import Operator
 from ..solver import Result
 from ..solver.inputs import check_mixing, checked_covariance, working_type
 from ..solver.prepared import Prepared, Recipe, no_work
 from ..solver.running import Frame
-from .request import Data
+from .problem import InverseProblem
 
 
-class Whitening:
-    """The solver's own changes of variables, made once for all attempts and checks. `data` is what they leave.
+class Whitening(NamedTuple):
+    """The solver's own changes of variables, made once for all attempts and checks."""
 
-    With `options`, a solver takes the measurements as the user has them.
-    """
+    frame: Frame
+    operator: Operator  # The user's.
+    covariance: Tensor | None
+    intercept: bool
 
-    def __init__(self, data: Data, covariance: Any, intercept: bool, likelihood: Any) -> None:
-        self.data, self.frame, self.options = data, None, {}
-        if covariance is None and not intercept:
-            return
-        covariance = None if covariance is None else moved(checked_covariance(covariance), data.y.device)
-        check_mixing(data.operator.shape[0], covariance, intercept, likelihood)
-        field = (
-            "complex" if data.operator.is_complex or (covariance is not None and covariance.is_complex()) else "either"
-        )
-        dtype, _ = working_type(data.y.dtype, data.operator, field)
-        prepared = Prepared(
-            data.operator, Recipe(no_work, None, dtype, False, None, False, covariance, bool(intercept))
-        )
-        self.frame, self.options = (
-            Frame.entering(data.y, data.noise, prepared),
-            {"operator": data.operator, "noise_covariance": covariance, "intercept": intercept},
-        )
-        self.data = Data(prepared.operator, *self.frame.measured)
+    def intercept_of(self, result: Result) -> Tensor | None:
+        return self.frame.leave(result.x, result.variance).intercept
 
-    def leave(self, result: Result) -> Result:
-        """With the intercept."""
-        if self.frame is None:
-            return result
-        return dataclasses.replace(result, intercept=self.frame.leave(result.x, result.variance).intercept)
+
+def whitened(problem: InverseProblem, covariance: Any, intercept: bool) -> InverseProblem:
+    if covariance is None and not intercept:
+        return problem
+    operator = problem.operator
+    is_complex = operator.is_complex
+    if covariance is not None:
+        covariance = moved(checked_covariance(covariance), problem.y.device)
+        is_complex = is_complex or covariance.is_complex()
+    check_mixing(operator.shape[0], covariance, intercept, problem.likelihood)
+
+    dtype, _ = working_type(problem.y.dtype, operator, "complex" if is_complex else "either")
+    prepared = Prepared(operator, Recipe(no_work, None, dtype, False, covariance=covariance, intercept=bool(intercept)))
+    frame = Frame.entering(problem.y, problem.noise, prepared)
+    origin = dataclasses.replace(problem.origin, whitening=Whitening(frame, operator, covariance, bool(intercept)))
+    return problem._replace(operator=prepared.operator, y=frame.measured.y, noise=frame.measured.noise, origin=origin)

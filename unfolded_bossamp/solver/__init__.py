@@ -4,5 +4,6 @@ from .bossamp import BOSSAMP
 from .layer import Layer
 from .prepared import Prepared
 from .result import ConvergenceWarning, Result, Status
+from .shipped import pretrained
 
-__all__ = ["BOSSAMP", "ConvergenceWarning", "Layer", "Prepared", "Result", "Status"]
+__all__ = ["BOSSAMP", "ConvergenceWarning", "Layer", "Prepared", "Result", "Status", "pretrained"]

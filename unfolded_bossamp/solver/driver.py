@@ -91,6 +91,18 @@ def advance(
     return states, flags
 
 
+def run_steps(
+    steps: Sequence[Step], state: State, problem: Problem, history: bool = False
+) -> tuple[State, list[Tensor]]:
+    """The state after all steps and, if asked for, `x` after each."""
+    iterates = []
+    for step in steps:
+        state = step(state, problem)
+        if history:
+            iterates.append(state.x)
+    return state, iterates
+
+
 @dataclass(frozen=True)
 class Driver:
     """Runs `steps` on a batch whose problems each have `axes` trailing axes."""
@@ -127,17 +139,12 @@ class Driver:
 
     def _run_fixed(self, state: State, problem: Problem) -> Outcome:
         """No branch on data and no host sync, so this traces, compiles and maps."""
-        # FFT libraries refuse an empty batch, and there is nothing to do for one.
-        has_work = torch.compiler.is_compiling() or state.x.numel() > 0
-        iterates = []
-        for step in self.steps:
-            if has_work:
-                state = step(state, problem)
-            if self.history:
-                iterates.append(state.x)
-        estimate = Estimate.of(state)
-        if has_work:
-            estimate = self.finish(estimate, problem)
+        if torch.compiler.is_compiling() or state.x.numel() > 0:
+            state, iterates = run_steps(self.steps, state, problem, self.history)
+            estimate = self.finish(Estimate.of(state), problem)
+        else:  # FFT libraries refuse an empty batch, and there is nothing to do for one.
+            iterates = [state.x] * len(self.steps)
+            estimate = Estimate.of(state)
         status = torch.where(is_finite(estimate, self._own_axes), int(Status.MAX_ITER), int(Status.DIVERGED))
         history = torch.stack(iterates, -self.axes - 1) if self.history else None
         return Outcome(estimate, torch.full_like(status, len(self.steps)), status, history)

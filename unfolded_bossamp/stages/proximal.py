@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._checks import check_count, check_number
 from .._tensors import abs2
-from ..messages import Denoised, Look, Prediction, Problem, State
+from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
+from ..operators.support import support_of
 from .annealed import best_constant
 from .base import Stage, damp, present, scaled
 from .least_squares import regularized_solution
@@ -124,6 +125,11 @@ class Proximal(Stage):
 
     def predict(self, state: State, problem: Problem) -> Prediction:
         return Prediction(problem.operator(state.stage.denoised), problem.power_of(state.variance))
+
+    def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
+        if support_of(problem.operator) is None:
+            return estimate
+        return estimate._replace(x=estimate.x * (problem.energy > 0))
 
     def learn(self, names: tuple[str, ...]) -> None:
         if "damping" in names:

@@ -1,0 +1,143 @@
+"""What the checks say in words: the noise, the cause of a doubt, and what the measurements themselves give away."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._tensors import abs2, median_of_positive, with_precision
+from ...metrics import db
+from ...operators import Operator
+from ...solver import Result, Status
+from ..answer import Answer, noise_of
+from ..problem import InverseProblem, measured_power
+from ..splitting import row_classes
+from .verdict import Doubt
+
+OFFSET = "y has an offset that the columns may not explain. Pass intercept=True."
+
+_CAUSES = {
+    Doubt.DIVERGED: "the iteration diverged, and no other stage did better",
+    Doubt.NO_SIGNAL: (
+        "they predict unseen measurements no better than zero does. Either y is noise, or it was measured with "
+        "another matrix, or the measurements are far too few"
+    ),
+    Doubt.NOISY: "the noise is too strong for these measurements. Measure more, or with less noise",
+    Doubt.ALIKE: "they fit, but so do quite different ones. The columns are too much alike to tell which are active",
+    Doubt.UNSEEN: (
+        "they fit, but the measurements miss part of the signal, such as a gap or some frequencies, and this prior "
+        'cannot fill it in. Measure that part, or try prior="spectrum" or prior="picture"'
+    ),
+    Doubt.BEHIND_LINEAR: "the plain linear estimate does as well, so this prior does not suit the signal",
+    Doubt.FEW: (
+        "the measurements are too few or too noisy for how sparse the signal is. Measure more, or say more of it: "
+        'groups, joint, a basis, the noise_variance, or prior="learn"'
+    ),
+}
+
+_VECTORS = 8  # So many are looked at for symptoms.
+_LEAST_ROWS = 24
+_WILD = 8  # A residual, over the median one.
+_MATERIAL = 0.5  # A wild residual, over the size of y. A nearly exact fit has residuals of all sizes below that.
+
+
+def doubts(doubt: Tensor, symptoms: tuple[str, ...]) -> tuple[str, ...]:
+    """One note, or none. A symptom of the measurements is a likelier cause than any that the answer shows."""
+    found = doubt[doubt != Doubt.NONE]
+    if not len(found):
+        return ()
+    cause = "see the note above on y" if symptoms else _CAUSES[Doubt(int(found.cpu().mode().values))]
+    return (f"Do not trust {len(found)} of {doubt.numel()} answers: {cause}.",)
+
+
+def divergence(result: Result) -> str:
+    count = int((result.status == Status.DIVERGED).sum())
+    return f"{count} of {result.status.numel()} problems diverged, and return their best iterate." if count else ""
+
+
+def estimates(answer: Answer, given: InverseProblem) -> tuple[str, ...]:
+    noise, y = noise_of(answer.result), answer.problem.y
+    if given.noise is not None or given.likelihood is not None or noise is None or not y.any():
+        return ()
+    ratio = abs2(y).mean(given.own_axes) / noise.mean(given.own_axes) - 1
+    snr_db = float(db(ratio.clamp(min=1e-3)).nanmedian())
+    # A noise near the rounding of y only means that none was told from the signal.
+    rounding_db = -20 * math.log10(30 * torch.finfo(noise.dtype).eps)
+    return (f"Estimated a median SNR of {snr_db:.0f} dB.",) if snr_db < rounding_db else ()
+
+
+def symptoms(answer: Answer) -> tuple[str, ...]:
+    """An offset, a symmetry, or an instrument that is not linear. Each note says what to pass."""
+    problem = answer.problem
+    operator = problem.operator
+    m, n = operator.shape
+    if not answer.is_calibrated or m < _LEAST_ROWS or problem.likelihood or not problem.y.any():
+        return ()
+    y = problem.y.reshape(-1, m)[:_VECTORS]
+    x = with_precision(answer.result.x, y.dtype)
+    fitted = operator(x if operator.batch_shape else x.reshape(-1, n)[:_VECTORS])
+    residual = y - fitted.reshape(-1, m)[:_VECTORS]
+
+    found = []
+    if x.is_complex():
+        found.append(_symmetry(operator, y))
+    if abs2(residual).sum() > 1e-9 * abs2(y).sum():  # Nothing is wrong with whole numbers that fit exactly.
+        if problem.origin.whitening is None:  # Rows that were mixed no longer show an offset.
+            found.append(_offset(operator, y))
+        found.append(_instrument(_real_parts(y), _real_parts(residual)))
+    return tuple(filter(None, found))
+
+
+def _offset(operator: Operator, y: Tensor) -> str | None:
+    m, n = operator.shape
+    stands_out = abs2(y.mean(-1)) * m > 36 * y.var(-1)
+    if not stands_out.float().mean() > 0.5:
+        return None
+    # Columns with an offset of their own explain one, unless they are few.
+    means = operator.adjoint(torch.ones_like(y[0])) / m
+    by_chance = measured_power(operator, torch.ones_like(means.real)).mean() / m
+    is_explained = abs2(means).sum(-1).mean() > 4 * by_chance
+    return None if is_explained and m < 2 * n else OFFSET
+
+
+def _symmetry(operator: Operator, y: Tensor) -> str | None:
+    if not (operator.is_complex and y.is_complex()):
+        return None
+    labels, image = row_classes(operator, y)
+    labels, order = labels.sort()
+    phases = image[order].imag
+    is_pair = (labels.diff() == 0) & (phases[1:] * phases[:-1] < 0)
+    first = y[:, order[:-1][is_pair]]
+    second = y[:, order[1:][is_pair]]
+    if is_pair.sum() < 3 or abs2(first - second.conj()).sum() > 0.1 * abs2(first).sum():
+        return None
+    return "y is conjugate-symmetric, as the spectrum of a real signal is. Pass real=True."
+
+
+def _instrument(y: Tensor, residual: Tensor) -> str | None:
+    is_measured = y.any(-1)
+    y, residual = y[is_measured], residual[is_measured]
+    count = y.shape[-1]
+    levels = int((y.sort().values.diff() != 0).sum(-1).max()) + 1
+    if levels <= count / 5:
+        return f"y takes only {levels} distinct values. Pass likelihood=ub.Quantized(thresholds)."
+
+    limits = [_pile_at(end, y) for end in y.aminmax(dim=-1, keepdim=True)]
+    if limits != ["None", "None"]:
+        return f"y piles up at its extremes. Pass likelihood=ub.Clipped({', '.join(limits)})."
+
+    sizes = residual.abs()
+    is_material = sizes > _MATERIAL * y.square().mean(-1, keepdim=True).sqrt()
+    if is_material.any() and (is_material & (sizes > _WILD * median_of_positive(sizes))).float().mean() > 0.004:
+        return "Some residuals of y are wild. Pass likelihood=ub.Outliers()."
+    return None
+
+
+def _pile_at(end: Tensor, y: Tensor) -> str:
+    """The limit as an argument of `Clipped`."""
+    repeats = ((y == end).sum(-1) - 1).float().mean()
+    return f"{float(end.median()):.6g}" if repeats > max(2, 0.01 * y.shape[-1]) else "None"
+
+
+def _real_parts(values: Tensor) -> Tensor:
+    return torch.cat([values.real, values.imag], -1) if values.is_complex() else values

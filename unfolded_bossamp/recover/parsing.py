@@ -1,0 +1,139 @@
+"""All checking and converting of `recover`'s arguments."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_count, check_grid, check_number
+from .._tensors import as_tensor, real_type, with_precision
+from ..denoisers import Denoiser
+from ..likelihoods import Gaussian, Likelihood
+from ..operators import Operator, as_operator
+from ..operators.bases import as_basis
+from ..solver.assembly import as_prior
+from ..solver.borrowing import copy_of
+from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, with_batch_axes, working_type
+from ..stages import BY_NAME, Stage
+from ..structures import Groups, Joint, Structure
+from .options import Options
+from .problem import InverseProblem, Origin
+from .whitening import whitened
+
+Shape = int | Sequence[int] | None
+
+
+def parse(
+    A: Any,
+    y: Any,
+    given: Options,
+    shape: Shape,
+    noise_variance: Any,
+    intercept: bool,
+    noise_covariance: Any,
+    likelihood: Likelihood | None,
+) -> tuple[InverseProblem, Options]:
+    is_numpy = not isinstance(y, Tensor)
+    y = as_tensor(y, "y", device=A.device if isinstance(A, Tensor | Operator) else None)
+    mixes_rows = intercept or noise_covariance is not None
+    is_borrowed = given.prior is None and not mixes_rows and _can_be_borrowed(A)
+    operator = as_operator(torch.from_numpy(A) if is_borrowed else A, y, shape=shape)
+    check_entries(operator)
+    if y.shape[-1:] != operator.shape[:1]:
+        y = operator.flatten(y)
+
+    grid = _checked_grid(shape, operator)
+    options = _parsed_options(given, operator, y, grid)
+    problem = checked_problem(operator, y, noise_variance, likelihood, _problem_axes(options), options.basis)
+    origin = dataclasses.replace(problem.origin, is_numpy=is_numpy, is_borrowed=is_borrowed)
+    return whitened(problem._replace(grid=grid, origin=origin), noise_covariance, intercept), options
+
+
+def checked_problem(
+    operator: Operator, y: Any, noise_variance: Any, likelihood: Any, axes: int, basis: Operator | None
+) -> InverseProblem:
+    if not isinstance(likelihood, Likelihood | None):
+        raise TypeError(f"likelihood must be None or a likelihood such as Clipped(-1, 1), not {likelihood!r}.")
+    y = checked_y(y, operator, axes)
+    (likelihood or Gaussian()).check_values(y)
+    y = with_batch_axes(y, operator)
+    dtype = real_type(working_type(y.dtype, operator, "either", basis)[0])
+    if dtype == torch.float64:
+        y = with_precision(y, dtype)
+    noise = None if noise_variance is None else noise_for(checked_noise(noise_variance), y, dtype)
+    return InverseProblem(operator, y, noise, likelihood, axes, operator.grid, Origin(dtype=dtype))
+
+
+def _can_be_borrowed(A: Any) -> bool:
+    """A NumPy matrix of doubles needs no copy, since most are only read once, to be rounded."""
+    if not isinstance(A, np.ndarray) or np.ma.isMaskedArray(A):
+        return False
+    return A.dtype in (np.float64, np.complex128) and A.flags.carray and min(A.strides, default=0) > 0
+
+
+def _checked_grid(shape: Shape, operator: Operator) -> tuple[int, ...]:
+    if shape is None:
+        return tuple(operator.grid)
+    grid = check_grid(shape)
+    if math.prod(grid) != operator.shape[1]:
+        raise ValueError(
+            f"shape {shape} has {math.prod(grid)} entries, but the operator has {operator.shape[1]} columns."
+        )
+    return grid
+
+
+def _parsed_options(given: Options, operator: Operator, y: Tensor, grid: tuple[int, ...]) -> Options:
+    if given.linear is not None and not isinstance(given.linear, Stage):
+        check_choice(given.linear, "linear", BY_NAME)
+    if given.nonnegative and (given.prior is not None or given.basis is not None or given.stage_name == "sbl"):
+        raise ValueError('nonnegative=True is a prior of its own. Leave out prior, basis and linear="sbl".')
+    groups = _parsed_groups(given.groups, grid)
+    joint = bool(given.joint)
+    if isinstance(groups, Joint):
+        groups, joint = groups.groups, True
+    is_complex = (operator.is_complex or y.is_complex()) and not (given.real or operator.real_domain)
+    return Options(
+        groups=groups,
+        joint=joint,
+        basis=_parsed_basis(given.basis, grid or operator.shape[1], is_complex, y.device),
+        prior=as_prior(given.prior),
+        linear=given.linear,
+        max_iter=check_count(given.max_iter, "max_iter"),
+        tol=check_number(given.tol, "tol", least=0),
+        real=bool(given.real),
+        nonnegative=bool(given.nonnegative),
+        adapt=bool(given.adapt),
+        progress=given.progress,
+    )
+
+
+def _parsed_groups(groups: Any, grid: tuple[int, ...]) -> Structure | None:
+    if groups is None or isinstance(groups, Structure):
+        return groups
+    if isinstance(groups, Integral | float):
+        return Groups(size=groups)  # type: ignore[arg-type]
+    is_picture_of_labels = getattr(groups, "shape", None) == grid
+    return Groups(labels=groups.reshape(-1) if is_picture_of_labels else groups)
+
+
+def _parsed_basis(basis: Any, shape: int | Sequence[int], is_complex: bool, device: torch.device) -> Operator | None:
+    if basis is None:
+        return None
+    basis = as_basis(basis, shape, is_complex=is_complex)
+    check_entries(basis)
+    if (basis.device or torch.device("cpu")) == device:
+        return basis
+    return copy_of(basis).to(device)
+
+
+def _problem_axes(options: Options) -> int:
+    if isinstance(options.prior, Denoiser):
+        return options.prior.problem_axes
+    if options.joint:
+        return 2
+    return 1 if options.groups is None else options.groups.problem_axes

@@ -1,0 +1,87 @@
+"""The settings of the solver for one attempt, and building it."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from ..operators import Operator
+from ..solver import BOSSAMP
+from ..stages import Stage
+from ..structures import Groups
+from .options import DEFAULT_TOL
+from .problem import InverseProblem
+
+_DAMPING = {"vamp": 0.3, "ep": 0.5}
+_SBL_TOLERANCE = 30  # Times the others'. Its variances creep for long, and its selection refits them anyway.
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """`BOSSAMP`'s arguments of the same names."""
+
+    prior: Any
+    structure: Any = None
+    linear: str | Stage = "amp"
+    damping: float = 0.0
+    max_iter: int = 100
+    tol: float = DEFAULT_TOL
+    stop: str = "step"
+    schedule: str = "immediate"
+    tune: tuple[str, ...] = ()
+    basis: Operator | None = None
+    bands: Any = None
+    normalize: bool = False
+    decorrelate: Any = False
+    real: bool = False
+    likelihood: Any = None
+    noise_variance: Any = None
+
+    def with_stage(self, linear: str | Stage, damping: float | None = None) -> "SolverSettings":
+        """With all that goes with that stage."""
+        name = linear if isinstance(linear, str) else linear.name
+        if damping is None:
+            damping = _DAMPING.get(name, 0.0)
+        settings = dataclasses.replace(self, linear=linear, damping=damping)
+        if name == "sbl":
+            prior = None if "prior" in self.tune else self.prior
+            return dataclasses.replace(
+                settings, prior=prior, tol=_SBL_TOLERANCE * self.tol, decorrelate=False, bands=None
+            )
+        # Where the prior is given or the steps are damped, the variance is no measure of what is left to gain.
+        knows_its_error = name == "amp" and not damping and "prior" in self.tune and self.likelihood is None
+        wants_digits = self.tol < DEFAULT_TOL
+        return dataclasses.replace(settings, stop="error") if knows_its_error and not wants_digits else settings
+
+    def build(self, operator: Operator | None = None, **posed: Any) -> BOSSAMP:
+        return BOSSAMP(operator, **vars(self), **posed)
+
+    def solver_for(self, problem: InverseProblem) -> BOSSAMP:
+        """One without an operator. It may serve later calls too, so it must be neither changed nor handed out."""
+        if not (problem.y.is_cpu and self._holds_nothing_of_the_users()):
+            return self.build().to(problem.y.device)
+        size = None if self.structure is None else self.structure.size
+        return _reusable_solver(dataclasses.replace(self, structure=None), size)
+
+    def _holds_nothing_of_the_users(self) -> bool:
+        if "prior" not in self.tune or not isinstance(self.linear, str):
+            return False
+        if any(value is not None for value in (self.noise_variance, self.basis, self.likelihood)):
+            return False
+        return self.structure is None or (self.structure.__class__ is Groups and self.structure.size is not None)
+
+
+@lru_cache(maxsize=32)
+def _reusable_solver(settings: SolverSettings, group_size: int | None) -> BOSSAMP:
+    """Building a solver is an eighth of a small solve."""
+    return dataclasses.replace(settings, structure=group_size and Groups(group_size)).build()
+
+
+def noise_settings(settings: SolverSettings, problem: InverseProblem) -> SolverSettings:
+    """With the problem's instrument, and its mean noise or else the tuning of that."""
+    likelihood = problem.likelihood
+    if problem.noise is not None:
+        return dataclasses.replace(settings, likelihood=likelihood, noise_variance=problem.noise.mean().nan_to_num(0.0))
+    if likelihood is not None and not likelihood.needs_noise:
+        return dataclasses.replace(settings, likelihood=likelihood, noise_variance=0.0)
+    return dataclasses.replace(settings, likelihood=likelihood, tune=(*settings.tune, "noise"))
