@@ -139,6 +139,8 @@ def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, cap
     np.save("y.npy", {"right": y, "units": 1000 * y, "matrix": x @ A[::-1].T}[case])
     assert run("y.npy --model m.safetensors") == 0
     assert ("warning: Do not trust 1 of 1" in capsys.readouterr().err) == (case != "right")
+    assert run("y.npy --model m.safetensors --check false") == 0
+    assert "Do not trust" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -146,7 +148,6 @@ def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, cap
     [
         ("A.npy y.npy --nonnegative --basis dct", "--nonnegative is .* --prior, --basis and --linear sbl"),
         ("A.npy y.npy --prior picture", "needs --shape"),
-        ("A.npy y.npy --adapt false", "is for --prior picture"),
         ("A.npy y.npy --clipped 1", "a low and then a high"),
         ("A.npy y.npy --quantized 0 --outliers", "one instrument"),
         ("A.npy y.npy --noise_covariance phi.npy", "80 variances"),
@@ -162,6 +163,23 @@ def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, cap
 def test_a_mistake_names_its_flag(arguments, message, problem, capsys):
     assert run(arguments) == 2
     assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+
+
+@pytest.mark.filterwarnings("default")
+def test_adapting_is_asked_for_and_checking_can_be_left_out(problem, call, capsys):
+    np.save("holes.npy", PICTURE)
+    for flags, expected in {"": (False, True), "--adapt --check false": (True, False)}.items():
+        run(f"mask.png holes.npy --pixels {flags}")
+        assert (call["adapt"], call["check"]) == expected
+    run("A.npy y.npy --adapt true")
+    assert "warning: --adapt had no effect" in capsys.readouterr().err
+
+
+def test_tones_are_sparse_in_the_fourier_basis(problem):
+    x = np.cos(2 * np.pi * 5 * np.arange(96) / 96 + 1)
+    np.save("y.npy", problem[0] @ x)
+    assert run("A.npy y.npy --basis fourier --check false -o x.npy") == 0
+    assert error_db(np.load("x.npy"), torch.tensor(x)) < -30
 
 
 def test_notes_name_flags():

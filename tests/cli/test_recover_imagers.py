@@ -8,8 +8,9 @@ import scipy.ndimage
 import torch
 from PIL import Image
 
-from tests.files.scanners import centered_fft, save_fastmri
+from tests.files.scanners import centered_fft, save_bart, save_fastmri
 from unfolded_bossamp.cli import main
+from unfolded_bossamp.files.reading import read_array
 
 ROWS, COLUMNS = np.mgrid[:32, :28]
 HEAD = (255 * np.exp(-((((ROWS - 16) ** 2 + (COLUMNS - 13) ** 2) / 70) ** 2))).round() / 255
@@ -33,6 +34,24 @@ def run(arguments):
 def assert_explains(call, x):
     measured = call["A"](torch.tensor(x.reshape(*call["y"].shape[:-1], -1)))
     np.testing.assert_allclose(measured, call["y"], atol=1e-5)
+
+
+def error_db(estimate, truth):
+    return 10 * np.log10(np.square(estimate - truth).sum() / np.square(truth).sum())
+
+
+def test_a_scan_of_fastmris_becomes_a_picture_of_its_slices():
+    save_fastmri("scan.h5", KSPACE, LINES)
+    assert run("scan.h5 --slices 1,3 --check false --noise_variance 1e-12 -o scan.png") == 0
+    assert error_db(read_array("scan.png"), np.hstack(SLICES[[0, 2]])) < -20
+
+
+def test_a_scan_of_barts_gives_its_samples_and_its_coils_maps(call):
+    save_bart("scan", KSPACE[0].transpose(1, 2, 0)[:, :, None])
+    run("scan.cfl")
+    np.testing.assert_allclose(call["y"], KSPACE[0][..., LINES].ravel(), atol=1e-9)
+    is_inside = HEAD > 0.1
+    np.testing.assert_allclose(call["A"].maps.abs().numpy()[:, is_inside], abs(MAPS)[:, is_inside], atol=0.05)
 
 
 @pytest.mark.parametrize("masks", [LINES, np.stack([LINES, LINES[::-1], LINES])[:, None]], ids=["one", "each"])

@@ -51,7 +51,8 @@ def _add_general(parser: ArgumentParser) -> None:
         help="Tuned to each signal, learned from all of y, the one for photographs and scans, or a learned spectrum; "
         "by default picture for a picture, spectrum for a series, and else sparse.",
     )
-    add("--adapt", type=bool, default=True, help="Adapt the picture prior to each picture. With false it is faster.")
+    add("--adapt", type=bool, default=False, help="Train the picture prior further on each picture. It is far slower.")
+    add("--check", type=bool, default=True, help="Check the answer, which takes further solves.")
     add("--real", action="store_true", help="The signals are real although A or y is complex.")
     add("--nonnegative", action="store_true", help="No entry of a signal is negative.")
     add("--intercept", action="store_true", help="Each vector of y has an unknown offset, which is printed.")
@@ -60,7 +61,7 @@ def _add_general(parser: ArgumentParser) -> None:
     add("--noise_variance", type=float | None, help="The noise's variance; by default it is estimated, or the model's.")
     add(
         "--linear",
-        type=Literal["amp", "vamp", "ep", "sbl", "annealed"] | None,
+        type=Literal["amp", "vamp", "ep", "sbl", "annealed", "proximal"] | None,
         help="The linear stage; by default chosen from the matrix.",
     )
     add(

@@ -14,7 +14,7 @@ from ..._checks import check_finite
 from ..._tensors import as_tensor
 from ...files.inputs import read_basis, read_groups, read_vectors
 from ...files.models import load
-from ...files.notes import counted, tell
+from ...files.notes import caution, counted, tell
 from ...files.pictures import is_picture
 from ...files.pictures.pages import raw_levels
 from ...files.reading import TextOptions
@@ -165,8 +165,8 @@ def _choose_prior(options: Namespace, measurements: Measurements) -> str | None:
         elif len(measurements.grid or ()) > 1:
             default = "picture"
     prior = options.prior or default
-    if not options.adapt and prior != "picture":
-        raise ValueError("--adapt false is for --prior picture. Leave it out.")
+    if options.adapt and prior != "picture":
+        caution("--adapt had no effect, since it is for --prior picture.")
     return None if prior == "sparse" else prior
 
 
