@@ -14,6 +14,7 @@ ORDER = [
     "files",
     "estimators",
     "recover baselines theory",
+    "stationary",
     "solver",
     "stages denoisers likelihoods",
     "messages",
