@@ -17,6 +17,7 @@ from ..denoisers.picture import PictureContext
 from ..operators.coils import with_coil_axis
 from ..priors.tables import Table
 from ..solver import BOSSAMP
+from ..stationary import Stationary
 
 Description = dict[str, Any]
 Arguments = dict[str, Any]
@@ -159,6 +160,7 @@ _PLAIN_CLASSES = (
     likelihoods.Quantized,
     Context,
     Convolutional,
+    Stationary,
     FromModule,
     *stages.BY_NAME.values(),
 )

@@ -58,7 +58,10 @@ class Grid:
 
 
 def _differences(rows: Tensor, columns: Tensor, length: int) -> Tensor:
-    return (rows.unsqueeze(-1) - columns.unsqueeze(-2)) % length
+    """Modulo `length`. An integer division for each pair would take as long as the factorization."""
+    rows = (rows % length).unsqueeze(-1)
+    columns = (columns % length).unsqueeze(-2)
+    return torch.add(rows - columns, rows < columns, alpha=length)
 
 
 def resampled(spectrum: Tensor, sides: tuple[int, ...], new_sides: tuple[int, ...]) -> Tensor:

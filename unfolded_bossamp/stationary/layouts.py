@@ -48,6 +48,12 @@ class Layout:
         plan = plan_for_matrix(2 * m if self.is_stacked else m, self.shape)
         return [plan], torch.zeros((), dtype=torch.long, device="cpu")
 
+    def frame_shape(self) -> tuple[int, ...] | None:
+        """Of the smallest frames that any problem is cut into."""
+        plans, _ = self.plans()
+        frames = [plan.piece for plan in plans if plan.complete_axis is None and plan.piece != self.shape]
+        return min(frames, default=None)
+
     def solve(self, y: Tensor, noise: Tensor | None, given: dict[str, Tensor]) -> Findings:
         """For `y` (..., blocks, M), with one block unless they are joint. The findings have one axis of problems."""
         batch = y.shape[:-2]

@@ -29,6 +29,7 @@ class Solution(NamedTuple):
     result: Result
     levels: Levels  # Each (..., 1), for each vector of `y`.
     smoothing: Smoothing  # Each (..., 1, 1), for each problem.
+    frame: tuple[int, ...] | None  # The shape of the frames, if any problem was cut into some.
 
 
 class Stationary(Borrower):
@@ -117,7 +118,7 @@ class Stationary(Borrower):
         parts = 2 if is_split else 1  # Each part of a complex measurement has half of its noise.
         if dtype.is_complex or layout.is_stacked:
             y = y.to(complex_type(y.dtype))
-        else:  # Under a real operator, the imaginary part of y is noise alone.
+        elif is_split:  # Under a real operator, the imaginary part of y is noise alone.
             y = y.real
         if not self.joint:
             y = y.unsqueeze(-2)
@@ -148,7 +149,8 @@ class Stationary(Borrower):
             linear="stationary",
             grid=layout.shape,
         )
-        return Solution(result, levels, map_leaves(lambda values: values.reshape(*batch, 1, 1), found.smoothing))
+        chosen = map_leaves(lambda values: values.reshape(*batch, 1, 1), found.smoothing)
+        return Solution(result, levels, chosen, layout.frame_shape())
 
     def extra_repr(self) -> str:
         settings = {name: getattr(self, name) for name in ("shape", "joint", "real", "width", "frame")}

@@ -39,8 +39,10 @@ def as_reading(y: Tensor, is_known: Tensor, unit: Tensor, is_stacked: bool) -> R
     """If `is_stacked`, `y` holds the real parts of complex measurements and then the imaginary ones."""
     if y.is_complex():
         parts = torch.stack([y.real, y.imag], -2)
+    elif is_stacked:
+        parts = y.unflatten(-1, (2, -1))
     else:
-        parts = y.unflatten(-1, (2 if is_stacked else 1, -1))
+        parts = y.unsqueeze(-2)
     is_known = is_known.unflatten(-1, (-1, parts.shape[-1]))
     return Reading(torch.where(is_known, parts, math.nan), unit.unsqueeze(-1))
 

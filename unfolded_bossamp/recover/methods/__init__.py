@@ -4,12 +4,13 @@ from ..._checks import check_choice
 from ...solver import BOSSAMP
 from ..options import Options
 from ..problem import InverseProblem
-from . import learned, picture, sparse
+from . import learned, picture, sparse, spectrum
 from .base import Method
 
 BY_PRIOR = {
     "learn": learned.METHOD,
     "picture": picture.METHOD,
+    "spectrum": spectrum.METHOD,
 }
 
 

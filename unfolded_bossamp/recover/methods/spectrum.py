@@ -1,0 +1,125 @@
+"""`prior="spectrum"`: a stationary signal, whose spectrum is learned from the measurements."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._tensors import abs2
+from ...solver import Result
+from ...stationary import Solution, Stationary
+from ..answer import Answer
+from ..evidence import Evidence
+from ..moves import Move
+from ..options import Options
+from ..problem import InverseProblem
+from .base import Method
+
+_DELAY = 0.7  # In frames. A gap then falls on other samples of the same sound.
+
+
+def uses(options: Options) -> set[str]:
+    return {"prior", "joint", "real"}
+
+
+def solve(problem: InverseProblem, options: Options) -> Answer:
+    if problem.origin.whitening is not None:
+        raise ValueError(
+            'prior="spectrum" takes neither intercept nor noise_covariance. It learns an offset of the signal by '
+            "itself. For noise that differs by measurement, divide A's rows and y by its standard deviation."
+        )
+    problem = problem._replace(grid=problem.grid or (problem.operator.shape[1],))
+    make_solver = partial(
+        Stationary,
+        shape=problem.grid,
+        joint=options.joint,
+        noise_variance=_noise_for_a_solver(problem.noise),
+        likelihood=problem.likelihood,
+        real=options.real,
+    )
+    solver = make_solver(None).to(problem.y.device)
+    solution = solver.solution(problem.y, problem.operator, problem.noise)
+
+    def again(other: InverseProblem) -> Result:
+        return solver.solution(other.y, other.operator, other.noise, solution.smoothing).result
+
+    return Answer(
+        solution.result,
+        problem,
+        again,
+        make_solver,
+        move=_move(solution, problem),
+        notes=_notes(solution),
+        evidence=_evidence(solution, problem),
+        is_tuned=False,  # It claims no support that noise could have made up.
+    )
+
+
+METHOD = Method('prior="spectrum"', uses, solve)
+
+
+def _noise_for_a_solver(noise: Tensor | None) -> Tensor | None:
+    """One number if that is what was given, so that the solver takes a batch of any shape."""
+    if noise is None:
+        return None
+    return noise.amax() if noise.amax() == noise.amin() else noise.squeeze(-1)
+
+
+def _evidence(solution: Solution, problem: InverseProblem) -> Evidence:
+    """From the leave-one-out error."""
+    levels = solution.levels
+    rows = (~problem.y.isnan()).sum(-1, keepdim=True).clamp(min=1).to(levels.error.dtype)
+    if problem.y.is_complex():
+        rows = 2 * rows
+    if problem.likelihood is None:
+        power = abs2(problem.y).mean(-1, keepdim=True)
+    else:  # The readings need not have the size of what they measure.
+        power = abs2(problem.operator(solution.result.x)).mean(-1, keepdim=True) + levels.noise
+    return Evidence(levels.error, levels.expected, levels.noise, power, torch.zeros_like(power), rows)
+
+
+def _move(solution: Solution, problem: InverseProblem) -> Move:
+    if solution.frame is None:
+        return _new_phases(problem.grid, problem.axes)
+    return _delay(problem.grid, solution.frame)
+
+
+def _new_phases(grid: tuple[int, ...], problem_axes: int) -> Move:
+    """A signal with the spectrum that was found, and random phases. Every problem of a batch gets the same ones."""
+    axes = tuple(range(-len(grid), 0))
+
+    def apply(result: Result, generator: torch.Generator) -> Tensor:
+        x = result.x
+        white = torch.randn(x.shape[-problem_axes:], dtype=x.dtype, generator=generator, device="cpu").to(x.device)
+        phases = torch.fft.fftn(white.unflatten(-1, grid), dim=axes).sgn()
+        amplitudes = result.prior["spectrum"].unflatten(-1, grid).sqrt()
+        moved = torch.fft.ifftn(amplitudes * phases, dim=axes, norm="ortho").flatten(axes[0])
+        return moved if x.is_complex() else moved.real
+
+    return Move(apply)
+
+
+def _delay(grid: tuple[int, ...], frame: tuple[int, ...]) -> Move:
+    """For a signal whose spectrum changes from frame to frame, which random phases would smear over all of it.
+
+    It is mirrored at its start, so that no seam appears.
+    """
+
+    def apply(result: Result, generator: torch.Generator) -> Tensor:
+        moved = result.x.unflatten(-1, grid)
+        for axis in range(-len(grid), 0):
+            index = torch.arange(grid[axis], device=moved.device) - math.floor(_DELAY * frame[axis])
+            moved = moved.index_select(axis, index.abs())
+        return moved.flatten(-len(grid))
+
+    return Move(apply)
+
+
+def _notes(solution: Solution) -> tuple[str, ...]:
+    if solution.frame is None:
+        return ("Solved with a spectrum learned from y.",)
+    if not solution.result.iterations.any():
+        return ("No sample is missing or spoiled, so y is returned as it is. To denoise it, pass noise_variance.",)
+    sides = " x ".join(map(str, solution.frame))
+    return (f"Solved in overlapping frames of {sides}, each with a spectrum learned from y.",)
