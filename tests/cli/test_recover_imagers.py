@@ -41,7 +41,7 @@ def error_db(estimate, truth):
 
 
 def test_a_scan_of_fastmris_becomes_a_picture_of_its_slices():
-    save_fastmri("scan.h5", KSPACE, LINES)
+    save_fastmri("scan.h5", 1e-4 * centered_fft(SLICES))
     assert run("scan.h5 --slices 1,3 --check false --noise_variance 1e-12 -o scan.png") == 0
     assert error_db(read_array("scan.png"), np.hstack(SLICES[[0, 2]])) < -20
 

@@ -43,8 +43,8 @@ def print_summary(result: Result, inputs: Inputs) -> None:
 def _iterations(result: Result, inputs: Inputs) -> str:
     average = f"{float(result.iterations.float().mean()):.0f} iterations on average"
     converged = int(result.converged.sum())
-    has_fixed_depth = inputs.model is not None or (inputs.prior is not None and not converged)
-    if has_fixed_depth:
+    has_fixed_depth = inputs.model is not None or inputs.prior not in (None, "learn")
+    if has_fixed_depth or (inputs.prior == "learn" and not converged):
         return f"Ran {average}."
     return f"{converged} of {result.status.numel()} converged, in {average}."
 
