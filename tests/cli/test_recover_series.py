@@ -82,3 +82,22 @@ def test_whole_levels_warn_of_clipping():
 def test_a_mistake_names_its_cause(arguments, message, capsys):
     assert run(arguments) == 2
     assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    "arguments", ["holes.wav --gaps 0.025-0.027", "stereo.wav --check false", "loud.wav --clipped -0.6 0.6"]
+)
+def test_a_wav_file_is_mended_to_a_wav_file(arguments):
+    write_sound("loud.wav", TONES.clip(-0.6, 0.6), RATE, bits=16)
+    write_sound("stereo.wav", np.where(np.c_[KNOWN, KNOWN[::-1]], TONES[:, None], np.nan), RATE)
+    assert run(f"{arguments} -o mended.wav") == 0
+    rate, mended = scipy.io.wavfile.read("mended.wav")
+    assert (rate, mended.shape) == (RATE, (400, 2) if "stereo" in arguments else (400,))
+    assert abs(mended.T - TONES).max() < 0.03
+
+
+def test_a_saved_spectrum_solver_mends_another_gap():
+    assert run("nan.wav --check false --save_model m.safetensors") == 0
+    write_sound("whole.wav", TONES, RATE)
+    assert run("whole.wav --gaps 0.01-0.012 --model m.safetensors -o mended.wav") == 0
+    assert abs(read_array("mended.wav") - TONES).max() < 0.03

@@ -20,7 +20,7 @@ def read_unmasked(sources: Sources) -> Measurements:
     picture = _read_picture(sources, "picture", missing=True)
     grid = _grid_of(picture.shape)
     mask = ~np.isnan(picture)
-    tell(f"There is no mask, so all but {counted(picture.size - int(mask.sum()), 'empty value')} count as measured.")
+    tell(f"There is no mask, so every number counts as measured: {mask.sum()} of {mask.size}.")
     with naming_flags():
         operator = Mask(np.ones(grid, bool) if mask.all() else mask, axes=len(grid))
     y = operator.flatten(np.nan_to_num(picture, posinf=np.inf, neginf=-np.inf))

@@ -23,6 +23,7 @@ from ...files.variables import Shape
 from ...likelihoods import Likelihood, Poisson
 from ...operators import Mask, MaskedFourier, MultiCoil, Operator, as_operator
 from ...solver import BOSSAMP
+from ...stationary import Stationary
 from ...structures import Groups
 from ..parsing import checked_device, text_options
 from .flags import INSTRUMENTS, given
@@ -34,13 +35,15 @@ from .measurements import Measurements, Sources
 from .scans import is_scan, read_scanned
 from .series import is_series, read_series
 
+Model = BOSSAMP | Stationary
+
 
 @dataclass(frozen=True)
 class Inputs:
     measurements: Measurements  # As they were read.
     operator: Operator  # On the device, as y is.
     y: Tensor
-    model: BOSSAMP | None
+    model: Model | None
     shape: Shape | None
     prior: str | None  # The name that the library knows it by.
     basis: str | Operator | None
@@ -88,16 +91,16 @@ def read_inputs(options: Namespace) -> Inputs:
     )
 
 
-def _read_model(options: Namespace, device: torch.device) -> BOSSAMP | None:
+def _read_model(options: Namespace, device: torch.device) -> Model | None:
     if options.model is None:
         return None
     model = load(options.model)
-    if not isinstance(model, BOSSAMP):
+    if not isinstance(model, Model):
         raise ValueError(f"{options.model} holds a BlockLISTA, a baseline. Run it with evaluate, or from Python.")
     return model.to(device)
 
 
-def _read_measurements(options: Namespace, model: BOSSAMP | None, text: TextOptions) -> Measurements:
+def _read_measurements(options: Namespace, model: Model | None, text: TextOptions) -> Measurements:
     """By the reader that the flags and the files call for."""
     if len(options.files) > 2:
         raise ValueError(TWO_FILES)

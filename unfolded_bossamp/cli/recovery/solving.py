@@ -6,9 +6,10 @@ import warnings
 import torch
 from jsonargparse import Namespace
 
+from ...files.notes import tell
 from ...recover import recover
 from ...recover.given import solve_and_check
-from ...solver import ConvergenceWarning, Result
+from ...solver import BOSSAMP, ConvergenceWarning, Result
 from ...solver.inputs import check_entries
 from .inputs import Inputs
 from .waiting import waiting
@@ -23,8 +24,10 @@ def solve(options: Namespace, inputs: Inputs) -> Result:
         if inputs.model is None:
             return _recover(options, inputs)
         check_entries(inputs.operator)
-        if options.check:
+        if options.check and isinstance(inputs.model, BOSSAMP):
             return solve_and_check(inputs.model, inputs.operator, inputs.y, options.noise_variance)
+        if options.check:
+            tell("A saved spectrum solver is not checked. For a check, use --prior spectrum instead of --model.")
         with torch.no_grad():
             return inputs.model.solve(inputs.y, inputs.operator, noise_variance=options.noise_variance)
 
