@@ -31,6 +31,7 @@ def read_blurred(sources: Sources, options: Namespace) -> Measurements:
     """A blurred picture or a stack of them; or with a kernel of one row or column, a blurred signal."""
     kernel = _read_kernel(options.blur, sources)
     blurred = sources.read_y(lambda shape: math.prod(shape) > kernel.size, "picture", sources.missing)
+    measured: Shape
     if blurred.squeeze().ndim == 1:
         blurred = blurred.ravel()
         kernel = kernel.squeeze()
