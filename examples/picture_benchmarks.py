@@ -1,11 +1,13 @@
-"""PSNR on the field's test pictures: `python picture_benchmarks.py [blocks25 blocks10 mri pixels]`.
+"""PSNR on the field's test pictures: `python picture_benchmarks.py [blocks25 blocks10 mri pixels unfolding]`.
 
 It reads Set11 with its two matrices from set11/, and two brain slices with a radial mask from mri/, under
 BOSSAMP_DATA. They are published at https://github.com/jianzhangcs/ISTA-Net-PyTorch. Only their figures are drawn.
+"unfolding" sets the trained network beside the same one with its layers' numbers fixed, and with no training at all.
 """
 
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,46 +16,96 @@ import torch
 from PIL import Image
 from scipy.io import loadmat
 from skimage.restoration import inpaint_biharmonic
+from torch import Tensor
 
 import unfolded_bossamp as ub
-from unfolded_bossamp.operators import Blocks, Mask, MaskedFourier
+from unfolded_bossamp.operators import Blocks, Mask, MaskedFourier, Operator
+
+BLOCK = 33
+LONG_RUN = 40
 
 folder = Path(os.environ.get("BOSSAMP_DATA", "data"))
 if not (folder / "set11").is_dir():
     sys.exit(f"{folder / 'set11'} is missing. It is published at https://github.com/jianzhangcs/ISTA-Net-PyTorch.")
+torch.set_grad_enabled(False)
 
 
-def blocks(percent: int, shape: torch.Size) -> Blocks:
-    return Blocks(loadmat(folder / f"set11/phi_0_{percent}_1089.mat")["phi"].astype("float32"), shape)
+def read(pattern: str) -> dict[str, Tensor]:
+    paths = sorted(folder.glob(pattern))
+    return {path.stem: torch.from_numpy(np.array(Image.open(path).convert("L")) / 255).float() for path in paths}
 
 
-def psnr(estimate: torch.Tensor | np.ndarray, picture: torch.Tensor) -> float:
-    return float(-ub.metrics.db((torch.as_tensor(estimate).clamp(0, 1).view_as(picture) - picture).square().mean()))
+def psnr(estimate: Tensor, picture: Tensor) -> float:
+    height, width = picture.shape
+    return float(-ub.metrics.db((estimate[:height, :width].clamp(0, 1) - picture).square().mean()))
 
 
-PROBLEMS = {
-    "blocks25": ("set11/*.tif", lambda shape: blocks(25, shape)),
-    "blocks10": ("set11/*.tif", lambda shape: blocks(10, shape)),
-    "mri": ("mri/*.png", lambda _: MaskedFourier(loadmat(folder / "mri/mask_20.mat")["mask_matrix"])),
-    "pixels": ("set11/*.tif", lambda shape: Mask(torch.rand(shape, generator=torch.Generator().manual_seed(0)) < 0.3)),
-}
-figure, axes = plt.subplots(figsize=(6, 3), layout="constrained")
-for name in sys.argv[1:] or PROBLEMS:
-    found = []
-    for path in sorted(folder.glob(PROBLEMS[name][0])):
-        picture = torch.from_numpy(np.array(Image.open(path).convert("L")) / 255).float()
-        operator = PROBLEMS[name][1](picture.shape)
-        found.append(
-            psnr(
-                ub.recover(operator, operator(picture.flatten()), prior="picture", real=True, progress=False).x, picture
-            )
-        )
-        rival = ""
-        if isinstance(operator, Mask):
-            filled = inpaint_biharmonic((picture * operator.mask).numpy(), ~operator.mask.numpy())
-            rival = f", biharmonic {psnr(filled, picture):.2f}"
-        print(f"{name}, {path.stem}: {found[-1]:.2f} dB{rival}", flush=True)
-    print(f"{name}: {np.mean(found):.2f} dB on average")
-    axes.plot(found, [name] * len(found), "o")
+def in_blocks(picture: Tensor, percent: int) -> tuple[Operator, Tensor]:
+    """As the field does, the picture is padded with zeros, and the solver is not told so."""
+    padded = torch.nn.functional.pad(picture, (0, -picture.shape[1] % BLOCK, 0, -picture.shape[0] % BLOCK))
+    camera = Blocks(loadmat(folder / f"set11/phi_0_{percent}_1089.mat")["phi"].astype("float32"), padded.shape)
+    return camera, camera(padded.flatten())
+
+
+def in_k_space(picture: Tensor) -> tuple[Operator, Tensor]:
+    scanner = MaskedFourier(loadmat(folder / "mri/mask_20.mat")["mask_matrix"])
+    return scanner, scanner(picture.flatten())
+
+
+def some_pixels(picture: Tensor) -> tuple[Mask, Tensor]:
+    mask = torch.rand(picture.shape, generator=torch.Generator().manual_seed(0)) < 0.3
+    return Mask(mask), picture[mask]
+
+
+def by_recover(operator: Operator, y: Tensor) -> Tensor:
+    """The check changes no answer, so it is spared."""
+    return ub.recover(operator, y, prior="picture", real=True, check=False).image
+
+
+def by_inpainting(operator: Mask, y: Tensor) -> Tensor:
+    known = operator.adjoint(y).view(operator.grid)
+    return torch.from_numpy(inpaint_biharmonic(known.numpy(), ~operator.mask.numpy()))
+
+
+def by_network(network: ub.BOSSAMP) -> Callable[[Operator, Tensor], Tensor]:
+    return lambda operator, y: network.solve(y, operator).image
+
+
+def report(name: str, pictures: dict[str, Tensor], measure: Callable, solve: Callable) -> None:
+    found = {stem: psnr(solve(*measure(picture)), picture) for stem, picture in pictures.items()}
+    each = ", ".join(f"{stem} {value:.1f}" for stem, value in found.items())
+    print(f"{name}: {np.mean(list(found.values())):.2f} dB on average ({each})", flush=True)
+    axes.plot(list(found.values()), [name] * len(found), "o")
+
+
+def unfolding() -> None:
+    trained = ub.pretrained("picture")
+    depth = len(trained.layers)
+    denoiser = ub.Convolutional()
+    untrained = ub.BOSSAMP(None, denoiser, linear="proximal", max_iter=depth, tol=0)
+    denoiser.network.load_state_dict(trained.prior.network.state_dict())
+    networks = {
+        "untrained": untrained,
+        f"fixed, {depth} steps": ub.BOSSAMP(None, denoiser, linear="proximal", max_iter=depth, tol=0),
+        f"fixed, {LONG_RUN} steps": ub.BOSSAMP(None, denoiser, linear="proximal", max_iter=LONG_RUN, tol=0),
+        "trained": trained,
+    }
+    small = {stem: picture for stem, picture in set11.items() if len(picture) == 256}
+    for name, network in networks.items():
+        report(f"{name}, 10%", small, lambda picture: in_blocks(picture, 10), by_network(network))
+
+
+set11 = read("set11/*.tif")
+figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
+for task in sys.argv[1:] or ("blocks25", "blocks10", "mri", "pixels", "unfolding"):
+    if task.startswith("blocks"):
+        report(task, set11, lambda picture, percent=int(task[-2:]): in_blocks(picture, percent), by_recover)
+    elif task == "mri":
+        report(task, read("mri/*.png"), in_k_space, by_recover)
+    elif task == "pixels":
+        report(task, set11, some_pixels, by_recover)
+        report("pixels, biharmonic", set11, some_pixels, by_inpainting)
+    else:
+        unfolding()
 axes.set_xlabel("PSNR of each picture (dB)")
 figure.savefig("picture_benchmarks.png")

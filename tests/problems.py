@@ -1,6 +1,8 @@
 """Small seeded problems for the tests, made without the package."""
 
+import numpy as np
 import torch
+from scipy.integrate import solve_ivp
 
 
 def matrix(*shape, dtype=torch.float64):
@@ -46,3 +48,26 @@ def told_the_support(A, y, x, noise):
     B = A * (x != 0).unsqueeze(-2)
     gram = B.mH @ B + noise[..., None, None] * torch.eye(A.shape[-1])
     return torch.linalg.solve(gram, (B.mH @ y.unsqueeze(-1)).squeeze(-1))
+
+
+def lorenz(finite_differences=False):
+    """All 35 monomials up to degree 4 along an orbit, its three derivatives, and their true terms."""
+    powers = [power for power in np.ndindex(5, 5, 5) if sum(power) <= 4]
+    terms = np.zeros((3, len(powers)))
+    equations = (
+        {(1, 0, 0): -10, (0, 1, 0): 10},
+        {(1, 0, 0): 28, (0, 1, 0): -1, (1, 0, 1): -1},
+        {(0, 0, 1): -8 / 3, (1, 1, 0): 1},
+    )
+    for row, equation in enumerate(equations):
+        terms[row, [powers.index(power) for power in equation]] = list(equation.values())
+
+    def monomials(state):
+        return np.prod(state[..., None, :] ** np.array(powers), -1)
+
+    times = np.arange(0, 5, 0.005)
+    orbit = solve_ivp(lambda _, s: terms @ monomials(s), (0, 5), [-7, 9, 25], t_eval=times, rtol=1e-9).y
+    library = monomials(orbit.T)
+    if finite_differences:
+        return library, np.gradient(orbit, times, axis=1, edge_order=2), terms
+    return library, terms @ library.T + np.random.default_rng(0).normal(size=orbit.shape), terms

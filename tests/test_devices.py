@@ -14,7 +14,7 @@ from tests.problems import error_db, small
 from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp import baselines, operators
 
-course, pictures = (import_module(f"unfolded_bossamp.recover.{name}") for name in ("course", "pictures"))
+online = import_module("unfolded_bossamp.recover.online")
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 GROUPS, PRIOR = ub.Groups(labels=torch.arange(96) // 4), ub.SparseGaussian(1 / 6)
@@ -33,7 +33,15 @@ def assert_same_there(run, tolerance=2e-3):
 
 @pytest.mark.parametrize(
     "mistake",
-    [torch.Tensor.double, torch.Tensor.numpy, lambda t: t + torch.ones(2), lambda t: torch.ones(2)[t.long()]],
+    [
+        torch.Tensor.double,
+        torch.Tensor.numpy,
+        lambda t: t + torch.ones(2),
+        lambda t: torch.ones(2)[t.long()],
+        lambda t: t.median(-1),
+        lambda t: t.nanmedian(dim=0),
+        lambda t: torch.rand(2, generator=torch.Generator()),
+    ],
 )
 def test_the_device_is_strict(mistake):
     with StrictDevice(), pytest.raises((TypeError, RuntimeError), match="device"):
@@ -100,16 +108,15 @@ RECOVERIES = {
     "prior": {"prior": PRIOR, "linear": "annealed", "noise_variance": 1e-3},
     "context": {"prior": ub.Context(96, width=8)},
     "picture": {"prior": "picture", "shape": (8, 12)},
-    "annealed picture": {"prior": "picture", "shape": (8, 12), "linear": "annealed"},
+    "annealed": {"prior": ub.Context.picture((8, 12)), "linear": "annealed"},
     "learn": {"prior": "learn"},
 }
 
 
 @pytest.mark.parametrize("name", RECOVERIES)
 def test_recover(name, monkeypatch):
-    for constant in ("_SETTLING", "_ADAPTING", "_LAST", "_STEPS", "_CHECK_STEPS", "_ANNEALED_STEPS"):
-        monkeypatch.setattr(pictures, constant, 2)
-    monkeypatch.setattr(course.Course, "run", lambda self, rates, run=course.Course.run: run(self, rates[:1]))
+    run = online.OnlineLearning.run
+    monkeypatch.setattr(online.OnlineLearning, "run", lambda self, rates, tick: run(self, rates[:1], tick))
     A, _, y = small(2, torch.float32)
     assert_same_there(lambda to: ub.recover(A.to(to), y.to(to), max_iter=2, **RECOVERIES[name]).x, 0.05)
 

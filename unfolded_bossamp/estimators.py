@@ -1,46 +1,60 @@
 """Sparse Bayesian regression with scikit-learn's interface."""
 
-import math
+import warnings
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ._limits import import_extra
-from .messages import Problem, State
-from .operators import Dense
-from .priors import SparseNonnegative
-from .recover.problem import InverseProblem
-from .recover.settings import SolverSettings, noise_settings
-from .stages import SBL
-from .structures import Groups, Joint
+from .recover.regression import StandardFit, fit_standardized
+from .solver.pruning import pruned
+from .structures import Groups
 
 import_extra("sklearn", "regression")
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
-_PULL = 30.0  # This makes it nearly ridge regression.
-_PRICE = 2.0  # In log evidence.
+_MANY_REPEATS = 3  # The mean whole-numbered weight from which reading them as repeats may be a mistake.
 
 
-class _Counted(SBL):
-    """SBL on a table that stands for this many `rows`."""
+class _Table(NamedTuple):
+    """The free features and the targets side by side, with what is always in projected out, and standardized."""
 
-    rows: float
+    rows: np.ndarray  # No more than its rank, which makes a tall table cheap and repeated rows the same as weights.
+    free: int  # The number of free features.
+    scale: np.ndarray  # Of each column.
+    is_usable: np.ndarray  # Whether anything was left of it.
+    slopes: np.ndarray  # Of each column on the fixed ones.
+    fixed_covariance: np.ndarray  # Of the fixed coefficients, in units of the noise.
+    fixed_rank: int
 
-    def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
-        state, problem = super().start(state, problem, mean)
-        return state, problem._replace(constants=problem.constants._replace(rows=self.rows))
+    @staticmethod
+    def of(fixed: np.ndarray, features: np.ndarray, targets: np.ndarray) -> "_Table":
+        """Projecting the fixed columns out is the same as giving them a flat prior."""
+        columns = np.hstack([features, targets])
+        size = np.linalg.norm(fixed, axis=0)
+        size[size == 0] = 1
+        inverse = np.linalg.pinv(fixed / size, 1e-10) / size[:, None]
+        slopes = inverse @ columns
+        fixed_rank = round(float(np.einsum("ij,ji->", inverse, fixed)))
 
+        residuals = columns - fixed @ slopes
+        scale = np.linalg.norm(residuals, axis=0)
+        is_usable = scale > 1e-12 * np.linalg.norm(columns, axis=0)
+        scale = np.where(is_usable, scale, 1.0)
+        triangle = np.linalg.qr(residuals * is_usable / scale, mode="r")
+        _, values, axes = np.linalg.svd(triangle, full_matrices=False)
+        rows = (values[:, None] * axes)[values >= 1e-12 * values[0]] * is_usable
+        return _Table(rows, features.shape[1], scale, is_usable, slopes, inverse @ inverse.T, fixed_rank)
 
-class _Fit(NamedTuple):
-    """In the units of standardized columns and targets."""
+    @property
+    def features(self) -> np.ndarray:
+        return self.rows[:, : self.free]
 
-    coefficients: np.ndarray  # (targets, features)
-    prior_variance: np.ndarray  # (targets, features)
-    noise: np.ndarray  # (targets,)
-    support: np.ndarray  # (features,)
+    def fit(self, labels: np.ndarray, row_count: float, positive: bool) -> StandardFit:
+        targets = self.rows[:, self.free :].T
+        return fit_standardized(self.features, targets, labels, max(row_count - self.fixed_rank, 1.0), positive)
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -54,6 +68,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fit_intercept: Whether to fit an offset.
         positive: No coefficient is negative, but for those that are kept.
         keep: Features that are always in and never shrunk: their numbers, or their names in a table.
+        prune: Drop from each target the features that make less than this share of it, such as 0.03, and fit the
+            others again. It gives exact zeros where a small error of the model would pass for many weak features.
 
     Attributes:
         coef_: (features,), or (targets, features).
@@ -62,47 +78,39 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         noise_variance_: That of a target around the true line, at a weight of one.
     """
 
+    prune = None  # For estimators that were pickled before there was such an argument.
+
     def __init__(
-        self, groups: Any = None, fit_intercept: bool = True, positive: bool = False, keep: Any = None
+        self,
+        groups: Any = None,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        keep: Any = None,
+        prune: float | None = None,
     ) -> None:
-        self.groups, self.fit_intercept, self.positive, self.keep = groups, fit_intercept, positive, keep
+        self.groups = groups
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.keep = keep
+        self.prune = prune
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Whole-numbered weights count as repeats of a row. Others say only how exact one row is beside another."""
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
-        weights, rows = _weights(sample_weight, len(X))
-        kept, labels, targets = self._kept(), self._labels(), np.asarray(y, np.float64).reshape(len(X), -1)
+        weights = _checked_weights(sample_weight, len(X))
+        is_kept = self._kept()
+        labels = self._labels()[~is_kept]
         root = np.sqrt(weights)[:, None]
-        fixed = np.hstack([np.ones((len(X), int(bool(self.fit_intercept)))), X[:, kept]]) * root
-        both = np.hstack([X[:, ~kept], targets]) * root
+        targets = np.asarray(y, np.float64).reshape(len(X), -1)
+        table = _Table.of(self._fixed_columns(X, is_kept) * root, X[:, ~is_kept] * root, targets * root)
 
-        # What is always in is projected out, which is the same as giving it a flat prior.
-        size = np.linalg.norm(fixed, axis=0)
-        size[size == 0] = 1
-        solve = np.linalg.pinv(fixed / size, 1e-10) / size[:, None]
-        slopes, rank = solve @ both, round(float(np.einsum("ij,ji->", solve, fixed)))
-        left = both - fixed @ slopes
-        scale = np.linalg.norm(left, axis=0)
-        usable = scale > 1e-12 * np.linalg.norm(both, axis=0)
-        scale, free = np.where(usable, scale, 1.0), int((~kept).sum())
-        # No more rows than the rank, which makes a tall table cheap and repeated rows the same as weights.
-        _, values, axes = np.linalg.svd(np.linalg.qr(left * usable / scale, mode="r"), full_matrices=False)
-        left = (values[:, None] * axes)[values >= 1e-12 * values[0]] * usable
-        fit = _solve(left[:, :free], left[:, free:].T, labels[~kept], max(rows - rank, 1.0), bool(self.positive))
-
-        units = scale[free:, None] / scale[:free]
-        coefficients = fit.coefficients * units
-        of_fixed = slopes[:, free:].T - coefficients @ slopes[:, :free].T
-        coef = np.zeros((targets.shape[1], X.shape[1]))
-        coef[:, ~kept], coef[:, kept] = coefficients, of_fixed[:, int(bool(self.fit_intercept)) :]
-        intercept = of_fixed[:, 0] if self.fit_intercept else np.zeros(len(coef))
-        noise = fit.noise * scale[free:] ** 2 * usable[free:]
-        self.coef_, self.intercept_, self.noise_variance_ = (
-            v[0] if y.ndim == 1 else v for v in (coef, intercept, noise)
-        )
-        self.support_probability_ = np.ones(X.shape[1])
-        self.support_probability_[~kept] = fit.support * usable[:free]
-        self._posterior = kept, solve @ solve.T, slopes[:, :free], scale[:free], left[:, :free], fit
+        fit = table.fit(labels, float(weights.sum()), bool(self.positive))
+        row_count = np.count_nonzero(weights)
+        if weights.sum() > _MANY_REPEATS * row_count:
+            _warn_if_repeats_select_more(fit, table.fit(labels, row_count, bool(self.positive)))
+        if self.prune is not None and table.free:
+            fit = self._pruned(fit, table)
+        self._store(fit, table, is_kept, is_one_target=y.ndim == 1)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -112,78 +120,106 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
-        kept, of_fixed, slopes, scale, table, fit = self._posterior
-        fixed = np.hstack([np.ones((len(X), len(of_fixed) - kept.sum())), X[:, kept]])
-        free, spread = (X[:, ~kept] - fixed @ slopes) / scale, []
-        for ratio in np.sqrt(fit.prior_variance / fit.noise[:, None]):  # In units of the noise.
-            _, values, axes = np.linalg.svd(table * ratio, full_matrices=False)
-            along = (free * ratio) @ axes.T
-            spread.append(np.square(free * ratio).sum(1) - np.square(along) @ (values**2 / (1 + values**2)))
-        share = 1 + ((fixed @ of_fixed) * fixed).sum(1)[:, None] + np.stack(spread, 1).clip(min=0)
-        return mean, np.sqrt(share * self.noise_variance_).reshape(mean.shape)
+        is_kept, fixed_covariance, slopes, scale, features, fit = self._posterior
+        fixed = self._fixed_columns(X, is_kept)
+        free = (X[:, ~is_kept] - fixed @ slopes) / scale
+        of_fixed = ((fixed @ fixed_covariance) * fixed).sum(1)
+        ratios = fit.prior_variance / fit.noise[:, None]
+        of_free = np.stack([_prediction_variance(features, free, ratio) for ratio in ratios], 1)
+        return mean, np.sqrt((1 + of_fixed[:, None] + of_free) * self.noise_variance_).reshape(mean.shape)
+
+    def _fixed_columns(self, X: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+        if not self.fit_intercept:
+            return X[:, is_kept]
+        return np.hstack([np.ones((len(X), 1)), X[:, is_kept]])
+
+    def _pruned(self, fit: StandardFit, table: _Table) -> StandardFit:
+        features = torch.from_numpy(table.features.copy())
+        coefficients = pruned(features, torch.from_numpy(fit.coefficients), self.prune, bool(self.positive)).numpy()
+        is_used = coefficients != 0
+        return fit._replace(
+            coefficients=coefficients,
+            prior_variance=fit.prior_variance * is_used,
+            support=fit.support * is_used.any(0),
+        )
+
+    def _store(self, fit: StandardFit, table: _Table, is_kept: np.ndarray, is_one_target: bool) -> None:
+        """In the user's units."""
+        free = table.free
+        feature_scale, target_scale = np.split(table.scale, [free])
+        of_free = fit.coefficients * target_scale[:, None] / feature_scale
+        of_fixed = table.slopes[:, free:].T - of_free @ table.slopes[:, :free].T
+
+        coefficients = np.zeros((len(of_free), len(is_kept)))
+        coefficients[:, ~is_kept] = of_free
+        coefficients[:, is_kept] = of_fixed[:, 1:] if self.fit_intercept else of_fixed
+        intercept = of_fixed[:, 0] if self.fit_intercept else np.zeros(len(of_free))
+        noise = fit.noise * target_scale**2 * table.is_usable[free:]
+
+        targets = 0 if is_one_target else slice(None)
+        self.coef_ = coefficients[targets]
+        self.intercept_ = intercept[targets]
+        self.noise_variance_ = noise[targets]
+        self.support_probability_ = np.ones(len(is_kept))
+        self.support_probability_[~is_kept] = fit.support * table.is_usable[:free]
+        self._posterior = (is_kept, table.fixed_covariance, table.slopes[:, :free], feature_scale, table.features, fit)
 
     def _kept(self) -> np.ndarray:
-        names, kept = list(getattr(self, "feature_names_in_", ())), np.zeros(self.n_features_in_, bool)
+        names = list(getattr(self, "feature_names_in_", ()))
+        is_kept = np.zeros(self.n_features_in_, bool)
         for feature in np.atleast_1d([] if self.keep is None else np.array(self.keep, object)):
             if feature in names:
                 feature = names.index(feature)
-            if isinstance(feature, str | bool) or not 0 <= feature < len(kept):
-                raise ValueError(f"keep has {feature!r}, which is no feature's name, nor a number below {len(kept)}.")
-            kept[feature] = True
-        return kept
+            if isinstance(feature, str | bool) or not 0 <= feature < len(is_kept):
+                raise ValueError(
+                    f"keep has {feature!r}, which is no feature's name, nor a number below {len(is_kept)}."
+                )
+            is_kept[feature] = True
+        return is_kept
 
     def _labels(self) -> np.ndarray:
-        groups = Groups(size=self.groups or 1) if np.ndim(self.groups) == 0 else Groups(labels=self.groups)
-        groups.check(n := self.n_features_in_)
-        return groups.spread(torch.arange(len(groups.pool(torch.ones(n))))).numpy()
+        n = self.n_features_in_
+        if np.ndim(self.groups) == 0:
+            groups = Groups(size=self.groups or 1)
+        else:
+            groups = Groups(labels=self.groups)
+        groups.check(n)
+        count = len(groups.pool(torch.ones(n)))
+        return groups.spread(torch.arange(count)).numpy()
 
 
-def _weights(given: Any, count: int) -> tuple[np.ndarray, float]:
-    """The weights, and how many rows they stand for."""
-    weights = np.ones(count) if given is None else np.full(count, given) if np.isscalar(given) else given
+_Fit = StandardFit  # The name under which earlier releases pickled it.
+
+
+def _checked_weights(given: Any, count: int) -> np.ndarray:
+    """They sum to the number of rows that they stand for."""
+    if given is None:
+        return np.ones(count)
+    weights = np.full(count, given) if np.isscalar(given) else given
     weights = check_array(weights, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
     if weights.shape != (count,) or (weights < 0).any():
         raise ValueError(f"sample_weight must hold {count} numbers, one for each row, and none below zero.")
     if not weights.any():
         raise ValueError("sample_weight is zero for every row. At least one weight must be a non-zero number.")
-    if (weights != weights.round()).any():
-        weights = weights * (np.count_nonzero(weights) / weights.sum())
-    return weights, float(weights.sum())
+    if (weights == weights.round()).all():
+        return weights
+    return weights * (np.count_nonzero(weights) / weights.sum())
 
 
-@torch.no_grad()
-def _solve(table: np.ndarray, targets: np.ndarray, labels: np.ndarray, rows: float, positive: bool) -> _Fit:
-    count, n = len(targets), table.shape[1]
-    if not (n and table.any() and targets.any()):
-        return _Fit(np.zeros((count, n)), np.zeros((count, n)), np.full(count, 1 / rows), np.zeros(n))
-    data = InverseProblem(Dense(torch.from_numpy(table.copy())), torch.from_numpy(targets.copy()), axes=2)
-    groups = Groups(labels=labels)
-    sparse, dense = (_by_sbl(data, groups, rows, pull) for pull in (0, _PULL))
-    # A variance of its own for each group always fits better, so that model pays for each, and for their choice.
-    used = groups.pool(sparse.prior["variance"][0]) > 0
-    price = _PRICE * used.sum() + math.log(math.comb(len(used), int(used.sum())))
-    result = sparse if _evidence(data, sparse, rows) - price > _evidence(data, dense, rows) else dense
-    variance, noise, support = result.prior["variance"], result.noise_variance, sparse.support_probability[0]
-    if positive:
-        # Half-Gaussians of the same widths. A group counts as needed only if it clearly rises from zero.
-        prior, told = SparseNonnegative(1.0, variance.clamp(min=1e-12)), data._replace(noise=noise.unsqueeze(-1))
-        settings = SolverSettings(prior, Joint(), tol=1e-9, max_iter=300, schedule="paper").with_stage("ep")
-        result = told.solved_by(noise_settings(settings, told).build())
-        rises = (result.x.square() > 4 * result.variance).any(0)
-        support = torch.where(groups.spread(groups.pool(rises.double())) > 0, support, support.clamp(max=0.1))
-        noise = noise.maximum((data.y - data.operator(result.x)).square().sum(-1) / rows)
-    return _Fit(result.x.numpy(), variance.numpy(), noise.numpy().clip(min=1e-30), support.numpy())
+def _warn_if_repeats_select_more(as_repeats: StandardFit, as_precisions: StandardFit) -> None:
+    more = np.count_nonzero(as_repeats.support > 0.5)
+    fewer = np.count_nonzero(as_precisions.support > 0.5)
+    if more > fewer:
+        warnings.warn(
+            f"sample_weight holds whole numbers, which count as repeats of a row, and so {more} features are "
+            f"selected. If the weights say only how exact each row is, divide them by their sum: that selects {fewer}.",
+            stacklevel=3,
+        )
 
 
-def _by_sbl(data: InverseProblem, groups: Groups, rows: float, pull: float) -> Any:
-    stage = _Counted(select=not pull, pull=pull)
-    stage.rows = rows
-    return data.solved_by(SolverSettings(None, Joint(groups), stage, tune=("noise",), tol=1e-3).build())
-
-
-def _evidence(data: InverseProblem, result: Any, rows: float) -> Tensor:
-    """The log evidence of the result's variances."""
-    variance, noise, table = result.prior["variance"][0], result.noise_variance[0], data.operator.to_dense()
-    volume = torch.linalg.svdvals(table * (variance / noise).sqrt()).square().log1p().sum() + rows * noise.log()
-    cost = (data.y * (data.y - data.operator(result.x))).sum() / noise
-    return -(len(data.y) * volume + cost) / 2
+def _prediction_variance(features: np.ndarray, new_rows: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """In units of the noise, for coefficients whose prior variances are `ratio` times the noise."""
+    scaled = new_rows * np.sqrt(ratio)
+    _, values, axes = np.linalg.svd(features * np.sqrt(ratio), full_matrices=False)
+    explained = np.square(scaled @ axes.T) @ (values**2 / (1 + values**2))
+    return (np.square(scaled).sum(1) - explained).clip(min=0)

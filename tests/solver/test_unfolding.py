@@ -106,3 +106,33 @@ def test_a_matrix_that_is_a_parameter_is_trained_in_place():
     for _ in range(2):
         net(y).square().sum().backward()
     assert A.grad.abs().sum() > 0
+
+
+class Scaling(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = torch.nn.Parameter(torch.tensor(0.5)), torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, u, noise):
+        return self.first * self.second * u
+
+
+def test_what_the_user_froze_stays_frozen_and_what_the_solver_held_is_released():
+    module = Scaling()
+    module.first.requires_grad_(False)
+    solver = ub.BOSSAMP(torch.randn(6, 8), module)
+    for source in (solver, ub.BOSSAMP(**solver.arguments()), solver.unfold(1, "damping")):
+        learned = source.unfold(2).prior.module
+        assert (learned.first.requires_grad, learned.second.requires_grad) == (False, True)
+    assert module.second.requires_grad
+
+
+def test_a_deeper_network_learns_only_its_new_layers_if_the_old_were_frozen():
+    net = ub.BOSSAMP(torch.randn(6, 8), ub.SparseGaussian(0.2)).unfold(2).requires_grad_(False).unfold(3)
+    assert [{p.requires_grad for p in layer.parameters()} for layer in net.layers] == [{False}, {False}, {True}]
+
+
+def test_a_basis_that_is_a_parameter_stays_the_callers():
+    basis = torch.nn.Parameter(torch.eye(8))
+    ub.BOSSAMP(torch.randn(6, 8), ub.SparseGaussian(0.2), basis=basis).unfold(2)(torch.randn(6)).sum().backward()
+    assert basis.grad.abs().sum() > 0

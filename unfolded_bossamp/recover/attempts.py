@@ -1,5 +1,6 @@
-"""Following a plan: held-out rows choose among the rival stages, and fallbacks take over where a solve has not settled."""
+"""Following a plan: held-out rows choose among rival stages, and fallbacks take over where a solve has not settled."""
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from .settings import SolverSettings
 from .splitting import LEAST_ROWS, split_rows
 
 _HEAVY_DAMPING = 0.7
+_TRIAL_ITERATIONS = 60
+_LOOSER = 3
 _CLEAR_LEAD = 1.5  # In standard deviations of the held-out error, for a rival to beat an earlier one.
 
 
@@ -89,6 +92,14 @@ def follow(plan: Plan, settings: SolverSettings, problem: InverseProblem, stage:
     return Solved(result, assignment, tuple(notes))
 
 
+def shortened(solver: BOSSAMP, iterations: int) -> BOSSAMP:
+    """For a trial or a check, which needs no last digits."""
+    short = copy.copy(solver)
+    short.max_iter = min(solver.max_iter, iterations)
+    short.tol = _LOOSER * solver.tol
+    return short
+
+
 def _attempt(settings: SolverSettings, problem: InverseProblem) -> Attempt:
     return Attempt(settings, settings.solver_for(problem))
 
@@ -119,7 +130,9 @@ def _evidence_of_each(rivals: tuple[Attempt, ...], problem: InverseProblem) -> l
     if problem.is_tall and problem.likelihood is None:
         return [evidence_from_misfit(problem, problem.solved_by(rival.solver)) for rival in rivals]
     split = split_rows(problem, seed=2)  # Not the rows of the checks, which a choice made on them would flatter.
-    return [held_out_evidence(split, split.kept.solved_by(rival.solver)) for rival in rivals]
+    return [
+        held_out_evidence(split, split.kept.solved_by(shortened(rival.solver, _TRIAL_ITERATIONS))) for rival in rivals
+    ]
 
 
 def _misfit(result: Result, problem: InverseProblem) -> Tensor:
@@ -161,7 +174,7 @@ def _merged(whole: Result | None, part: Result, problems: Tensor, problem: Inver
 
     def put(few: Tensor, full: Tensor | None = None) -> Tensor:
         if full is None:
-            full = few.new_zeros(*batch, *few.shape[1:])
+            full = few.new_zeros((*batch, *few.shape[1:]))
         return full.reshape(-1, *few.shape[1:]).index_copy(0, problems, few).reshape(full.shape)
 
     if whole is None:

@@ -20,7 +20,8 @@ _MOST_SBL_WORK = 2 * 10**10  # Its iterations get cheap once most columns have l
 
 _LEAST_AMP_SIDE = 100
 _MANY_BLOCKS = 8
-_COHERENT = 0.9
+_COHERENT = 0.9  # The correlation of columns from which VAMP and AMP settle on wrong answers,
+_SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
 
 _WAVES = 16
@@ -63,14 +64,15 @@ def plan_for(
         return Plan(("amp",), ("vamp", *ep_if_quick), "the matrix looks i.i.d. with zero mean")
 
     sbl = sbl and work <= _MOST_SBL_WORK
-    is_coherent = work <= _MOST_SBL_WORK and _is_coherent(operator, dtype)
+    coherence = _coherence(operator, dtype) if work <= _MOST_SBL_WORK else 0.0
+    is_coherent = coherence > _COHERENT
     alike = "many columns are nearly equal to another"
     if is_coherent and m < n:
         if sbl and (blocks > 1 or not ep_if_possible):
             return Plan(("sbl",), (), alike)
         if ep_if_possible:
             return Plan(("sbl", "ep") if sbl else ("ep",), (), alike)
-    if is_coherent and sbl and work <= _MODERATE_WORK:
+    if coherence > _SOMEWHAT_COHERENT and sbl and work <= _MODERATE_WORK:
         return Plan(("sbl", "ep" if work <= _TINY_WORK else "vamp"), (), alike)
     if m >= 2 * n and work > _TINY_WORK:
         return Plan(("vamp",), ep_if_quick, "the matrix is tall")
@@ -144,12 +146,12 @@ def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype, probes: i
     return all(0.7 < size < 1.55 for size in sizes)
 
 
-def _is_coherent(operator: Operator, dtype: torch.dtype) -> bool:
-    """Whether a tenth of some 256 columns are nearly equal to another."""
+def _coherence(operator: Operator, dtype: torch.dtype) -> float:
+    """The largest correlation with another column that a tenth of some 256 columns reach."""
     if not isinstance(operator, Dense) and math.prod(operator.shape) > _MOST_ENTRIES_MADE_DENSE:
-        return False
+        return 0.0
     matrix = operator.to_dense(dtype)
     unit = matrix / abs2(matrix).sum(-2, keepdim=True).sqrt().clamp(min=torch.finfo(dtype).tiny)
     sampled = unit[..., :: 1 + unit.shape[-1] // 256]
     nearest = (sampled.mH @ unit).abs().topk(min(2, unit.shape[-1])).values[..., -1]
-    return bool(nearest.quantile(0.9, dim=-1).max() > _COHERENT)
+    return float(nearest.quantile(0.9, dim=-1).max())

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._tensors import median_of_positive
 from ..denoisers.planes import join_channels, plane_shape, split_channels
-from ..operators import Composed, Operator
+from ..operators import Composed, Operator, WaveletBasis
+from ..operators.bases import Basis
 from ..solver import Result
 from ..structures import Groups, Structure
 from .problem import column_energy
@@ -30,6 +31,17 @@ def shift(grid: tuple[int, ...]) -> Move:
         axes = tuple(range(-len(grid), 0))
         shifted = result.x.unflatten(-1, grid).roll([side // 3 for side in grid], axes)
         return shifted.flatten(axes[0])
+
+    return Move(apply)
+
+
+def new_signs(basis: Basis) -> Move:
+    """Of the coefficients, which the prior cannot tell apart. Wavelets stay where they are, so they are shifted first."""
+
+    def apply(result: Result, generator: torch.Generator) -> Tensor:
+        x = shift(basis.grid).apply(result, generator) if isinstance(basis, WaveletBasis) else result.x
+        bits = torch.randint(2, x.shape[-1:], generator=generator, device="cpu").to(x.device)
+        return basis(basis.adjoint(x) * (2 * bits - 1))
 
     return Move(apply)
 

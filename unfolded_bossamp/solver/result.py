@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._tensors import as_tensor
+from ..operators import Composed
+from ..operators.composed import stack_parts
+from .pruning import pruned
+
 
 class Status(IntEnum):
     """Why a problem stopped. `Result.status` holds these as integers: `result.status == Status.DIVERGED`."""
@@ -86,6 +91,26 @@ class Result:
     def image(self) -> Tensor:
         """`x` in the shape of its grid, (..., *grid). Without a grid, `x` as it is."""
         return self.x.reshape(*self.x.shape[:-1], *self.grid) if self.grid else self.x
+
+    def pruned(self, share: float = 0.03) -> Tensor:
+        """From `recover`: `x`, or the coefficients in a basis, with exact zeros.
+
+        Entries whose columns make less than this share of `A x` are dropped, and the others are fitted again by least
+        squares. That finds the few true terms where a small error of the model passes for many weak ones.
+        """
+        solver = self.solver
+        if solver is None:
+            raise ValueError("Only a result of recover knows its operator, and so can be pruned.")
+        given = self.x if self.coefficients is None else self.coefficients
+        operator = solver.operator if self.coefficients is None else Composed(solver.operator, solver.basis)
+        x = as_tensor(given, "x", device=operator.device)
+        matrix = operator.to_dense(x.dtype).detach()
+        if self.intercept is not None:
+            matrix = matrix - matrix.mean(-2, keepdim=True)
+        if matrix.is_complex() and not x.is_complex():
+            matrix = stack_parts(matrix, -2)
+        x = pruned(matrix.to(x.dtype), x, share)
+        return x if isinstance(given, Tensor) else x.numpy(force=True)  # type: ignore[return-value]
 
     def __getstate__(self) -> dict[str, Any]:
         try:

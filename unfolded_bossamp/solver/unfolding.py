@@ -20,7 +20,9 @@ def unfolded_layers(layers: list[Layer], depth: int, learn: tuple[str, ...]) -> 
     unfolded = nn.ModuleList(copy.deepcopy(layer, dict(shared)) for layer in repeating_last(layers, depth))
 
     added_values = _value_parameters(unfolded[len(layers) :]) - _value_parameters(nn.ModuleList(shared_parts))
-    frozen = frozen_by_user(unfolded) - added_values
+    for parameter in added_values:
+        parameter.requires_grad_()
+    frozen = frozen_by_user(unfolded)
     for layer in unfolded:
         layer.learn(learn)  # type: ignore[operator]
     keep_frozen(unfolded, frozen)

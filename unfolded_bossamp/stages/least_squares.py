@@ -10,6 +10,7 @@ from .spectrum import Spectrum
 
 # The residual at which an inner solve is good enough, over its first. The outer iteration corrects what is left.
 _TOLERANCE = 1e-4
+_EDGE_STEPS = 3
 
 
 def regularized_solution(spectrum: Spectrum, eigenvalues: Tensor, y: Tensor, ratio: Tensor, most_steps: int) -> Tensor:
@@ -20,8 +21,18 @@ def regularized_solution(spectrum: Spectrum, eigenvalues: Tensor, y: Tensor, rat
         # amplify whatever part of y no x explains.
         steps = min(spectrum.solver_steps, most_steps)
         return conjugate_gradients(lambda x: operator.adjoint(operator(x)) + ratio * x, operator.adjoint(y), steps)
-    weights = spectrum.rotate(y) / spectrum.for_each_block(eigenvalues + ratio)
-    return spectrum.join(operator.adjoint(weights))
+    inverse = spectrum.for_each_block(1 / (eigenvalues + ratio))
+    if not spectrum.has_padding:
+        return spectrum.join(operator.adjoint(spectrum.rotate(y) * inverse))
+
+    # The blocks at a picture's edge lack some columns. For them, the solve of a whole block is the preconditioner.
+    def product(weights: Tensor) -> Tensor:
+        inside = spectrum.cut(spectrum.join(operator.adjoint(weights * root)))
+        return root * operator(inside) + spectrum.for_each_block(ratio) * inverse * weights
+
+    root = inverse.sqrt()
+    weights = conjugate_gradients(product, spectrum.rotate(y) * root, _EDGE_STEPS)
+    return spectrum.join(operator.adjoint(weights * root))
 
 
 def conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:

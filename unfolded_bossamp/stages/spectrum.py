@@ -33,6 +33,13 @@ class Spectrum(NamedTuple):
         """Of the operator before any rotation."""
         return self.rotation.shape[1] if self.rotation else self.operator.shape[0]
 
+    @property
+    def has_padding(self) -> bool:
+        """Whether the blocks reach beyond the picture."""
+        if self.blocks is None:
+            return False
+        return self.blocks.shape[0] // self.rows * self.operator.shape[1] > self.blocks.shape[1]
+
     def for_each_problem(self, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """The eigenvalues and their counts, with the batch's leading axes."""
         return self.eigenvalues.expand(*batch, -1), self.counts.expand(*batch, -1)

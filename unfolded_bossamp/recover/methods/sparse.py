@@ -21,7 +21,7 @@ from ...structures import Joint
 from ...structures.sharing import Sharing
 from .. import moves
 from ..answer import Answer, noise_of, per_problem
-from ..attempts import Assignment, follow
+from ..attempts import Assignment, follow, shortened
 from ..diagnosis import Plan, plan_for
 from ..evidence import Evidence, evidence_from_misfit, held_out_evidence
 from ..noise import estimate_noise, noise_bound
@@ -36,7 +36,7 @@ _LEAST_ROUNDED = 2**17  # Entries of a matrix. Below that the products are not w
 _ABOVE_ROUNDING = 1e-6  # The least error, over the power of y, that float32 leaves as it is.
 _LEAST_BAND = 16  # Coefficients, to tune a prior on.
 _UNLIKE_BLOCKS = 6  # The strongest block's size over the weakest one's.
-_CHECK_TOLERANCE = 3  # Times the solve's. A check needs no last digits.
+_CHECK_ITERATIONS = 80  # By then, a problem that has not settled only creeps.
 _MOST_TAIL = 0.6  # Of the variance. Truly sparse signals then stay within a factor of two as well.
 
 
@@ -221,11 +221,7 @@ def _detached(settings: SolverSettings) -> SolverSettings:
 
 
 def _again(assignment: Assignment, has_tail: bool, problem: InverseProblem) -> Result:
-    quicker = []
-    for attempt in assignment.attempts:
-        solver = copy.copy(attempt.solver)
-        solver.tol *= _CHECK_TOLERANCE
-        quicker.append(attempt._replace(solver=solver))
+    quicker = [each._replace(solver=shortened(each.solver, _CHECK_ITERATIONS)) for each in assignment.attempts]
     result = assignment._replace(attempts=tuple(quicker)).solve(problem)
     return _with_tail(result, problem) if has_tail else result
 
@@ -243,7 +239,7 @@ def _with_tail(result: Result, problem: InverseProblem) -> Result:
 
 def _move(problem: InverseProblem, options: Options) -> moves.Move:
     if isinstance(options.basis, Basis):
-        return moves.shift(options.basis.grid)
+        return moves.new_signs(options.basis)
     if isinstance(options.prior, Denoiser):
         return moves.shift(problem.grid or (problem.operator.shape[1],))
     is_exchangeable = options.prior is None or not any(

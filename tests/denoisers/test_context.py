@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, measure, signals
-from unfolded_bossamp.recover import learning
+from unfolded_bossamp.recover.methods import learned as learning
 
 FLOAT = torch.float32
 

@@ -1,13 +1,8 @@
 import math
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
@@ -38,7 +33,7 @@ def test_on_coherent_columns_sbl_is_chosen_and_equals_least_squares_on_the_true_
 def test_sbl_gives_the_gaussian_posterior_under_the_variances_that_it_reports(rows, groups):
     A, support = matrix(rows, 60), (groups or ub.Groups(size=1)).sample_support((2, 1, 60), 0.1)
     y, _ = measure(A, support * torch.randn(2, 3, 60).double())
-    solver = ub.BOSSAMP(A, ub.SparseGaussian(0.1), ub.Joint(groups), linear="sbl", tune="noise")
+    solver = ub.BOSSAMP(A, None, ub.Joint(groups), linear="sbl", tune="noise")
     result = solver.solve(y)
     assert torch.equal(result.support_probability > 0.95, support.expand(2, 3, 60))
     tau, noise = result.prior["variance"][1, 0], result.noise_variance[1, 0]
@@ -163,51 +158,3 @@ def test_a_density_of_one_serves_a_dense_alphabet_and_entries_that_are_always_in
     prior = ub.SparseGaussian([1.0] + [0.1] * 159)
     result = ub.BOSSAMP(A, prior, tune="prior").solve(measure(A, signals(160))[0])
     assert result.support_probability[0] == 1 > 0.3 > result.support_probability.mean()
-
-
-def table(rows=80, columns=40):
-    random = np.random.default_rng(0)
-    X, w = random.normal(size=(rows, columns)) * np.logspace(-2, 3, columns) + 5, np.zeros(columns)
-    w[4:8] = 1 / X[:, 4:8].std(0)
-    return X, w, X @ w + 100 + 0.3 * random.normal(size=rows)
-
-
-@pytest.mark.parametrize("positive", [False, True])
-def test_the_regressor_passes_scikit_learns_checks(positive):
-    assert [
-        check["check_name"]
-        for check in check_estimator(ub.Regressor(positive=positive), on_fail=None)
-        if check["status"] == "failed"
-    ] == []
-
-
-def test_the_regressor_finds_its_groups_and_is_calibrated():
-    X, w, y = table(1080)
-    model = ub.Regressor(groups=4).fit(X[:80], y[:80])
-    assert np.array_equal(model.support_probability_ > 0.5, w != 0)
-    mean, spread = model.predict(X[80:], return_std=True)
-    assert np.std(mean - y[80:]) < 0.33
-    assert 0.7 < np.mean(((mean - y[80:]) / spread) ** 2) < 1.4
-
-
-def test_with_every_feature_kept_it_is_least_squares_with_its_textbook_spread():
-    X, _, y = table(30, 8)
-    frame, design = (
-        pd.DataFrame(X).add_prefix("x").assign(flag=y > np.median(y)),
-        np.c_[np.ones(30), X, y > np.median(y)],
-    )
-    model = ub.Regressor(keep=list(frame)).fit(frame, y)
-    solution, squares, *_ = np.linalg.lstsq(design, y)
-    np.testing.assert_allclose([model.intercept_, *model.coef_], solution, rtol=1e-6)
-    spread = np.sqrt(squares / 20 * (1 + np.diag(design @ np.linalg.pinv(design))))
-    np.testing.assert_allclose(model.predict(frame, return_std=True)[1], spread, rtol=1e-6)
-
-
-def test_it_takes_several_targets_positivity_pipelines_and_searches():
-    X, w, y = table()
-    both = ub.Regressor().fit(X, np.c_[y, -1e3 * y])
-    np.testing.assert_allclose(both.coef_[1], -1e3 * both.coef_[0])
-    assert np.array_equal(both.coef_[0] != 0, w != 0)
-    assert ub.Regressor(positive=True).fit(X, y - X[:, 0] / X[:, 0].std()).coef_.min() >= 0
-    search = GridSearchCV(make_pipeline(StandardScaler(), ub.Regressor()), {"regressor__groups": [1, 4]}, cv=2)
-    assert search.fit(X, y).best_score_ > 0.95

@@ -1,0 +1,141 @@
+"""What the two witnesses see, and what a doubt says."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import toeplitz
+from torch.testing import assert_close
+
+import unfolded_bossamp as ub
+from tests.problems import error_db, lorenz, matrix, measure, signals, small
+from unfolded_bossamp.operators import Dense, Mask, MaskedFourier
+from unfolded_bossamp.recover.answer import Answer
+from unfolded_bossamp.recover.checks import checked
+from unfolded_bossamp.recover.moves import STAY, shift
+from unfolded_bossamp.recover.problem import InverseProblem
+
+pytestmark = pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
+
+
+def tones(count, n=256, each=5):
+    frequencies, phases = 0.4 * torch.rand(count, each, 1).double(), torch.rand(count, each, 1).double()
+    return torch.cos(2 * torch.pi * (frequencies * torch.arange(n) + phases)).sum(1)
+
+
+def test_the_error_in_a_gap_is_doubted_and_shown_where_it_lies():
+    x, mask = tones(6, each=12), (torch.arange(256) - 128).abs() > 40
+    result = ub.recover(Mask(mask), x[:, mask], basis="dct", max_iter=60)
+    assert not result.trusted.any()
+    assert "miss part of the signal" in result.notes[-1]
+    assert 1 / 3 < (result.x - x).square().sum() / result.variance.sum() < 3
+    assert result.variance[:, ~mask].mean() > 20 * result.variance[:, mask].mean()
+
+
+def test_a_deconvolution_knows_its_error():
+    lag = (0.1 * torch.pi * (torch.arange(100)[:, None] - torch.arange(100)).double()).square()
+    A, x = (1 - 2 * lag) * (-lag).exp(), signals(12, 100, size=1, active=15)
+    result = ub.recover(A, measure(A, x, 20)[0], linear="vamp", max_iter=60)
+    assert 1 / 3 < (result.x - x).square().sum() / result.variance.sum() < 3
+
+
+def test_clean_tones_are_not_told_to_expect_outliers():
+    x, mask = tones(4, 400), torch.rand(400) < 0.5
+    assert "Outliers" not in str(ub.recover(Mask(mask), x[:, mask], basis="dct", max_iter=60))
+
+
+def test_a_weak_signal_is_not_called_noise():
+    A, x = matrix(100, 300), signals(40, 300, size=1, active=3, blocks=None)[:1] * torch.randn(40, 1)
+    y = x @ A.T
+    result = ub.recover(A, y + 3 * y.std() * torch.randn_like(y), joint=True)
+    assert "y is noise" not in str(result)
+    assert torch.equal(result.support_probability[0] > 0.5, x[0] != 0) or not result.trusted
+
+
+def answer_of(problem, solve, move=STAY):
+    """A method that is sure of whatever `solve` gives."""
+
+    def again(other):
+        x = solve(other)
+        status = torch.zeros(x.shape[:-1], dtype=torch.long)
+        tiny = torch.full_like(x.real, 1e-9)
+        return ub.Result(x=x, variance=tiny, support_probability=tiny, iterations=status, status=status)
+
+    return Answer(again(problem), problem, again, None, move)
+
+
+def test_an_answer_that_changes_with_the_rows_is_doubted_although_both_fit():
+    A = matrix(60, 30)
+    A = torch.cat([A, A], 1)
+    x = torch.cat([torch.randn(30), torch.zeros(30)]).double()
+    problem = InverseProblem(Dense(A), A @ x)
+    steady, fickle = (lambda other: x), (lambda other: x if other.y.shape[-1] == 60 else x.roll(30))
+    trusted = [checked(answer_of(problem, solve), problem).trusted for solve in (steady, fickle)]
+    assert trusted == [True, False]
+
+
+def test_an_answer_behind_the_linear_one_is_doubted_however_small_its_error():
+    mask = torch.fft.fftfreq(128).abs() < 0.3
+    x = torch.randn(128).double().cumsum(0).cumsum(0) + 0j
+    x = x - torch.linspace(0, 1, 128) * (x[-1] - x[0])
+    operator = MaskedFourier(mask)
+    problem = InverseProblem(operator, operator(x), grid=(128,))
+
+    def rippled(other):
+        smooth = x if other.y.shape != problem.y.shape else other.operator.adjoint(other.y)
+        return smooth + 0.05 * x.abs().mean() * (-1) ** torch.arange(128)
+
+    report = checked(answer_of(problem, rippled, shift((128,))), problem)
+    assert error_db(rippled(problem), x) < -20
+    assert not report.trusted
+    assert "plain linear estimate" in report.warning
+
+
+def test_a_problems_check_does_not_depend_on_its_batch():
+    x, mask = tones(3), torch.rand(256) < 0.4
+    together, alone = (ub.recover(Mask(mask), y, basis="dct", max_iter=30) for y in (x[:, mask], x[1, mask]))
+    assert_close((together.x[1], together.variance[1]), (alone.x, alone.variance))
+
+
+def test_held_out_rows_choose_sbl_for_paths_off_the_grid():
+    carriers, delays = torch.arange(128), 30 * torch.rand(8, 3, 1).double()
+    x = (torch.randn(8, 3, 1, dtype=torch.complex128) * torch.exp(-2j * torch.pi * delays * carriers / 128)).sum(1)
+    basis = torch.exp(-2j * torch.pi * carriers.double().outer(torch.arange(128) / 4) / 128)
+    operator = Mask(torch.randperm(128) < 30)
+    result = ub.recover(operator, measure(operator, x)[0], basis=basis)
+    assert (result.linear, "Held-out measurements chose" in result.notes[1]) == ("sbl", True)
+    assert error_db(result.x, x) < -27
+
+
+def test_a_tall_library_of_alike_columns_gives_the_true_terms():
+    library, slopes, terms = lorenz()
+    result = ub.recover(library, slopes)
+    assert np.array_equal(result.x != 0, terms != 0)
+    assert error_db(result.x, terms) < -50
+
+
+def test_pruning_drops_the_terms_that_only_fit_an_error_of_the_model():
+    library, slopes, terms = lorenz(finite_differences=True)
+    result = ub.recover(library, slopes)
+    assert np.count_nonzero(result.x) > 20
+    assert np.array_equal(result.pruned() != 0, terms != 0)
+
+
+def test_a_square_coherent_matrix_stays_with_the_quick_stage():
+    A = torch.from_numpy(toeplitz(0.95 ** np.arange(220), np.zeros(220)))
+    x = signals(2, 220, size=1, active=6).abs() + 0.0
+    result = ub.recover(A, x @ A.T + 0.03 * torch.randn(2, 220))
+    assert (result.linear, "EP" in str(result)) == ("vamp", False)
+    assert error_db(result.x, x) < -18
+
+
+def test_the_variance_of_rotated_blocks_is_in_the_blocks_own_axes():
+    A, _, _ = small()
+    x = torch.tensor([[3.0], [2.0], [0.5]]).double() * signals(96)
+    y = x @ A.T + 1e-2 * torch.randn(3, 48)
+    axes = torch.linalg.qr(torch.randn(3, 3).double()).Q
+    noise = torch.tensor([1e-2, 1e-3, 1e-4]).double()
+    options = {"linear": "vamp", "max_iter": 5, "tol": 0}
+    prior = ub.SparseGaussian(0.2)
+    rotated = ub.BOSSAMP(A, prior, ub.Joint(), decorrelate=axes, noise_variance=noise, **options).solve(y)
+    by_hand = ub.BOSSAMP(A, prior, ub.Joint(), noise_variance=axes.T.square() @ noise, **options).solve(axes.T @ y)
+    assert_close((rotated.x, rotated.variance), (axes @ by_hand.x, axes.square() @ by_hand.variance))
