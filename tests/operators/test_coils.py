@@ -57,6 +57,13 @@ def test_the_maps_of_a_slice_do_not_depend_on_the_others():
     assert_close(together.maps, torch.stack([MultiCoil.from_kspace(each).maps for each in slices]))
 
 
+def test_a_narrow_calibration_region_gets_a_smaller_kernel_or_is_refused():
+    kspace = KSPACE * (abs(np.arange(40) - 20) < 5)
+    assert agreement(MultiCoil.from_kspace(kspace).maps, MAPS)[OBJECT].min() > 0.99
+    with pytest.raises(ValueError, match="at least 12 x 12"):
+        MultiCoil.from_kspace(kspace, kernel_width=6)
+
+
 def test_espirit_runs_on_a_device_without_doubles():
     kspace = torch.tensor(KSPACE).cfloat()
     expected = MultiCoil.from_kspace(kspace, LINES, noise_covariance=np.eye(4) + 0.1).flatten(kspace)

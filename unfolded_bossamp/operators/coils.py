@@ -58,7 +58,7 @@ class MultiCoil(Masked):
         noise_covariance: Any = None,
         noise_samples: Any = None,
         calibration_width: int = 24,
-        kernel_width: int = 6,
+        kernel_width: int | None = None,
         threshold: float = 0.02,
         crop: float = 0.95,
     ) -> Self:
@@ -70,7 +70,8 @@ class MultiCoil(Masked):
             noise_covariance: As for `MultiCoil`.
             noise_samples: As for `MultiCoil`.
             calibration_width: The side of the central square of k-space that is used, as far as it was measured.
-            kernel_width: The side of the patches that are cut from that square.
+            kernel_width: The side of the patches that are cut from that square. By default it is 6, or 4 where less
+                than 18 x 18 was fully sampled.
             threshold: Singular values of the patches below this share of the largest are taken for noise.
             crop: The maps are zero where ESPIRiT's eigenvalue is below this, which is outside the object.
         """

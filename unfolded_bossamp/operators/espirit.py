@@ -15,45 +15,86 @@ from .._tensors import abs2, moved, without_autocast
 _SQUARINGS = 6  # As good as 64 power iterations, and several times as fast as eigh on so many small matrices.
 _ENTRIES_AT_ONCE = 2**20
 
+# The calibration region must be twice as wide as a patch. On a real brain, 10 lines with patches of 6 lost a quarter
+# of the object. Up to 16 lines, patches of 4 kept more of it than the usual 6.
+_USUAL_KERNEL = 6
+_SMALL_KERNEL = 4
+_LEAST_REGION_FOR_USUAL = 18
+
 
 def espirit(
-    kspace: Tensor, mask: Tensor, calibration_width: int, kernel_width: int, threshold: float, crop: float
+    kspace: Tensor, mask: Tensor, calibration_width: int, kernel_width: int | None, threshold: float, crop: float
 ) -> Tensor:
     """Maps (..., coils, H, W) of centered `kspace` of that shape, which was measured under `mask` (..., H, W).
 
     At each pixel the maps have a norm of one over the coils, or are zero.
     """
-    _check_settings(kspace.shape[-2:], calibration_width, kernel_width, threshold, crop)
+    grid = kspace.shape[-2:]
+    _check_settings(grid, calibration_width, kernel_width, threshold, crop)
+    center = _center(kspace, calibration_width)
+    _check_centered(kspace, center)
+    center, is_measured = torch.broadcast_tensors(center, _center(mask, calibration_width).unsqueeze(-3))
+    shape = (*center.shape[:-2], *grid)
+
+    # From here on the slices lie on one axis.
+    center = (center * is_measured).reshape(-1, *center.shape[-3:])
+    center = center / center.abs().amax((-3, -2, -1), keepdim=True).clamp(min=_tiny(center))
+    is_measured = is_measured.reshape(center.shape)[:, 0]
+    widths = _kernel_widths(is_measured, kernel_width)
+
+    maps = center.new_empty(*center.shape[:2], *grid)
     with without_autocast(kspace.device):
-        center = _center(kspace, calibration_width)
-        center_mask = _center(mask, calibration_width)
-        _check_centered(kspace, center)
-        center = center * center_mask.unsqueeze(-3)
-        center = center / center.abs().amax((-3, -2, -1), keepdim=True).clamp(min=_tiny(center))
+        for width in widths.unique().tolist():
+            chosen = widths == width
+            maps[chosen] = _maps(center[chosen], is_measured[chosen], grid, width, threshold, crop)
+    return maps.view(shape)
 
-        patches = _complete_patches(center, center_mask, kernel_width)
-        projector = _signal_projector(patches, threshold)
-        eigenvalues, maps = _leading_eigenvectors(projector, _principal_coil(center), kspace.shape[-2:], kernel_width)
 
+def _maps(center: Tensor, mask: Tensor, grid: torch.Size, width: int, threshold: float, crop: float) -> Tensor:
+    projector = _signal_projector(_calibration_matrix(center, mask, width), threshold)
+    eigenvalues, eigenvectors = _leading_eigenvectors(projector, _principal_coil(center), grid, width)
     is_inside = eigenvalues > crop
     if not is_inside.flatten(-2).any(-1).all():
         raise ValueError(
             f"ESPIRiT found no pixel with an eigenvalue above crop={crop}, so the calibration region is too small or "
             "holds no signal. Try a smaller kernel_width or crop, or pass maps of your own to MultiCoil(mask, maps)."
         )
-    return torch.where(is_inside.unsqueeze(-1), maps, 0.0).movedim(-1, -3).contiguous()
+    return torch.where(is_inside.unsqueeze(-1), eigenvectors, 0.0).movedim(-1, -3)
 
 
-def _check_settings(grid: torch.Size, calibration_width: int, kernel_width: int, threshold: float, crop: float) -> None:
+def _check_settings(
+    grid: torch.Size, calibration_width: int, kernel_width: int | None, threshold: float, crop: float
+) -> None:
     check_count(calibration_width, "calibration_width")
-    if check_count(kernel_width, "kernel_width") > min(calibration_width, *grid):
+    needed = 2 * (_SMALL_KERNEL if kernel_width is None else check_count(kernel_width, "kernel_width"))
+    if needed > min(calibration_width, *grid):
         raise ValueError(
-            f"kernel_width={kernel_width} must fit into calibration_width={calibration_width} and into k-space, "
-            f"whose sides are {tuple(grid)}. The shape of k-space is (..., coils, H, W)."
+            f"Twice kernel_width, which is {needed}, must fit into calibration_width={calibration_width} and into "
+            f"k-space, whose sides are {tuple(grid)}. The shape of k-space is (..., coils, H, W)."
         )
     for name, value in (("threshold", threshold), ("crop", crop)):
         if check_number(value, name, least=0) >= 1:
             raise ValueError(f"{name} must be below 1, not {value}.")
+
+
+def _kernel_widths(mask: Tensor, kernel_width: int | None) -> Tensor:
+    """The side of a patch for each slice: the given one, or one that suits the slice's calibration region."""
+    least = kernel_width or _SMALL_KERNEL
+    if not _has_full_square(mask, 2 * least).all():
+        raise ValueError(
+            f"There is no calibration region: ESPIRiT needs a fully sampled block of at least {2 * least} x "
+            f"{2 * least} in the center of k-space. Check that k-space is centered, try a smaller kernel_width, or "
+            "pass maps of your own to MultiCoil(mask, maps)."
+        )
+    if kernel_width is not None:
+        return torch.full(mask.shape[:-2], kernel_width, device=mask.device)
+    return torch.where(_has_full_square(mask, _LEAST_REGION_FOR_USUAL), _USUAL_KERNEL, _SMALL_KERNEL)
+
+
+def _has_full_square(mask: Tensor, side: int) -> Tensor:
+    if side > min(mask.shape[-2:]):
+        return mask.new_zeros(mask.shape[:-2])
+    return _patches(mask, side).all(-1).any(-1)
 
 
 def _center(array: Tensor, width: int) -> Tensor:
@@ -75,18 +116,9 @@ def _check_centered(kspace: Tensor, center: Tensor) -> None:
         )
 
 
-def _complete_patches(center: Tensor, mask: Tensor, width: int) -> Tensor:
-    """The calibration matrix (..., patches, coils * width^2). A patch with a missing sample is a row of zeros."""
+def _calibration_matrix(center: Tensor, mask: Tensor, width: int) -> Tensor:
+    """(..., patches, coils * width^2). A patch with a missing sample is a row of zeros."""
     is_complete = _patches(mask, width).all(-1)
-    found = int(is_complete.sum(-1).min())
-    needed = width**2
-    if found < needed:
-        side = 2 * width - 1
-        raise ValueError(
-            f"There is no calibration region: ESPIRiT needs a fully sampled block of at least {side} x {side} in the "
-            f"center of k-space, or {needed} complete patches of {width} x {width}, and the mask has {found}. Check "
-            "that k-space is centered, try a smaller kernel_width, or pass maps of your own to MultiCoil(mask, maps)."
-        )
     patches = _patches(center, width).movedim(-3, -2).flatten(-2)
     return patches * is_complete.unsqueeze(-1)
 
