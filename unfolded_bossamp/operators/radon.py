@@ -24,7 +24,7 @@ _FEW_ANGLES = 8
 class Radon(Operator):
     """`skimage.transform.radon(x, angles, circle)`, with its exact adjoint.
 
-    `y` is the sinogram (detectors, angles), row by row. The map is held as a sparse matrix, which takes about 35 bytes
+    `y` is the sinogram (detectors, angles), row by row. The map is held as a sparse matrix, which takes about 31 bytes
     for each pixel and angle.
 
     Args:
@@ -112,8 +112,13 @@ class _CompressedRows(Module):
             )
             with without_autocast(vectors.device):
                 return csr_product(matrix, vectors)
-        rows = torch.repeat_interleave(self.starts.diff().long(), output_size=len(values))
-        return scatter_product(rows, self.columns.long(), values, vectors, self.shape[0])
+        return scatter_product(self._row_of_each_value(), self.columns.long(), values, vectors, self.shape[0])
+
+    def _row_of_each_value(self) -> Tensor:
+        """It counts the rows that have ended before each value, since ONNX has no repeat_interleave."""
+        ends = self.starts[1:].long()
+        endings = ends.new_zeros(len(self.values) + 1).scatter_add(0, ends, torch.ones_like(ends))
+        return endings.cumsum(0)[:-1]
 
 
 def _product(vectors: Tensor, matrix: _CompressedRows, transpose: _CompressedRows) -> Tensor:
