@@ -16,13 +16,14 @@ from unfolded_bossamp.likelihoods import Poisson
 
 def rate_by_quadrature(count, mean, variance):
     """The posterior mean and variance of a rate, by the midpoint rule on ever narrower ranges."""
-    low, high = 0.0, max(mean, count) + 12 * variance**0.5 + 40
+    bottom = 0.0 if count else min(mean, 0) - 12 * variance**0.5  # A zero count has likelihood exp(-|rate|).
+    low, high = bottom, max(mean, count) + 12 * variance**0.5 + 40
     for _ in range(3):
-        step = (high - low) / 20_000
-        rate = low + step * (np.arange(20_000) + 0.5)
-        logs = special.xlogy(count, rate) - rate - (rate - mean) ** 2 / (2 * variance)
+        step = (high - low) / 4000
+        rate = low + step * (np.arange(4000) + 0.5)
+        logs = special.xlogy(count, rate) - abs(rate) - (rate - mean) ** 2 / (2 * variance)
         mass = rate[logs > logs.max() - 30]
-        low, high = max(0.0, mass[0] - step), mass[-1] + step
+        low, high = max(bottom, mass[0] - step), mass[-1] + step
     weights = special.softmax(logs)
     first = weights @ rate
     return first, weights @ (rate - first) ** 2
@@ -95,9 +96,20 @@ def test_recover_is_near_the_bound_at_any_count_and_with_gaps(mean_count):
     assert result.trusted.all()
 
 
+@pytest.mark.parametrize("linear", ["vamp", "ep"])
+def test_dark_rows_among_bright_ones_do_not_unsettle_the_solver(linear):
+    A, x, bright, _ = camera(1000, 100, 120)
+    likelihood = Poisson(bright.gain)
+    counts = likelihood.simulate(x @ A.T)
+    assert (counts == 0).float().mean() > 0.4
+    result = ub.BOSSAMP(A, ub.SparseGaussian(0.05, 2.3), linear=linear, likelihood=likelihood).solve(counts)
+    assert result.iterations.max() < 40
+    assert error_db(result.x, x) < cramer_rao_db(A, x, Poisson(bright.gain, 1e-6)) + 3
+
+
 def test_a_solver_of_counts_is_copied_saved_exported_and_moved_without_waiting(tmp_path):
     A, _, likelihood, counts = camera(20, 20, 30)
-    solver = ub.BOSSAMP(A, ub.SparseNonnegative(0.2), linear="vamp", likelihood=likelihood, noise_variance=0)
+    solver = ub.BOSSAMP(A, ub.SparseNonnegative(0.2), linear="vamp", likelihood=likelihood)
     net = solver.unfold(1)
     expected = net(counts)
     ub.save(net, tmp_path / "model.safetensors")

@@ -6,7 +6,7 @@ noise, and the stage runs on those.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,8 +88,10 @@ class Likelihood(Module):
 
     def start(self, state: State, problem: Problem, reading: Reading, power: Tensor) -> tuple[State, Problem]:
         """The first pseudo-measurements, from the `power` that the prior expects of `A x`."""
+        if state.noise_variance is None:
+            state = state._replace(noise_variance=torch.zeros_like(problem.floor))
         prediction = Prediction(torch.zeros_like(problem.y), power)
-        first, _ = self._pseudo_measurements(prediction, reading, {}, state.noise_variance, problem.floor)
+        first, _ = self._pseudo_measurements(prediction, reading, {}, state, problem)
         # A stage takes its scale from the problem's y, which is therefore shrunk to the posterior mean.
         shrunk = first.y * (power / (power + first.noise))
         return state._replace(likelihood=first), problem._replace(y=shrunk)
@@ -97,19 +99,17 @@ class Likelihood(Module):
     def answer(self, state: State, problem: Problem, predict: Callable[[State, Problem], Prediction]) -> State:
         """The state with the measurements that the stage is to take next."""
         old = state.likelihood
-        noise = state.noise_variance
-        new, factor = self._pseudo_measurements(predict(state, problem), old.reading, old.tuned, noise, problem.floor)
-        if self.tunes_noise and noise is not None:
-            noise = noise * factor
-        return state._replace(likelihood=new, noise_variance=noise)
+        new, factor = self._pseudo_measurements(predict(state, problem), old.reading, old.tuned, state, problem)
+        noise: Any = state.noise_variance
+        return state._replace(likelihood=new, noise_variance=noise * factor if self.tunes_noise else noise)
 
     def _pseudo_measurements(
-        self, prediction: Prediction, reading: Reading, tuned: dict[str, Tensor], noise: Tensor | None, floor: Tensor
+        self, prediction: Prediction, reading: Reading, tuned: dict[str, Tensor], state: State, problem: Problem
     ) -> tuple[_PseudoMeasurements, Tensor]:
         """The Gaussian measurements that say what `reading` does, and the factor (..., 1) for the noise."""
         mean = prediction.mean
-        variance = prediction.variance.clamp(min=_LEAST_VARIANCE * floor)
-        noise = floor if noise is None else noise.clamp(min=floor)
+        variance = prediction.variance.clamp(min=_LEAST_VARIANCE * problem.floor)
+        noise: Any = state.noise_variance
         y, unit = reading
         parts = y.shape[-2]
 
@@ -118,7 +118,7 @@ class Likelihood(Module):
         variance_parts = parts if variance.shape[-1] > y.shape[-1] else 1
         prior_mean = _split_parts(mean, parts) * unit
         prior_variance = _split_parts(variance, variance_parts) * variance_unit
-        part_noise = noise.unsqueeze(-1) * variance_unit
+        part_noise = noise.clamp(min=problem.floor).unsqueeze(-1) * variance_unit
 
         known = ~y.isnan()
         update = self._step(y.nan_to_num(0.0), known, prior_mean, prior_variance, part_noise, tuned)

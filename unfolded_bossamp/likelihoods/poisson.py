@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._gaussian import cut_at_zero
 from .._tensors import as_tensor, with_precision
 from ..messages import Problem, State
 from .arguments import check_rows
-from .base import Likelihood, Reading, posterior_before_noise
+from .base import Likelihood, Reading, Update, posterior_before_noise
 
 # Gauss-Legendre quadrature over so many standard deviations on each side of the posterior's peak. With fewer nodes a
 # Gaussian's variance is off by more than float32's rounding, and with less reach the tail of a zero count is cut.
@@ -17,9 +18,14 @@ _NODES = 28
 _REACH = 7.5
 _MOST_DEVIATIONS = 1e15  # Its square is inside the range of float32.
 
+# A stage with one variance for all rows overshoots on rows that are far more exact than the others, as dark ones are.
+# So each row is given at least this share of the mean count as its noise. With a tenth, VAMP still oscillated on up to
+# a third of the sparse signals under 0/1 patterns; with a third, it lost 0.8 dB at one count a row.
+_LEAST_NOISE = 0.2
+
 
 class Poisson(Likelihood):
-    """Counts: each `y` is a Poisson variable with the mean `gain * (A x) + background`, which cannot be negative.
+    """Counts: each `y` is a Poisson variable with the mean `gain * (A x) + background`.
 
     The counts bring their own noise. A `noise_variance` is that of further Gaussian noise on `A x`, before counting.
 
@@ -50,7 +56,11 @@ class Poisson(Likelihood):
         gain = self.gain.to(mean)
         deviation = (variance + noise).sqrt()
         predicted_rate = gain * mean + self.background.to(mean)
-        rate, kept = self._rate_moments(y, predicted_rate, gain * deviation)
+        rate_deviation = gain * deviation
+        rate, kept = self._rate_moments(y, predicted_rate, rate_deviation)
+        dark_rate, dark_kept = _moments_of_a_zero_count(predicted_rate, rate_deviation)
+        rate = torch.where(y > 0, rate, dark_rate)
+        kept = torch.where(y > 0, kept, dark_kept)
         return posterior_before_noise((rate - predicted_rate) / gain, kept, mean, variance, noise)
 
     def simulate(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -88,6 +98,15 @@ class Poisson(Likelihood):
         _refuse_complex(reading.y.shape[-2] > 1)
         return super().start(state, problem, reading, power)
 
+    def _step(
+        self, y: Tensor, known: Tensor, mean: Tensor, variance: Tensor, noise: Tensor, tuned: dict[str, Tensor]
+    ) -> Update:
+        if variance.shape[-1] == 1:
+            shot_noise = y / self.gain.to(y).square()  # A count is its own variance. This is in units of A x.
+            mean_noise = shot_noise.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp(min=1)
+            noise = noise.maximum(_LEAST_NOISE * mean_noise)
+        return super()._step(y, known, mean, variance, noise, tuned)
+
     def _rate_moments(self, counts: Tensor, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
         """Of a rate ~ N(mean, deviation^2), given its `counts`: its mean, and the share of its variance that is kept.
 
@@ -114,6 +133,23 @@ class Poisson(Likelihood):
         mean_change = (weights * change).sum(-1) / total
         change_variance = (weights * (change - mean_change.unsqueeze(-1)).square()).sum(-1) / total
         return deviation * peak * (1 + mean_change), peak.square() * change_variance
+
+
+def _moments_of_a_zero_count(mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a count of zero, whose likelihood is taken to be exp(-|rate|).
+
+    A dark row's true rate is often exactly zero. Ruling negative rates out would push its estimate up, and ignoring
+    them would let it drift down. The posterior is two cut Gaussians, one on each side of zero.
+    """
+    center = (mean / deviation).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+    log_height_below, depth, variance_below = cut_at_zero(-center - deviation)
+    log_height_above, rise, variance_above = cut_at_zero(center - deviation)
+    # The two parts meet at zero, so their probabilities are in inverse proportion to their normalized heights there.
+    above = (log_height_below - log_height_above).sigmoid()
+    below = (log_height_above - log_height_below).sigmoid()
+    rate = deviation * (above * rise - below * depth)
+    kept = above * variance_above + below * variance_below + above * below * (rise + depth).square()
+    return rate, kept
 
 
 def _peak(order: Tensor, center: Tensor) -> Tensor:
