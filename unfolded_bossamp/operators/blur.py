@@ -112,7 +112,7 @@ class Blur(Operator):
     def _kernel_on_grid(self, dtype: torch.dtype) -> Tensor:
         """Padded to the picture's sides, with its center at index 0. It has an axis of one for any channels."""
         sides = self.kernel.shape[-self.axes :]
-        margins = []
+        margins: list[int] = []
         for side, full in zip(sides, self.grid, strict=False):
             margins = [0, full - side, *margins]  # `pad` starts from the last axis.
         kernel = pad(self.kernel.to(dtype), margins)

@@ -98,7 +98,8 @@ def build_layer(
     is_gaussian = isinstance(likelihood, Gaussian)
     name = f'linear="{stage.name}"'
 
-    if (stage.needs_noise or (likelihood.needs_noise and not is_gaussian)) and not (noise_is_given or tunes_noise):
+    needs_noise = stage.needs_noise if is_gaussian else likelihood.needs_noise
+    if needs_noise and not (noise_is_given or tunes_noise):
         part = name if stage.needs_noise else type(likelihood).__name__
         raise ValueError(f'{part} needs the noise: pass noise_variance, or tune=("noise",) to estimate it.')
     if not is_gaussian and type(stage).predict is Stage.predict:
