@@ -65,7 +65,8 @@ def test_recover_finds_both_variables_in_one_file_and_uses_a_model(x):
     np.testing.assert_allclose(np.load("x.npy"), net(y).detach())
 
 
-def test_train_evaluate_and_export_follow_each_other(x, capsys):
+def test_train_evaluate_and_export_follow_each_other(x, capsys, monkeypatch):
+    monkeypatch.setattr("unfolded_bossamp.experiments.learned.tasks._DRAWN_FOR_TESTING", 32)
     assert run(f"train {SMALL}") == run(f"train {SMALL} --trainer.gradient_clip_val=0.5") == 0
     assert run("evaluate --recover --table t.xlsx") == run("export runs/002/model.safetensors model.pt2") == 0
     rows = table("runs/002/evaluation/results.csv")
@@ -78,6 +79,8 @@ def test_train_evaluate_and_export_follow_each_other(x, capsys):
     )
     assert {path.stem for path in Path("runs/002/evaluation").glob("*.png")} == {
         "nmse_by_layer",
+        "nmse_by_snr",
+        "nmse_by_measurements",
         "signals",
         "learned_layers",
     }
@@ -95,6 +98,7 @@ def test_train_evaluate_and_export_follow_each_other(x, capsys):
         "--model.kind block_lista --model.groups 4",
     ],
 )
+@pytest.mark.usefixtures("brief_reports")
 def test_users_files_train_and_evaluate(options, x, capsys):
     np.save("xs.npy", examples := signals(40, 96).numpy())
     np.save(
@@ -224,6 +228,7 @@ def test_the_length_of_y_shows_a_header_of_numbers_above_the_matrix(x, capsys):
     assert not printed.err
 
 
+@pytest.mark.usefixtures("brief_reports")
 def test_an_id_column_reaches_neither_training_nor_evaluation(x, capsys):
     examples = pd.DataFrame(signals(20, 96).numpy()).add_prefix("c")
     examples.set_axis(pd.Index(np.arange(20) * 37 % 101, name="id")).to_csv("xs.csv")

@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
+from tests.learning.helpers import Shrinker
 from tests.parts import COVER, network
 from tests.problems import matrix
 
@@ -56,7 +57,7 @@ def rewritten(path, change):
         (lambda path: path.write_bytes(path.read_bytes()[:-40]), "truncated"),
         (lambda path: torch.save({"a": torch.ones(1)}, path), "no model that ub.save wrote"),
         (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "not one that ub.save wrote"),
-        (lambda path: rewritten(path, lambda header, _: header.update(format=3)), "format 3.*Upgrade"),
+        (lambda path: rewritten(path, lambda header, _: header.update(format=4)), "format 4.*Upgrade"),
         (lambda path: rewritten(path, lambda header, _: header["model"].update(type="os.system")), "unknown part"),
         (lambda path: rewritten(path, lambda _, tensors: tensors.pop("layers.1.raw_damping.shift")), "damaged"),
     ],
@@ -74,3 +75,18 @@ def test_what_is_code_is_refused_and_the_earlier_file_stays(tmp_path):
     with pytest.raises(TypeError, match="FromFunctions is code"):
         ub.save(ub.BOSSAMP(functions, PRIOR), path)
     assert path.read_text() == "earlier"
+
+
+def test_a_plain_module_comes_back_in_its_mode_and_as_frozen_as_it_was(tmp_path):
+    net, y = ub.BOSSAMP(torch.randn(32, 48) / 6, Shrinker()).unfold(3), torch.randn(5, 32)
+    net(y)  # This moves the statistics of its batch normalization.
+    net.eval().prior.module.norm.requires_grad_(False)
+    ub.save(net, tmp_path / "model.safetensors")
+    loaded = ub.load(tmp_path / "model.safetensors")
+    assert_close(loaded(y), net(y), atol=0, rtol=0)
+    assert [each.requires_grad for each in loaded.parameters()] == [each.requires_grad for each in net.parameters()]
+
+
+def test_a_loaded_classical_solver_can_still_be_unfolded_and_trained(tmp_path):
+    ub.save(ub.BOSSAMP(torch.randn(32, 48), Shrinker()), tmp_path / "model.safetensors")
+    assert ub.load(tmp_path / "model.safetensors").unfold(2).prior.module.threshold.requires_grad

@@ -44,3 +44,35 @@ def run(command):
 def column(path, name):
     with open(path) as file:
         return {row["method"]: float(row[name]) for row in csv.DictReader(file)}
+
+
+def quiet_trainer(**options):
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    return lightning.Trainer(**{"accelerator": "cpu", "max_epochs": 1, **quiet, **options})
+
+
+def calls_of(net):
+    """A list that gains (y, operator, noise variance) at each training call of the network."""
+    calls = []
+
+    def note(_, arguments, options):
+        if torch.is_grad_enabled():
+            y, operator = (*arguments, None)[:2]
+            calls.append((y, operator, options.get("noise_variance")))
+
+    net.register_forward_pre_hook(note, with_kwargs=True)
+    return calls
+
+
+@ub.register
+class Shrinker(torch.nn.Module):
+    """A plain module as a denoiser, with statistics that training mode changes."""
+
+    def __init__(self):
+        super().__init__()
+        self.norm = torch.nn.BatchNorm1d(1)
+        self.threshold = torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, u, noise):
+        gate = self.norm(u.abs().reshape(-1, 1)).reshape(u.shape)
+        return u * torch.sigmoid(gate + u.square() / noise - 4 * self.threshold)

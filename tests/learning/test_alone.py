@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.learning.helpers import QUICK, Interrupt, Seen, column, mismatched, run
 from tests.problems import error_db, measure
-from unfolded_bossamp.learning.data import Batch
+from unfolded_bossamp.learning.batches import Batch
 from unfolded_bossamp.learning.objectives import HiddenRows
 from unfolded_bossamp.stages.spectral import Spectral
 
@@ -15,17 +15,17 @@ from unfolded_bossamp.stages.spectral import Spectral
 def test_each_row_is_hidden_once_and_the_solver_never_sees_it(A, x):
     y, shown = torch.arange(48.0)[None], []
 
-    def solve(kept, operator):
-        shown.append(rows := kept[0].long())
-        assert_close(operator.to_dense(), A[rows])
+    def solve(batch):
+        shown.append(rows := batch.measurements[0].long())
+        assert_close(batch.operator.to_dense(), A[rows])
         return x[:1]
 
-    outcomes = list(HiddenRows(0).outcomes(solve, mismatched(A), Batch(None, y, None, None)))
-    hidden = [outcome.target[0].long() for outcome in outcomes]
+    comparisons = list(HiddenRows(0).comparisons(solve, mismatched(A), Batch(None, y)))
+    hidden = [comparison.target[0].long() for comparison in comparisons]
     assert sorted(torch.cat(hidden).tolist()) == list(range(48))
-    for seen, unseen, outcome in zip(shown, hidden, outcomes, strict=True):
+    for seen, unseen, comparison in zip(shown, hidden, comparisons, strict=True):
         assert sorted([*seen.tolist(), *unseen.tolist()]) == list(range(48))
-        assert_close(outcome.estimate[0], A[unseen] @ x[0])
+        assert_close(comparison.estimate[0], A[unseen] @ x[0])
 
 
 def test_measurements_alone_mend_a_wrong_prior_in_any_unit_and_resume(A, x, tmp_path):

@@ -1,4 +1,5 @@
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.learning.helpers import Interrupt, column, run
 from tests.problems import error_db, matrix
-from unfolded_bossamp.learning.data import Batch
+from unfolded_bossamp.learning.batches import Batch
 from unfolded_bossamp.learning.objectives import HiddenRows
 
 
@@ -38,10 +39,25 @@ def test_a_blank_context_first_learns_from_the_measurements_and_resumes(A, tmp_p
     assert error_db(resumed(y), x) < error_db(blank()(y), x) - 3
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than")
+def test_a_blank_context_takes_the_weights_that_recover_learned(A, monkeypatch):
+    learned = ub.Context.fit(waves(20), steps=2)
+    found = SimpleNamespace(solver=ub.BOSSAMP(A, learned))
+    monkeypatch.setattr("unfolded_bossamp.learning.priming.recover", lambda *_, **__: found)
+    net = ub.BOSSAMP(A, ub.Context(32)).unfold(1, "damping")
+    ub.fit(net, measurements=waves(10) @ A.T, steps=1, batch_size=2, progress=False)
+    assert_close(net.prior.weights, learned.weights, check_dtype=False)
+
+
 def test_validation_counts_blocks_as_vectors(A):
     y, solved = waves(12, 10) @ A.T, []
     net = ub.BOSSAMP(A, ub.SparseGaussian(0.2), ub.Joint()).unfold(1)
-    list(HiddenRows(0).outcomes(lambda y, A: solved.append(len(y)) or A.adjoint(y), net, Batch(None, y, None, None)))
+
+    def solve(batch):
+        solved.append(len(batch.measurements))
+        return batch.operator.adjoint(batch.measurements)
+
+    list(HiddenRows(0).comparisons(solve, net, Batch(None, y)))
     assert 10 <= sum(solved) <= 20
 
 
@@ -63,7 +79,7 @@ def test_a_run_with_a_context_resumes_and_is_set_beside_recover(data, A, tmp_pat
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", A)
     np.save("x.npy", waves(40))
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.comparison.recover", partial(ub.recover, max_iter=3))
+    monkeypatch.setattr("unfolded_bossamp.experiments.learned.rivals.recover", partial(ub.recover, max_iter=3))
     model = "--model.prior context --model.context_steps 60 --model.layers 3"
     assert run(f"train --data.signals x.npy --data.operator A.npy {data} {model} --training.steps 1") == 0
     assert run("train --resume --training.steps 2") == run("evaluate --recover") == 0

@@ -37,7 +37,7 @@ def test_the_same_seed_gives_the_same_model_from_any_source(A, x, tmp_path):
     state = torch.get_rng_state()
     expected = ub.fit(mismatched(A), x, snr_db=(20, 40), **QUICK).state_dict()
     assert torch.equal(torch.get_rng_state(), state)
-    images_with_labels = TensorDataset(x.reshape(-1, 1, 8, 12), torch.zeros(200))
+    images_with_labels = TensorDataset(x.reshape(-1, 1, 8, 12), torch.zeros(200, dtype=torch.long))
     for source in (x.numpy(), tmp_path / "x.npy", tmp_path / "x.csv", images_with_labels):
         assert_close(ub.fit(mismatched(A), source, snr_db=(20, 40), **QUICK).state_dict(), expected, atol=0, rtol=0)
     other = ub.fit(mismatched(A), x, snr_db=(20, 40), seed=1, **QUICK).state_dict()
@@ -48,7 +48,7 @@ def test_noise_is_fresh_at_its_ratio_and_validation_signals_are_never_trained_on
     ub.fit(mismatched(A), x[:40], snr_db=20, callbacks=[seen := Seen()], **QUICK)
     training, validation = seen.rows()
     assert (len(training), len(validation), len(training | validation)) == (36, 4, 40)
-    noise = torch.cat([batch.measured(A) - batch.signals @ A.T for batch in seen.training])
+    noise = torch.cat([batch.measured(ub.operators.Dense(A)) - batch.signals @ A.T for batch in seen.training])
     assert len(noise.unique(dim=0)) == len(noise)
     clean = torch.cat([batch.signals @ A.T for batch in seen.training])
     assert float((noise.square().sum(-1) / clean.square().sum(-1)).mean()) == pytest.approx(0.01, rel=0.1)
@@ -80,7 +80,7 @@ def test_with_a_new_matrix_for_each_batch_it_serves_matrices_it_never_saw(A, x):
     net, (y, _) = mismatched(None), measure(A, x)
     before, seen = error_db(net(y, A), x), Seen()
     ub.fit(net, draw, snr_db=30, matrices=lambda g: torch.randn(48, 96, generator=g) / 7, callbacks=seen, **QUICK)
-    assert len({float(batch.matrix.sum()) for batch in seen.training}) == 12
+    assert len({float(batch.operator.matrix.sum()) for batch in seen.training}) == 12
     assert error_db(net(y, A), x) < before - 3
 
 
@@ -126,12 +126,13 @@ def test_an_interrupted_run_resumes_to_the_same_model_and_no_other_run_touches_i
     assert_close(ub.fit(mismatched(A), x, resume=True, **options).state_dict(), expected, atol=0, rtol=0)
 
 
-def test_tensorboard_gets_the_loss_both_errors_and_the_learned_values(A, x, tmp_path):
+def test_tensorboard_gets_the_loss_both_errors_the_learned_values_and_reconstructions(A, x, tmp_path, monkeypatch):
+    monkeypatch.undo()  # The other tests draw no figures.
     ub.fit(mismatched(A), x, snr_db=30, output=tmp_path, **QUICK)
     tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()
     expected = {"loss", "validation/nmse_db", "validation/fixed_nmse_db", "damping/layer 01", "density/layer 03"}
     assert expected <= set(tags["scalars"])
-    assert tags["images"] == ["learned/layers"]
+    assert set(tags["images"]) == {"learned/layers", "validation/reconstructions"}
 
 
 TWO_PROCESSES = """

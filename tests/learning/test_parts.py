@@ -11,9 +11,9 @@ from tests.learning.helpers import QUICK, Seen, column, run
 from tests.problems import error_db, measure
 from unfolded_bossamp.experiments.learned.settings import Data, Settings
 from unfolded_bossamp.experiments.learned.tasks import make_task
-from unfolded_bossamp.learning.data import Batch
+from unfolded_bossamp.learning.batches import Batch
 from unfolded_bossamp.learning.objectives import HiddenRows
-from unfolded_bossamp.learning.scoring import Judge
+from unfolded_bossamp.learning.scoring import Scorer
 
 
 def behind(likelihood, A):
@@ -44,8 +44,8 @@ def test_measurements_with_gaps_train_alone_but_only_with_a_likelihood(A, x):
 
 def test_the_true_signal_predicts_clipped_rows_without_error(A, x):
     net = behind(ub.Clipped(-0.3, 0.3), A)
-    batch = Batch(None, net.likelihood.simulate(x[:4] @ A.T), None, None)
-    assert Judge(HiddenRows(0)).score(net, [batch], lambda *_: x[:4]).db < -100
+    batch = Batch(None, net.likelihood.simulate(x[:4] @ A.T))
+    assert Scorer(HiddenRows(0)).score(net, [batch], lambda *_: x[:4]).db < -100
 
 
 @pytest.fixture
@@ -73,11 +73,14 @@ def test_patches_are_split_by_picture_and_measured_block_by_block(pictures):
 @pytest.mark.usefixtures("brief_reports")
 @pytest.mark.parametrize(
     ("options", "likelihood"),
-    [("--model.prior picture --data.block 4", None), ("--model.prior context --data.clipped=-2,2", ub.Clipped)],
+    [
+        ("--model.prior picture --data.block 4", None),
+        ("--model.prior context --model.context_steps 40 --data.clipped=-2,2", ub.Clipped),
+    ],
 )
 def test_the_commands_train_a_context_on_a_folder_of_pictures(options, likelihood, pictures, monkeypatch):
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.networks._FITTED_ON", 64)
-    small = "--model.layers 4 --model.context_steps 40 --training.steps 2 --training.batch_size 2"
+    monkeypatch.setattr("unfolded_bossamp.experiments.learned.first_priors._FITTED_ON", 64)
+    small = "--model.layers 4 --training.steps 2 --training.batch_size 2"
     assert run(f"train --data.signals {pictures} --data.shape 8x8 {options} {small}") == run("evaluate") == 0
     net = ub.load("runs/001")
     assert (net.linear, net.prior.is_trained, net.likelihood and type(net.likelihood)) == ("vamp", True, likelihood)

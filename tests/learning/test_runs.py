@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 import unfolded_bossamp as ub
-from tests.learning.helpers import QUICK, Seen, column, mismatched, run
+from tests.learning.helpers import QUICK, Seen, column, mismatched, quiet_trainer, run
 from tests.problems import error_db, measure
 from unfolded_bossamp.learning.advice import stage_for
 from unfolded_bossamp.operators import as_operator
@@ -70,13 +70,12 @@ def test_a_loss_of_ones_own_is_trained_on_and_picks_the_weights(A, x):
 def test_the_module_trains_under_a_users_trainer_and_loaders(kind, A, x):
     net, (y, _) = mismatched(A), measure(A, x)
     data, options = {
-        "signals": (TensorDataset(x.reshape(-1, 1, 8, 12), torch.zeros(200)), {"snr_db": 30}),
+        "signals": (TensorDataset(x.reshape(-1, 1, 8, 12), torch.zeros(200, dtype=torch.long)), {"snr_db": 30}),
         "pairs": (TensorDataset(x, y), {}),
         "measurements": (y, {"measurements_alone": True}),
     }[kind]
     before, module = error_db(net(y), x), ub.Training(net, learning_rate=0.1, **options)
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, **quiet)
+    trainer = quiet_trainer()
     trainer.fit(module, DataLoader(data, 20, shuffle=True), DataLoader(data, 128))
     assert (after := error_db(module(y), x)) < before - 3
     [scores] = trainer.test(module, DataLoader(data, 128), verbose=False)

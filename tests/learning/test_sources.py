@@ -7,10 +7,8 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import unfolded_bossamp as ub
 from tests.learning.helpers import QUICK, Interrupt, Seen, mismatched
-from unfolded_bossamp.learning.examples import SIGNALS, Form
+from unfolded_bossamp.learning.examples import SIGNALS, Reader
 from unfolded_bossamp.learning.sources import source_of
-
-FORM = Form(48, 96, 1, SIGNALS)
 
 
 class Items(IterableDataset):
@@ -31,13 +29,14 @@ class Items(IterableDataset):
         lambda x: x.reshape(-1, 1, 8, 12),
         lambda x: np.moveaxis(x.reshape(-1, 8, 12), 0, -1),
         lambda x: Items(x.reshape(-1, 8, 12)),
-        lambda x: DataLoader(TensorDataset(torch.tensor(x), torch.zeros(len(x))), batch_size=7),
+        lambda x: DataLoader(TensorDataset(torch.tensor(x), torch.arange(len(x))), batch_size=7),
         lambda x: DataLoader(x, batch_size=None),
     ],
 )
 @pytest.mark.parametrize("count", [20, 96])
 def test_each_kind_of_data_gives_its_examples_the_right_way_round(given, count, x):
-    assert_close(source_of([given(x[:count].numpy())], FORM, 0).sample(200).signals.float(), x[:count])
+    examples = source_of([given(x[:count].numpy())], Reader(SIGNALS, (48, 96)), 0).sample(200)
+    assert_close(torch.stack([example.signal for example in examples]).float(), x[:count])
 
 
 def test_a_shuffled_loader_keeps_its_sampler_never_shows_validation_and_resumes(A, x, tmp_path):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,10 +17,17 @@ _HEADINGS = {
     "nmse_db": "NMSE\ndB",
     "median_nmse_db": "median\ndB",
     "fanmse_db": "FANMSE\ndB",
+    "psnr_db": "PSNR\ndB",
+    "ssim": "SSIM",
     "iterations": "iter.",
     "parameters": "param.",
     "ms_per_signal": "ms per\nsignal",
 }
+
+# The flags that replace a run's test data.
+_OF_THE_DATA = ("signals", "measurements", "layout", "snr_db")
+
+_Rows = list[dict[str, Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,68 +62,115 @@ def parser() -> ArgumentParser:
 
 
 def run(options: Namespace) -> None:
-    from ..experiments.paper import run_sweep
-    from ..files.models import NAME_IN_A_RUN
-    from ..files.writing import check_table_format
+    from ..files.writing import check_table_format, write_table
 
     device = checked_device(options.device)
     if options.table is not None:
         check_table_format(options.table)
         check_writable(options.table, [options.signals, options.measurements])
+
+    job = _job(options)
+    if job == "sweep":
+        rows, files = _sweep(options, device)
+    elif job == "model":
+        rows, files = _model(options, device)
+    else:
+        rows, files = _benchmark(job, options, device)
+    if not rows:  # A sweep has none until all its points are done.
+        return
+    if job != "sweep":  # It prints its own summary.
+        _print_table(rows)
+    if options.table is not None:
+        write_table(options.table, rows)
+        files.append(options.table)
+    print("Wrote", *files, sep="\n  ")
+
+
+def _job(options: Namespace) -> str:
+    """One of model, sweep, speed and scale."""
     jobs = [name for name in ("speed", "scale") if options[name]]
-    jobs += ["sweep"] * any(key.partition(".")[0] == "sweep" for key in options.given)
-    changes = {
-        name: options[name] for name in ("signals", "measurements", "layout", "snr_db") if options[name] is not None
-    }
-    if len(jobs) + bool(options.model or changes) > 1:
+    if any(key.partition(".")[0] == "sweep" for key in options.given):
+        jobs.append("sweep")
+    if options.model or _changes(options):
+        jobs.append("model")
+    if len(jobs) > 1:
         raise ValueError("evaluate does one thing at a time: a model, a sweep, --speed or --scale.")
     if options.realizations is not None and jobs != ["sweep"]:
         raise ValueError("--realizations belongs to a sweep, such as --config configs/paper/gaussian_snr.yaml.")
-    if jobs == ["sweep"]:
-        sweep = Sweep(**options.sweep.as_dict())
-        if options.realizations is not None:
-            sweep = dataclasses.replace(sweep, realizations=options.realizations)
-        if rows := run_sweep(sweep, output := options.output or Path("runs/sweep"), device=device):
-            _finish(rows, [output / name for name in ("results.csv", "figure.png", "figure.pdf")], options.table)
-        return
-    if jobs:
-        from ..experiments import scaling, speed
+    return jobs[0] if jobs else "model"
 
-        rows, files = (speed if options.speed else scaling).run(options.output or Path("runs", jobs[0]), device)
-    else:
-        from ..experiments.learned import evaluation, runs
 
-        source = options.model or runs.latest_folder(NAME_IN_A_RUN)
-        name = (
-            "evaluation"
-            + "_own_signals" * bool(options.signals)
-            + "_own_measurements" * bool(options.measurements and not options.signals)
-            + (f"_{options.snr_db:g}dB" if "snr_db" in changes else "")
+def _changes(options: Namespace) -> dict[str, Any]:
+    return {name: options[name] for name in _OF_THE_DATA if options[name] is not None}
+
+
+def _sweep(options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
+    from ..experiments.paper import run_sweep
+
+    sweep = Sweep(**options.sweep.as_dict())
+    if options.realizations is not None:
+        sweep = dataclasses.replace(sweep, realizations=options.realizations)
+    output = options.output or Path("runs/sweep")
+    rows = run_sweep(sweep, output, device=device)
+    return rows, [output / name for name in ("results.csv", "figure.png", "figure.pdf")]
+
+
+def _benchmark(job: str, options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
+    from ..experiments import scaling, speed
+
+    benchmark = speed if job == "speed" else scaling
+    return benchmark.run(options.output or Path("runs", job), device)
+
+
+def _model(options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
+    from ..experiments.learned.evaluation import evaluate
+
+    source = options.model or _latest_run()
+    output = options.output or _usual_output(source, options)
+    return evaluate(source, output, _changes(options), text_options(options), device, options.recover)
+
+
+def _latest_run() -> Path:
+    """The latest that has a model. If none has, the latest that was interrupted, for which loading gives advice."""
+    from ..experiments.learned.runs import latest_folder
+    from ..files.models import CHECKPOINT_IN_A_RUN, NAME_IN_A_RUN
+
+    latest = latest_folder(NAME_IN_A_RUN, CHECKPOINT_IN_A_RUN)
+    try:
+        finished = latest_folder(NAME_IN_A_RUN)
+    except FileNotFoundError:
+        return latest
+    if not (latest / NAME_IN_A_RUN).exists():
+        warnings.warn(
+            f"The latest run, {latest}, has no model yet, so this is {finished}. To finish it: train --resume",
+            stacklevel=2,
         )
-        output = options.output or (source if source.is_dir() else source.parent) / name
-        rows, files = evaluation.evaluate(source, output, changes, text_options(options), device, options.recover)
-    _print_table(rows)
-    _finish(rows, files, options.table)
+    return finished
 
 
-def _finish(rows: list[dict[str, Any]], files: list[Path], table: Path | None) -> None:
-    from ..files.writing import write_table
+def _usual_output(source: Path, options: Namespace) -> Path:
+    """Beside the model, under a name that keeps evaluations on other data apart."""
+    name = "evaluation"
+    if options.signals:
+        name += "_own_signals"
+    elif options.measurements:
+        name += "_own_measurements"
+    if options.snr_db is not None:
+        name += f"_{options.snr_db:g}dB"
+    folder = source if source.is_dir() else source.parent
+    return folder / name
 
-    if table is not None:
-        write_table(table, rows)
-    print("Wrote", *files, *filter(None, [table]), sep="\n  ")
 
-
-def _print_table(rows: list[dict[str, Any]]) -> None:
+def _print_table(rows: _Rows) -> None:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table, names = Table(box=None, pad_edge=False), [name for name in rows[0] if name != "detail"]
+    names = [name for name in rows[0] if name != "detail"]
+    table = Table(box=None, pad_edge=False, collapse_padding=True)
     for name in names:
-        table.add_column(
-            _HEADINGS.get(name, name.replace("_", " ")), justify="left" if isinstance(rows[0][name], str) else "right"
-        )
+        heading = _HEADINGS.get(name, name.replace("_", " "))
+        table.add_column(heading, justify="left" if isinstance(rows[0][name], str) else "right")
     for row in rows:
         table.add_row(*(Text(_cell(name, row[name])) for name in names))
     Console().print(table)
@@ -125,8 +180,16 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
 
 
 def _cell(name: str, value: Any) -> str:
-    if value is None or (isinstance(value, float) and not math.isfinite(value) and name == "fanmse_db"):
+    if value is None:
         return "-"
-    if isinstance(value, float):
-        return f"{value:.1f}" if name.endswith("_db") or value >= 100 else f"{value:.3g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return str(value)
+    if name == "fanmse_db" and not math.isfinite(value):  # The truth has no zeros.
+        return "-"
+    if name == "psnr_db":
+        return f"{value:.2f}"
+    if name.endswith("_db") or value >= 100:
+        return f"{value:.1f}"
+    return f"{value:.3g}"

@@ -1,6 +1,5 @@
 """`unfolded-bossamp train`."""
 
-import dataclasses
 import os
 import shlex
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from ..experiments.learned.settings import Data, Model, Optimization, Settings
+from ..experiments.learned.settings import SHIPPED_START, Data, Model, Optimization, Settings
 from ..files.sources import split_source
 from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
 
@@ -29,19 +28,20 @@ def parser() -> ArgumentParser:
 
 def run(options: Namespace) -> None:
     from ..experiments.learned import runs
-    from ..files.models import NAME_IN_A_RUN
-    from ..learning import checkpoints
+    from ..experiments.learned.starts import with_settings_of_start
+    from ..files.models import CHECKPOINT_IN_A_RUN, NAME_IN_A_RUN
     from ..learning.runner import is_first_rank
 
-    settings = _with_absolute_paths(Settings.from_dict(options.as_dict() | {"text": text_options(options)}))
+    asked = _with_absolute_paths(Settings.from_dict(options.as_dict() | {"text": text_options(options)}))
     if options.resume:
-        folder = options.output or runs.latest_folder(checkpoints.NAME)
-        settings = runs.read_settings(folder)[0].resumed(settings, options.given)
+        folder = options.output or runs.latest_folder(CHECKPOINT_IN_A_RUN)
+        stored = _with_absolute_paths(runs.RunRecord.read(folder).settings)
+        settings = stored.resumed(asked, options.given)
     else:
         folder = options.output or runs.new_folder()
-    net = runs.train(
-        settings, folder, resume=options.resume, device=checked_device(options.device), trainer=options.trainer
-    )
+        settings = with_settings_of_start(asked, options.given)
+    device = checked_device(options.device)
+    net = runs.train(settings, folder, resume=options.resume, device=device, trainer=options.trainer)
     if is_first_rank():
         print(net)
         print(f"Wrote {folder / NAME_IN_A_RUN}")
@@ -49,25 +49,30 @@ def run(options: Namespace) -> None:
 
 
 def _with_absolute_paths(settings: Settings) -> Settings:
-    """So that the run can be evaluated from any folder."""
+    """So that the run can be resumed and evaluated from any folder."""
+    from ..experiments.learned.named_signals import NAMED
 
-    def resolved(part: Any, *names: str) -> Any:
-        values = {name: getattr(part, name) for name in names}
-        files = {name: _absolute(value, name == "signals") for name, value in values.items() if isinstance(value, str)}
-        return dataclasses.replace(part, **files)
-
-    data, model = (
-        resolved(settings.data, "signals", "measurements", "operator"),
-        resolved(settings.model, "groups", "basis"),
+    data = settings.data
+    model = settings.model
+    signals = _absolute(data.signals)
+    if data.signals not in NAMED and os.path.isdir(data.signals):
+        signals = os.path.abspath(data.signals)
+    start = model.start
+    if start is not None and start != SHIPPED_START:
+        start = os.path.abspath(os.path.expanduser(start))
+    settings = settings.with_data(
+        signals=signals, measurements=_absolute(data.measurements), operator=_absolute(data.operator)
     )
-    return dataclasses.replace(settings, data=data, model=model)
+    return settings.with_model(start=start, groups=_absolute(model.groups), basis=_absolute(model.basis))
 
 
-def _absolute(source: str, may_be_folder: bool) -> str:
-    """A bare word, such as digits or haar, is a name and stays one."""
-    from ..experiments.learned.signals import NAMED
-
-    path, name = split_source(source)
-    if not (path.suffix or os.sep in source or name or (may_be_folder and source not in NAMED and path.is_dir())):
+def _absolute(source: Any) -> Any:
+    """A file, with any variable named after it. A number, or a bare word such as digits or haar, stays as it is."""
+    if not isinstance(source, str):
         return source
-    return os.path.abspath(path) + (f":{name}" if name else "")
+    path, variable = split_source(source)
+    if variable:
+        return f"{os.path.abspath(path)}:{variable}"
+    if path.suffix or os.sep in source:
+        return os.path.abspath(path)
+    return source

@@ -1,12 +1,13 @@
 """The module that `fit` runs: it also keeps the best weights so far, and returns to them."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
-from .data import Batch
+from .batches import Batch
 from .module import Training
-from .objectives import solve_with
+from .objectives import call
 from .scoring import Score
 
 _SETBACK = 0.23  # One decibel of the loss.
@@ -17,49 +18,59 @@ class BestKeeping(Training):
 
     def __init__(self, net: nn.Module, validation: list[Batch], **options: Any) -> None:
         super().__init__(net, **options)
-        self.validation, self.scale_is_matched = validation, True
-        self.fixed_db = self.best_db = self.best_loss = 0.0
-        self.best_own: float | None = None
-        self.best: dict[str, Tensor] = {}
+        self.validation = validation
+        self.scale_is_matched = True  # fit does that itself, so that the first weights are scored before it.
+        self.fixed_db = 0.0
+        self.best_score = Score(0.0, 0.0)
+        self.best_weights: dict[str, Tensor] = {}
 
     def validate(self, net: nn.Module | None = None) -> Score:
-        return self.judge.score(self.net, self.validation, solve_with(self.net if net is None else net))
+        """The score of the network, or of another in its place."""
+        return self.scorer.score(self.net, self.validation, partial(call, self.net if net is None else net))
 
     def keep(self, score: Score) -> None:
-        (self.best_db, self.best_loss, self.best_own), self.best = score, self.weights()
-
-    def keep_if_best(self, score: Score) -> bool:
-        if is_best := score.beats(Score(self.best_db, self.best_loss, self.best_own)):
-            self.keep(score)
-        return is_best
+        self.best_score = score
+        self.best_weights = self.weights()
 
     def weights(self) -> dict[str, Tensor]:
         """A copy of all that training can change, which leaves out a fixed operator."""
-        state = self.net.state_dict(keep_vars=True)
-        changing = [name for name in state if state[name].requires_grad or name.startswith("layers.")]
-        copies = {id(state[name]): state[name].detach().cpu().clone() for name in changing}  # Layers may share some.
-        return {name: copies[id(state[name])] for name in changing}
+        copies: dict[int, Tensor] = {}  # Layers may share a tensor.
+        weights = {}
+        for name, tensor in self.net.state_dict(keep_vars=True).items():
+            if not (tensor.requires_grad or name.startswith("layers.")):
+                continue
+            if id(tensor) not in copies:
+                copies[id(tensor)] = tensor.detach().cpu().clone()
+            weights[name] = copies[id(tensor)]
+        return weights
 
     def restore_best(self) -> None:
-        self.net.load_state_dict(self.best, strict=False)
+        self.net.load_state_dict(self.best_weights, strict=False)
 
     def on_validation_epoch_end(self) -> None:
-        current = self._whole_score()
-        if (
-            not (self.trainer.sanity_checking or self.keep_if_best(current))
-            and current.loss > self.best_loss + _SETBACK
-        ):
+        score = self._whole_score()
+        if not self.trainer.sanity_checking:
+            self._keep_or_go_back(score)
+        self._log_score("validation", score)
+        self._log({f"validation/fixed_{self.scorer.objective.name}": self.fixed_db})
+
+    def on_train_end(self) -> None:
+        score = self._whole_score()  # A Trainer's option may have ended the run between validations.
+        if score.beats(self.best_score):
+            self.keep(score)
+        self.restore_best()  # Here, and not after the fit, so that a spawned process hands back the best.
+
+    def _keep_or_go_back(self, score: Score) -> None:
+        if score.beats(self.best_score):
+            self.keep(score)
+        elif score.loss > self.best_score.loss + _SETBACK:
             # Where the layers have become unstable, gradients are noise and do not lead back.
             self.restore_best()
             self.pace /= 2
-        self._log_score("validation", current)
-        self._log({f"validation/fixed_{self.judge.objective.name}": self.fixed_db})
-
-    def on_train_end(self) -> None:
-        self.keep_if_best(self._whole_score())  # A Trainer's option may have ended the run between validations.
-        self.restore_best()  # Here, and not after the fit, so that a spawned process hands back the best.
 
     def _whole_score(self) -> Score:
         """Even if the Trainer was told to run only part of the set. Every rank scores all of it, and keeps the same."""
-        sums, self._sums = self._sums, []
-        return self.judge.total(sums) if len(sums) == len(self.validation) else self.validate()
+        sums = self._sums.pop(0, [])
+        if len(sums) == len(self.validation):
+            return self.scorer.total(sums)
+        return self.validate()

@@ -11,17 +11,31 @@ from .._tensors import abs2, by_parts
 from ..likelihoods import Clipped, Likelihood
 from ..operators import Operator
 from ..operators.rows import take_rows
-from .data import Batch
+from ..recover.problem import InverseProblem
+from ..recover.splitting import split_rows
+from .batches import Batch
 
 _SPLITS = 10
+_SPLITTING = 4  # The key of the splits' random stream.
 _LEAST_FOR_A_SPLIT = 12  # Vectors of a validation batch. A smaller batch gives each vector to several splits.
 
-# From measurements, and the operator that took them unless it is the solver's own, to an estimate.
-Solve = Callable[[Tensor, Any], Tensor]
+# From a batch that holds its measurements to the estimates.
+Solve = Callable[[Batch], Tensor]
 
 
-class Outcome(NamedTuple):
-    """Problems on the first axis. `energy` is what each one's squared error is divided by."""
+def call(solver: Callable[..., Any], batch: Batch) -> Any:
+    """A network or its `solve`, on a batch's measurements, with any operator and noise variance of the batch's own."""
+    y = batch.measured(None)
+    arguments = (y,) if batch.operator is None else (y, batch.operator)
+    options = {} if batch.noise_variance is None else {"noise_variance": batch.noise_variance}
+    answer = solver(*arguments, **options)
+    if isinstance(answer, Tensor):  # With a deepinv physics it has the shape of an image.
+        return answer.flatten(y.ndim - 1)
+    return answer
+
+
+class Comparison(NamedTuple):
+    """Problems are on the first axis. `energy` is what each one's squared error is divided by."""
 
     estimate: Tensor
     target: Tensor
@@ -31,7 +45,7 @@ class Outcome(NamedTuple):
 class Objective(Protocol):
     name: str  # Of its error in decibels, for logs and tables.
 
-    def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
+    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Comparison]:
         """What to compare at this `turn` of training, or without one for a score."""
         ...
 
@@ -39,13 +53,9 @@ class Objective(Protocol):
 class Supervised:
     name = "nmse_db"
 
-    def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
-        signals: Any = batch.signals
-        told = {}
-        if getattr(net, "linear", None) == "proximal" and net.noise_variance is None:
-            told["noise_variance"] = batch.noise_variance(net.operator)
-        estimate = solve(batch.recorded(net).measured(None), batch.matrix, **told)
-        yield Outcome(estimate, signals, abs2(signals).flatten(1).sum(1))
+    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Comparison]:
+        signals = batch.known
+        yield Comparison(solve(batch.recorded(net)), signals, _sum_of_each(abs2(signals)))
 
 
 class _Split(NamedTuple):
@@ -55,55 +65,94 @@ class _Split(NamedTuple):
 
 
 class HiddenRows:
-    """Solve without a tenth of the rows, and predict those. The splits are fixed, and hide each row once."""
+    """Solve without a tenth of the rows, and predict those. Each operator has ten fixed splits."""
 
     name = "held_out_db"
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
-        self._made: tuple[Any, list[_Split]] = (None, [])
+        self._splits: dict[int, _Split] = {}
+        self._splits_are_for: Any = None
 
-    def outcomes(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Outcome]:
-        y, operator = batch.recorded(net).measured(None), net.operator
-        splits = self._splits(operator, y.device)
+    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Comparison]:
+        batch = batch.recorded(net)
+        rows = batch.operator_or(net.operator).shape[0]
+        if rows < 2:
+            raise ValueError("Learning from measurements alone hides some rows, so it needs two or more.")
+        splits = min(rows, _SPLITS)
         if turn is not None:
-            splits = [splits[turn % len(splits)]]
-        stride = max(1, min(len(splits), len(y), y[..., 0].numel() // _LEAST_FOR_A_SPLIT))
-        for index, (kept, hidden, fewer) in enumerate(splits):
-            some = y[index % stride :: stride]
-            prediction = operator(solve(some[..., kept], fewer))
-            target, taken = _plain_values(some, net.likelihood), ~some.isnan()
-            # A few rows may be near zero by chance, so the scale is that of the whole vector.
-            power = abs2(target * taken).flatten(1).sum(1) / taken.flatten(1).sum(1).clamp(min=1)
-            if isinstance(net.likelihood, Clipped):
-                target = _uncensored(target, prediction.detach(), net.likelihood)
-            energy = power * taken[..., hidden].flatten(1).sum(1)
-            yield Outcome((prediction * taken)[..., hidden], (target * taken)[..., hidden], energy)
+            yield self._comparison(solve, net, batch, turn % splits)
+            return
 
-    def _splits(self, operator: Operator, device: torch.device) -> list[_Split]:
-        if self._made[0] != (key := (operator, device, operator.dtype)):
-            if (m := operator.shape[0]) < 2:
-                raise ValueError("Learning from measurements alone hides some rows, so it needs two or more.")
-            with torch.inference_mode(False):
-                part = (torch.randperm(m, generator=stream(self.seed, 4)) % _SPLITS).to(device)
-                rows = [[(part != k).nonzero()[:, 0], (part == k).nonzero()[:, 0]] for k in range(min(m, _SPLITS))]
-                self._made = key, [_Split(kept, hidden, take_rows(operator, kept)) for kept, hidden in rows]
-        return self._made[1]
+        # A large batch is dealt out among the splits, so that a score costs about one solve for each vector.
+        vectors = batch.known[..., 0].numel()
+        hands = min(splits, len(batch.known), max(1, vectors // _LEAST_FOR_A_SPLIT))
+        if batch.has_operator_for_each:
+            hands = 1
+        for index in range(splits):
+            yield self._comparison(solve, net, batch.take(slice(index % hands, None, hands)), index)
+
+    def _comparison(self, solve: Solve, net: Any, batch: Batch, index: int) -> Comparison:
+        operator = batch.operator_or(net.operator)
+        y = batch.measured(operator)
+        kept, hidden, fewer_rows = self._split(net, operator, y, index)
+        prediction = operator(solve(batch._replace(measurements=y[..., kept], operator=fewer_rows)))
+        target = _plain_values(y, net.likelihood)
+        taken = ~y.isnan()
+
+        # A few rows may be near zero by chance, so the scale is that of the whole vector.
+        power = _sum_of_each(abs2(target * taken)) / _sum_of_each(taken).clamp(min=1)
+        energy = power * _sum_of_each(taken[..., hidden])
+        if isinstance(net.likelihood, Clipped):
+            target = _uncensored(target, prediction.detach(), net.likelihood)
+        return Comparison((prediction * taken)[..., hidden], (target * taken)[..., hidden], energy)
+
+    def _split(self, net: Any, operator: Operator, y: Tensor, index: int) -> _Split:
+        """The splits of the latest operator are kept."""
+        key = (operator, y.device, operator.dtype)
+        if self._splits_are_for != key:
+            self._splits_are_for = key
+            self._splits = {}
+        if index not in self._splits:
+            # Runs of a solver's own operator were stored with the partition, and resume only with it.
+            may_be_stored = operator is net.operator and net.linear != "proximal"
+            split = _part_of_partition if may_be_stored else _split_as_recover_does
+            with torch.inference_mode(False), torch.no_grad():
+                self._splits[index] = split(operator, y, self.seed, index)
+        return self._splits[index]
+
+
+def _part_of_partition(operator: Operator, y: Tensor, seed: int, index: int) -> _Split:
+    """The ten splits hide each row once."""
+    order = torch.randperm(operator.shape[0], generator=stream(seed, _SPLITTING))
+    is_hidden = (order % _SPLITS == index).to(y.device)
+    kept = (~is_hidden).nonzero()[:, 0]
+    return _Split(kept, is_hidden.nonzero()[:, 0], take_rows(operator, kept))
+
+
+def _split_as_recover_does(operator: Operator, y: Tensor, seed: int, index: int) -> _Split:
+    """It never hides a picture's lowest frequencies, hides conjugate rows together, and keeps a block camera one."""
+    split = split_rows(InverseProblem(operator, y, grid=operator.grid), 1 / _SPLITS, seed * _SPLITS + index)
+    return _Split((~split.held).nonzero()[:, 0], split.held.nonzero()[:, 0], split.kept.operator)
+
+
+def _sum_of_each(values: Tensor) -> Tensor:
+    """Over all axes of each problem."""
+    return values.flatten(1).sum(1)
 
 
 def _plain_values(y: Tensor, likelihood: Likelihood | None) -> Tensor:
     """What an instrument's readings stand for: the middle of a cell, or a tamed outlier. Gaps become finite."""
-    return y if likelihood is None else by_parts(likelihood.typical, y.masked_fill(y.isnan(), 0))
+    if likelihood is None:
+        return y
+    return by_parts(likelihood.typical, y.masked_fill(y.isnan(), 0))
 
 
 def _uncensored(y: Tensor, prediction: Tensor, clipped: Clipped) -> Tensor:
     """A prediction beyond a limit is right wherever the reading is at that limit."""
     if y.is_complex():
-        return torch.complex(
-            _uncensored(y.real, prediction.real, clipped), _uncensored(y.imag, prediction.imag, clipped)
-        )
-    return torch.where(torch.isclose(clipped.simulate(prediction.real), y, atol=0), prediction.real, y)
-
-
-def solve_with(net: Any) -> Solve:
-    return lambda y, operator, **told: net(y, **told) if operator is None else net(y, operator, **told)
+        real = _uncensored(y.real, prediction.real, clipped)
+        imaginary = _uncensored(y.imag, prediction.imag, clipped)
+        return torch.complex(real, imaginary)
+    gives_the_reading = torch.isclose(clipped.simulate(prediction.real), y, atol=0)
+    return torch.where(gives_the_reading, prediction.real, y)

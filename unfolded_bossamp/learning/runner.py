@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
@@ -16,11 +18,12 @@ from .._checks import did_you_mean
 from ..files.atomic import check_folder
 from ..files.models import NAME_IN_A_RUN
 from . import checkpoints
+from .checkpoints import RunCheckpoint, StoppedRun
 from .data import SignalData
 from .keeping import BestKeeping
-from .reporting import LearnedValues, StepProgress
 
 _OTHER_NAMES = {"lr": "learning_rate", "epochs": "steps"}
+_LOG_EVERY = 5  # Steps.
 
 # What Lightning says of choices that are deliberate here.
 _NOISE = (
@@ -41,8 +44,9 @@ def is_first_rank() -> bool:
 
 
 def check_trainer_options(options: dict[str, Any], own: Iterable[str]) -> None:
+    known = list(inspect.signature(Trainer).parameters)
     for name in options:
-        if name not in (known := list(inspect.signature(Trainer).parameters)):
+        if name not in known:
             hint = did_you_mean(_OTHER_NAMES.get(name, name), [*own, *known])
             raise TypeError(f"{name!r} is an option neither of fit nor of Lightning's Trainer.{hint}")
 
@@ -60,29 +64,56 @@ def claim_folder(output: Path, resume: bool) -> None:
     check_folder(output)
 
 
-def run(
-    module: BestKeeping,
-    data: SignalData,
-    output: Path | None,
-    stopped: checkpoints.Stopped | None,
-    progress: bool,
-    options: dict[str, Any],
-) -> None:
-    device = next(module.parameters()).device
+def callbacks_in(options: dict[str, Any]) -> list[Callback]:
+    """Those among a Trainer's options, where one may stand alone."""
     given = options.get("callbacks") or []
-    callbacks = [*(given if isinstance(given, list | tuple) else [given]), LearnedValues()]
-    if progress and "enable_progress_bar" not in options:
-        callbacks.append(StepProgress(data.steps))
-    checkpoint = None if output is None else checkpoints.RunCheckpoint(output / checkpoints.NAME, {})
-    callbacks += [checkpoint] if checkpoint else []
-    data.resumed_at = (stopped.epochs, stopped.steps) if stopped else (0, 0)
-    defaults = {
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def run(
+    module: BestKeeping, data: SignalData, output: Path | None, stopped: StoppedRun | None, options: dict[str, Any]
+) -> None:
+    """Train, or go on from where a run `stopped`. The user's `options` for the Trainer replace the defaults."""
+    device = next(module.parameters()).device
+    callbacks = callbacks_in(options)
+    checkpoint = None
+    if output is not None:
+        checkpoint = RunCheckpoint(output / checkpoints.NAME)
+        callbacks.append(checkpoint)
+    if stopped:
+        data.first_epoch = stopped.epochs
+        data.first_step = stopped.steps
+
+    with _quietly():
+        defaults = _defaults(data, output, device, callbacks)
+        if "accelerator" in options:
+            defaults["devices"] = 1
+        trainer = Trainer(**defaults | options | {"callbacks": callbacks})
+        if checkpoint:
+            checkpoint.settings = checkpoints.run_settings(module, data, trainer.world_size)
+        if checkpoint and stopped:
+            stopped.check(checkpoint.settings)
+            stopped.restore_progress(module)
+        if stopped and stopped.steps == data.steps:
+            module.restore_best()
+            return
+        try:
+            _fit(trainer, module, data, stopped)
+        finally:
+            module.net.to(device).zero_grad()
+
+
+def _defaults(data: SignalData, output: Path | None, device: torch.device, callbacks: list[Callback]) -> dict[str, Any]:
+    logger: Any = False
+    if output is not None:
+        logger = TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False)
+    return {
         "accelerator": device.type,
-        "devices": [device.index] if device.index is not None and "accelerator" not in options else 1,
+        "devices": 1 if device.index is None else [device.index],
         "max_epochs": data.epochs,
-        "logger": output is not None and TensorBoardLogger(output, "tensorboard", version="", default_hp_metric=False),
-        "log_every_n_steps": 5,
-        "enable_checkpointing": any(isinstance(callback, checkpoints.Checkpoint) for callback in callbacks),
+        "logger": logger,
+        "log_every_n_steps": _LOG_EVERY,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
@@ -90,48 +121,20 @@ def run(
         "use_distributed_sampler": False,
         "inference_mode": False,
     }
-    with _quietly():
-        trainer = Trainer(**{**defaults, **options, "callbacks": callbacks})
-        if checkpoint:
-            checkpoint.settings = _settings(module, data, trainer.world_size)
-            if stopped:
-                stopped.check(checkpoint.settings)
-                vars(module).update(stopped.progress)
-                if stopped.steps == data.steps:
-                    return module.restore_best()
-        module.strict_loading = False  # The checkpoint leaves out a fixed operator.
-        try:
-            trainer.fit(module, data, ckpt_path=stopped.path if stopped else None, weights_only=True)
-        except SystemExit:
-            if trainer.interrupted and not trainer.received_sigterm:  # Lightning turns Ctrl-C into an exit.
-                raise KeyboardInterrupt from None
-            raise
-        finally:
-            if trainer.interrupted:
-                module.restore_best()
-            module.net.to(device).zero_grad()
 
 
-def _settings(module: BestKeeping, data: SignalData, ranks: int) -> dict[str, Any]:
-    return {
-        "steps": data.steps,
-        "validate_every": data.validate_every,
-        "batch_size": data.batch_size,
-        "seed": data.seed,
-        "snr_db": data.measuring.snr_db,
-        "learning_rate": module.learning_rate,
-        "the number of processes": ranks,
-        f"the {module.roles[0]}": [batch.energy() for batch in data.validation[:4]],
-        "the loss": module.judge.loss and getattr(module.judge.loss, "__name__", type(module.judge.loss).__name__),
-        "the operator": _size_of(getattr(module.net, "operator", None)),
-        "the network": [(name, tuple(value.shape)) for name, value in module.net.named_parameters()],
-        "the solver or its operator": 10 ** (min(module.fixed_db, 300) / 10) if hasattr(module.net, "prior") else None,
-    }
-
-
-def _size_of(operator: Any) -> float | None:
-    fixed = operator is not None and not any(tensor.requires_grad for tensor in operator.held_tensors())
-    return float(operator.column_energy().cpu().double().sum()) if fixed else None
+def _fit(trainer: Trainer, module: BestKeeping, data: SignalData, stopped: StoppedRun | None) -> None:
+    """An interrupted run leaves the network with its best weights."""
+    module.strict_loading = False  # The checkpoint's state dict leaves out a fixed operator.
+    try:
+        trainer.fit(module, data, ckpt_path=stopped.path if stopped else None, weights_only=True)
+    except SystemExit:
+        if trainer.interrupted and not trainer.received_sigterm:  # Lightning turns Ctrl-C into an exit.
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if trainer.interrupted:
+            module.restore_best()
 
 
 @contextmanager

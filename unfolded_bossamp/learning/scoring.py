@@ -1,118 +1,102 @@
-"""How well a network does on batches, and what it is compared with."""
+"""How well a network does on batches: the loss of a step, and the score of a whole set."""
 
-import copy
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._tensors import abs2
-from .._values import Value
 from ..metrics import db
-from ..priors import Prior
-from ..solver import BOSSAMP
-from ..structures import Neighborhood
-from .data import Batch
-from .objectives import Objective, Outcome, Solve, solve_with
+from .batches import Batch
+from .modes import evaluating
+from .objectives import Comparison, Objective, Solve, call
 
 _LEAST_NMSE = 1e-10  # A perfect recovery would otherwise have a loss of minus infinity.
-
+_LEAST_MEAN_NMSE = 1e-30
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Score(NamedTuple):
-    """The mean normalized error, the mean of its logarithm, and the user's own loss. Infinite where not finite."""
+    """Each number is infinite where it would be NaN."""
 
-    db: float
-    loss: float
-    own: float | None = None
+    db: float  # The mean normalized error.
+    loss: float  # The mean of its logarithm.
+    own: float | None = None  # The user's own loss.
 
     def beats(self, other: "Score") -> bool:
-        return self.db < other.db if self.own is None or other.own is None else self.own < other.own
+        if self.own is None or other.own is None:
+            return self.db < other.db
+        return self.own < other.own
 
 
-class Judge(NamedTuple):
+class Scorer(NamedTuple):
     """An objective, and the user's loss on it if there is one."""
 
     objective: Objective
     loss: Loss | None = None
 
-    def training_loss(self, net: Any, batch: Batch, turn: int) -> Tensor:
-        [outcome] = self.objective.outcomes(solve_with(net), net, batch, turn)
+    @property
+    def loss_name(self) -> str | None:
+        if self.loss is None:
+            return None
+        return getattr(self.loss, "__name__", type(self.loss).__name__)
+
+    def training_loss(self, net: Any, batches: list[Batch], turn: int) -> Tensor:
+        """The mean over the examples of one step."""
+        comparisons: list[Comparison] = []
+        for batch in batches:
+            comparisons += self.objective.comparisons(partial(call, net), net, batch, turn)
         if self.loss is not None:
-            return self._own(outcome)
-        _, logarithms, count = _error_sums(outcome)
+            total = sum(len(each.energy) for each in comparisons)
+            shares = [self._own_loss(each) * (len(each.energy) / total) for each in comparisons]
+            return torch.stack(shares).sum()
+        _, logarithms, count = torch.stack([_error_sums(each) for each in comparisons]).sum(0)
         return logarithms / count.clamp(min=1)
 
     def sums(self, net: Any, batch: Batch, solve: Solve | None = None) -> Tensor:
-        """A batch's share of a score. `solve` takes the place of the network."""
+        """A batch's share of a score, which `total` adds up. `solve` takes the place of the network."""
         rows = []
-        for outcome in self.objective.outcomes(solve or solve_with(net), net, batch):
-            errors, logarithms, count = _error_sums(outcome)
-            rows.append(torch.stack([errors, logarithms, count * self._own(outcome).to(count), count]))
+        for comparison in self.objective.comparisons(solve or partial(call, net), net, batch):
+            errors, logarithms, count = _error_sums(comparison)
+            own = count * self._own_loss(comparison).to(count)
+            rows.append(torch.stack([errors, logarithms, own, count]))
         return torch.stack(rows).sum(0)
 
     def total(self, sums: list[Tensor]) -> Score:
         errors, logarithms, own, count = torch.stack(sums).cpu().sum(0)
-        means = torch.stack([db((errors / count).clamp(min=1e-30)), logarithms / count, own / count])
-        return Score(*means.nan_to_num(torch.inf, torch.inf).tolist()[: 2 if self.loss is None else 3])
+        error_db = db((errors / count).clamp(min=_LEAST_MEAN_NMSE))
+        means = torch.stack([error_db, logarithms / count, own / count])
+        score = Score(*means.nan_to_num(torch.inf, torch.inf).tolist())
+        return score._replace(own=None) if self.loss is None else score
 
     @torch.no_grad()
     def score(self, net: Any, batches: Iterable[Batch], solve: Solve | None = None) -> Score:
-        device = next(net.buffers()).device
-        return self.total([self.sums(net, batch.to(device), solve) for batch in batches])
+        device = device_of(net)
+        with evaluating(net):
+            return self.total([self.sums(net, batch.to(device), solve) for batch in batches])
 
-    def _own(self, outcome: Outcome) -> Tensor:
+    def _own_loss(self, comparison: Comparison) -> Tensor:
         if self.loss is None:
-            return outcome.energy.new_zeros(())
-        value = self.loss(outcome.estimate, outcome.target)
+            return comparison.energy.new_zeros(())
+        value = self.loss(comparison.estimate, comparison.target)
         if not isinstance(value, Tensor) or value.is_complex():
             raise TypeError(f"loss must return a real tensor, not {getattr(value, 'dtype', type(value).__name__)}.")
         return value.mean()
 
 
-def _error_sums(outcome: Outcome) -> tuple[Tensor, Tensor, Tensor]:
-    """The sums of the normalized errors and of their logarithms, and their count: an all-zero target has none."""
-    counted = outcome.energy > 0
+def device_of(net: nn.Module) -> torch.device:
+    return next(net.buffers()).device
+
+
+def _error_sums(comparison: Comparison) -> Tensor:
+    """The sums of the normalized errors and of their logarithms, and their count. An all-zero target has none."""
+    counted = comparison.energy > 0
     # Dividing before squaring keeps the gradient in range at any scale of the data.
-    size = torch.where(counted, outcome.energy, 1.0).sqrt().unsqueeze(1)
-    errors = abs2((outcome.estimate - outcome.target).flatten(1) / size).sum(1) * counted
-    return errors.sum(), ((errors + _LEAST_NMSE).log() * counted).sum(), counted.sum().to(errors.dtype)
-
-
-def untrained(net: BOSSAMP) -> BOSSAMP:
-    """The fixed solver that `net` was unfolded from, at the same depth."""
-    fixed = net.unfold(1, ())
-    for module in fixed.layers.modules():
-        if isinstance(module, Value):
-            module.forget()
-        elif isinstance(module, Neighborhood):
-            module.reset_kernel()
-    fixed.learned, fixed.max_iter, fixed.activation_checkpointing = (), net.max_iter, False
-    fixed.layers.requires_grad_(False)
-    return fixed
-
-
-@torch.no_grad()
-def match_scale(net: Any, batch: Batch, judge: Judge) -> None:
-    """Rescale a learned prior to the power of these signals, if that lowers the error.
-
-    Gradient steps would take hundreds of iterations to cross the same orders of magnitude.
-    """
-    if not isinstance(net, BOSSAMP) or not isinstance(net.prior, Prior):
-        return
-    if "prior" not in net.learned or "prior" in net.tune or net.normalize:
-        return
-    batch = batch.to(next(net.buffers()).device)
-    mean, variance = net.prior.entry_moments(*net.prior.parameters_at(batch.dtype))
-    factor = (batch.signal_power(net.operator) / float((abs2(mean) + variance).mean())) ** 0.5
-    if factor == 0 or 0.5 < factor < 2:
-        return
-    before, saved = judge.score(net, [batch]), copy.deepcopy(net.layers.state_dict())
-    for value in net.layers.modules():
-        if isinstance(value, Value):
-            value.rescale(factor)
-    if not judge.score(net, [batch]).beats(before):
-        net.layers.load_state_dict(saved)
+    size = torch.where(counted, comparison.energy, 1.0).sqrt().unsqueeze(1)
+    misses = (comparison.estimate - comparison.target).flatten(1) / size
+    errors = abs2(misses).sum(1) * counted
+    logarithms = (errors + _LEAST_NMSE).log() * counted
+    return torch.stack([errors.sum(), logarithms.sum(), counted.sum().to(errors.dtype)])

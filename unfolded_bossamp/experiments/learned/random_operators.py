@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..._checks import check_choice, check_number, seeded
-from ...learning.data import Acquisition, snr_range
+from ...learning.measuring import Acquisition, snr_range
 from ...operators import Blocks, Blur, Dense, Mask, MaskedFourier, Operator
 from ...operators.composed import Stacked
 
@@ -37,8 +37,13 @@ class Kind:
         kind = Kind(**entry)
         if not check_number(kind.share, "share") > 0:
             raise ValueError(f"The share of an operator must be positive, not {kind.share}.")
-        if not 0 < np.min(kind.rate) <= np.max(kind.rate) <= 1:
+        rates = [check_number(rate, "rate") for rate in np.ravel(np.array(kind.rate, object))]
+        if len(rates) not in (1, 2) or not 0 < rates[0] <= rates[-1] <= 1:
             raise ValueError(f"rate is a number or a range [low, high] above 0 and up to 1, not {kind.rate}.")
+        if kind.kind == "identity" and "rate" in entry:
+            raise ValueError("The identity measures every entry. Leave out its rate, or use the kind pixels.")
+        if kind.snr_db is not None:
+            snr_range(kind.snr_db)
         return kind
 
 
@@ -49,8 +54,14 @@ class RandomOperators:
         self.kinds = [Kind.of(entry) for entry in entries]
         self.shape = shape
         for kind in self.kinds:
-            if kind.kind in _OF_PICTURES and len(shape) != 2:
+            if kind.kind in ("frequencies", "blur") and len(shape) != 2:
                 raise ValueError(f"Operators of kind {kind.kind} need gray pictures: give data.shape as [H, W].")
+            if kind.kind == "blocks" and len(shape) < 2:
+                raise ValueError("Operators of kind blocks need pictures: give data.shape as [H, W] or [H, W, 3].")
+
+    @property
+    def names(self) -> set[str]:
+        return {kind.kind for kind in self.kinds}
 
     def __call__(self, generator: torch.Generator) -> Acquisition:
         random = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
@@ -129,4 +140,3 @@ DRAWS: dict[str, Callable[[Shape, float, np.random.Generator], Operator]] = {
     "blur": _blur,
     "identity": _identity,
 }
-_OF_PICTURES = ("blocks", "frequencies", "blur")

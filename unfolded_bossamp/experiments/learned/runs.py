@@ -3,8 +3,6 @@
 import dataclasses
 import math
 import shutil
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +11,52 @@ from lightning import Callback
 from ...files.models import NAME_IN_A_RUN, save
 from ...learning import checkpoints
 from ...learning.fit import fit
-from ...learning.runner import claim_folder, is_first_rank
+from ...learning.runner import callbacks_in, claim_folder, is_first_rank
 from ..records import read_record, write_record
-from .networks import make_network, with_choices
+from .networks import new_network, with_choices
 from .settings import Settings
+from .starts import load_start, network_from_start, task_for_start
 from .tasks import Task, make_task
 
-FORMAT = 2
-_RECORD, _ROOT = "run.json", Path("runs")
+FORMAT = 3
+RECORD = "run.json"
+_ROOT = Path("runs")
+_ROUNDING = 1e-4  # By which the test set's energy may differ from one machine to the next.
+
+
+@dataclasses.dataclass(frozen=True)
+class RunRecord:
+    """What run.json holds."""
+
+    settings: Settings
+    test_energy: float  # A fingerprint of the test signals.
+    is_finished: bool = False  # Whether the folder's model is that of these settings.
+
+    @staticmethod
+    def read(folder: Path) -> "RunRecord":
+        stored = read_record(folder / RECORD, FORMAT, f"Is {folder} a folder that train wrote?")
+        try:
+            settings = Settings.from_dict(stored["settings"])
+            return RunRecord(settings, float(stored["test_energy"]), stored.get("finished", True))
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{folder / RECORD} is damaged: {error}") from error
+
+    def write(self, folder: Path) -> None:
+        if is_first_rank():
+            settings = dataclasses.asdict(self.settings)
+            write_record(
+                folder / RECORD, FORMAT, settings=settings, test_energy=self.test_energy, finished=self.is_finished
+            )
+
+    def check_same_split(self, task: Task) -> None:
+        if callable(task.signals.test.signals):
+            return
+        if not math.isclose(_test_energy(task), self.test_energy, rel_tol=_ROUNDING):
+            role = "measurements" if task.signals.test.signals is None else "signals"
+            raise ValueError(
+                f"The {role} have changed since training, so the held-out ones are no longer known. "
+                f"Pass a file of test {role} with --{role}."
+            )
 
 
 def new_folder() -> Path:
@@ -28,10 +64,11 @@ def new_folder() -> Path:
     return _ROOT / f"{max(numbers, default=0) + 1:03d}"
 
 
-def latest_folder(holding: str) -> Path:
-    found = list(_ROOT.glob(f"*/{holding}"))
+def latest_folder(*holding: str) -> Path:
+    """That in which one of the named files was written last."""
+    found = [path for name in holding for path in _ROOT.glob(f"*/{name}")]
     if not found:
-        raise FileNotFoundError(f"No folder in {_ROOT}/ holds a {holding}. Train first, or name the run's folder.")
+        raise FileNotFoundError(f"No folder in {_ROOT}/ holds a {holding[0]}. Train first, or name the run's folder.")
     return max(found, key=lambda path: path.stat().st_mtime).parent
 
 
@@ -49,64 +86,50 @@ def train(settings: Settings, folder: Path, *, resume: bool, device: str, traine
 
 def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer: dict[str, Any]) -> Any:
     settings.data.check()
-    settings.model.check()
-    task = make_task(settings)
-    settings = with_choices(settings, task)
-    net = make_network(settings, task).to(device)
-    record = partial(_write_settings, folder, settings, _test_energy(task))
-    if not resume:
-        record()
-    training, validation = task.signals.training, task.signals.validation
+    net: Any
+    if settings.model.start is None:
+        settings.model.check()
+        task = make_task(settings)
+        settings = with_choices(settings, task)
+        net = new_network(settings, task)
+    else:
+        start = load_start(settings.model.start)
+        task = task_for_start(settings, start)
+        net = network_from_start(start, settings.model, task)
+
+    record = RunRecord(settings, _test_energy(task))
+    callbacks = [*callbacks_in(trainer), _RecordAtStart(record, folder)]
+    training = task.signals.training
     fit(
-        net,
+        net.to(device),
         training.signals,
         measurements=training.measurements,
+        operator=training.operators,
         snr_db=None if task.is_alone else task.snr_db,
-        validation=tuple(validation),
+        validation=tuple(task.signals.validation),
         matrices=task.matrices,
+        shape=task.signals.shape,
         seed=settings.seed,
         output=folder,
         resume=resume,
         **dataclasses.asdict(settings.training),
-        callbacks=[*trainer.get("callbacks", ()), _Starting(record)] if resume else trainer.get("callbacks"),
-        **{name: value for name, value in trainer.items() if name != "callbacks"},
+        **trainer | {"callbacks": callbacks},
     )
     if is_first_rank():
         save(net, folder / NAME_IN_A_RUN)
+    dataclasses.replace(record, is_finished=True).write(folder)
     return net
 
 
-class _Starting(Callback):
+class _RecordAtStart(Callback):
     """A run that is extended records its new length only once its checkpoint has been accepted."""
 
-    def __init__(self, record: Callable[[], None]) -> None:
+    def __init__(self, record: RunRecord, folder: Path) -> None:
         self.record = record
+        self.folder = folder
 
     def on_train_start(self, *_: Any) -> None:
-        self.record()
-
-
-def _write_settings(folder: Path, settings: Settings, test_energy: float) -> None:
-    if is_first_rank():
-        write_record(folder / _RECORD, FORMAT, settings=dataclasses.asdict(settings), test_energy=test_energy)
-
-
-def read_settings(folder: Path) -> tuple[Settings, float]:
-    """A run's settings, and the fingerprint of its test signals."""
-    record = read_record(folder / _RECORD, FORMAT, f"Is {folder} a folder that train wrote?")
-    try:
-        return Settings.from_dict(record["settings"]), float(record["test_energy"])
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"{folder / _RECORD} is damaged: {error}") from error
-
-
-def check_same_split(task: Task, test_energy: float) -> None:
-    if not callable(task.signals.test.signals) and not math.isclose(_test_energy(task), test_energy, rel_tol=1e-4):
-        role = "measurements" if task.signals.test.signals is None else "signals"
-        raise ValueError(
-            f"The {role} have changed since training, so the held-out ones are no longer known. "
-            f"Pass a file of test {role} with --{role}."
-        )
+        self.record.write(self.folder)
 
 
 def _test_energy(task: Task) -> float:

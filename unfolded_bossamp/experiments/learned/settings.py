@@ -1,12 +1,23 @@
 """What `train` can be told. The defaults make the mismatch problem."""
 
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
+
+from ..._arguments import check_choices
+
+# The name under which model.start takes the picture network that ships with the package.
+SHIPPED_START = "picture"
+
+LEARNED_IN_LAYERS = ("damping", "prior", "noise", "structure")
+LEARNED_MATRICES = ("operator", "basis")
 
 _SYNTHETIC = ("n", "group_size", "density", "exact_count", "blocks")
 _INSTRUMENTS = ("quantized", "clipped", "missing", "outliers")
 _OF_SPARSE_PRIORS = ("density", "variance", "per_entry", "groups", "neighborhood", "basis")
+_NOT_OF_CONVOLUTIONAL = (*_OF_SPARSE_PRIORS, "channels", "context_steps", "joint", "decorrelate", "schedule")
+_OF_ONE_OPERATOR = ("operator", "rows", "block", "new_matrices")
 
 
 @dataclass
@@ -17,13 +28,15 @@ class Data:
         signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg, photographs
             and mosaics.
         measurements: A file of recorded measurements: one for each signal, or alone. Without it they are simulated.
-        operator: A file with the matrix. Without it the matrix is Gaussian, with unit columns.
+        operator: A file with the matrix, or with a stack (count, M, N) of one for each signal. Without it the matrix
+            is Gaussian, with unit columns.
         rows: The Gaussian matrix's number of measurements; by default the named problem's, or half the signal's length.
         new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
         operators: Draw an operator for each batch from this list. An entry has a kind (gaussian, blocks, frequencies,
             pixels, blur or identity), and may have a share, a rate and an snr_db; the last two may be ranges.
         snr_db: The simulated signal-to-noise ratio, or a range [low, high]; by default the named problem's, or 30.
-        shape: An image's sides, such as [28, 28]. From a folder of pictures, random patches of this shape are cut.
+        shape: An image's sides, such as [28, 28]. From a folder of pictures, random patches of this shape are cut:
+            gray ones, or with [H, W, 3] in color.
         block: A block's side, or its two sides. The matrix then measures each block of the image on its own.
         quantized: The instrument tells only between which of these thresholds a value lies.
         clipped: The instrument saturates at these limits, [low, high].
@@ -66,21 +79,38 @@ class Data:
         """Recorded measurements cannot be those of the default problem, so with it they stand alone."""
         return self.measurements is None or self.signals != Data.signals
 
+    @property
+    def describes_operator(self) -> bool:
+        return bool(changed_fields(self, (*_OF_ONE_OPERATOR, "operators")))
+
     def check(self) -> None:
         """Refuse settings that would be passed over."""
+        self._check_operator()
+        instruments = changed_fields(self, _INSTRUMENTS)
+        if len(instruments) > 1:
+            raise ValueError(f"There is one instrument. Give data.{instruments[0]} or data.{instruments[1]}, not both.")
+        if self.clipped is not None and len(self.clipped) != 2:
+            raise ValueError(f"data.clipped takes two limits, [low, high], not {self.clipped}.")
+        synthetic = changed_fields(self, _SYNTHETIC)
+        if synthetic and self.signals not in ("synthetic", "mismatch"):
+            raise ValueError(f"data.{synthetic[0]} describes synthetic signals, not {self.signals}. Leave it out.")
+
+    def _check_operator(self) -> None:
         if self.operator is not None and (self.rows is not None or self.new_matrices):
             raise ValueError("rows and new_matrices describe a Gaussian matrix. Leave them out, or the operator.")
         if self.new_matrices and not self.examples:
             raise ValueError("Without examples the measurements are taken once, by one matrix. Leave out new_matrices.")
         if self.new_matrices and self.block:
             raise ValueError("Blocks are measured by one matrix. Leave out new_matrices, or block.")
-        if len(named := [name for name in _INSTRUMENTS if getattr(self, name) is not None]) > 1:
-            raise ValueError(f"There is one instrument. Give data.{named[0]} or data.{named[1]}, not both.")
-        if self.clipped is not None and len(self.clipped) != 2:
-            raise ValueError(f"data.clipped takes two limits, [low, high], not {self.clipped}.")
-        changed = [name for name in _SYNTHETIC if getattr(self, name) != getattr(Data, name)]
-        if changed and self.signals not in ("synthetic", "mismatch"):
-            raise ValueError(f"data.{changed[0]} describes synthetic signals, not {self.signals}. Leave it out.")
+        if self.operators is None:
+            return
+        if not self.operators:
+            raise ValueError("data.operators is empty. Give it an entry such as {kind: gaussian}, or leave it out.")
+        if others := changed_fields(self, (*_OF_ONE_OPERATOR, "measurements", "examples")):
+            raise ValueError(
+                f"data.operators draws a new operator for each batch, and simulates its measurements. "
+                f"Leave out data.{others[0]}, or data.operators."
+            )
 
 
 @dataclass
@@ -89,10 +119,13 @@ class Model:
 
     Args:
         kind: The unfolded solver, or the rival with learned matrices.
-        start: A model or a run's folder to go on from. Its layers are spread evenly over the new depth.
-        layers: The depth.
-        learn: What each layer learns, out of damping, prior, noise and structure.
-        prior: The distribution of the nonzeros; or a context, learned from the data or the shipped one of pictures.
+        start: A network to go on from: picture, which ships with the package, a model file or a run's folder. It keeps
+            its depth and what it learns, unless layers and learn are given.
+        layers: The depth. The layers of a start are spread evenly over it.
+        learn: What is learned: in each layer damping, prior, noise and structure, and for all of them the operator
+            and the basis.
+        prior: The distribution of the nonzeros; a context, learned from the data or the shipped one of pictures; or
+            an untrained convolutional network.
         context_steps: How long a context learns from the signals before the network does; by default as in Context.fit.
         density: The Gaussian prior's start. Without it, the prior is the named problem's, or fitted.
         variance: The Gaussian prior's start, together with density.
@@ -137,10 +170,33 @@ class Model:
     def has_context(self) -> bool:
         return self.prior in ("context", "picture")
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the denoiser is the paper's: a prior for each entry, and a structure."""
+        return not self.has_context and self.prior != "convolutional"
+
+    @property
+    def learned_in_layers(self) -> list[str]:
+        return [name for name in self.learn if name in LEARNED_IN_LAYERS]
+
     def check(self) -> None:
         """Refuse settings that would be passed over."""
-        if self.has_context and (given := [name for name in _OF_SPARSE_PRIORS if getattr(self, name)]):
-            raise ValueError(f"The {self.prior} prior is the whole prior. Leave out model.{given[0]}.")
+        check_choices(self.learn, "learn", (*LEARNED_IN_LAYERS, *LEARNED_MATRICES))
+        if self.kind == "block_lista" and self.start is not None:
+            raise ValueError("model.start goes on from an unfolded solver. Leave it out, or model.kind.")
+        if self.kind == "block_lista" and set(self.learn) & set(LEARNED_MATRICES):
+            raise ValueError("block_lista learns neither the operator nor a basis. Take them out of model.learn.")
+        unused = []
+        if self.has_context:
+            unused = [name for name in _OF_SPARSE_PRIORS if getattr(self, name)]
+        elif self.prior == "convolutional":
+            unused = changed_fields(self, _NOT_OF_CONVOLUTIONAL)
+        if unused:
+            raise ValueError(f"The {self.prior} prior is the whole prior. Leave out model.{unused[0]}.")
+        if self.context_steps is not None and self.prior != "context":
+            warnings.warn("model.context_steps is not used, since model.prior is not context.", stacklevel=2)
+        if self.channels and self.neighborhood is None:
+            warnings.warn("model.channels is not used without model.neighborhood.", stacklevel=2)
 
 
 @dataclass
@@ -150,7 +206,7 @@ class Optimization:
     Args:
         steps: How many batches to train on.
         batch_size: Problems in a batch, for each process.
-        learning_rate: Adam's largest.
+        learning_rate: The largest learning rate. That of a learned matrix is relative to the size of its entries.
         network_learning_rate: The largest for the weights of a convolutional prior; by default 1e-4, for fine-tuning.
         optimizer: soap trains a network from scratch in fewer steps.
         validate_every: Steps between validations and checkpoints; by default a twentieth of steps, and at least 25.
@@ -174,21 +230,42 @@ class Settings:
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Settings":
-        parts = Data(**values["data"]), Model(**values["model"]), Optimization(**values["training"])
-        return Settings(*parts, values["seed"], values["text"])
+        return Settings(
+            Data(**values["data"]),
+            Model(**values["model"]),
+            Optimization(**values["training"]),
+            values["seed"],
+            values["text"],
+        )
+
+    def with_data(self, **changes: Any) -> "Settings":
+        return replace(self, data=replace(self.data, **changes))
+
+    def with_model(self, **changes: Any) -> "Settings":
+        return replace(self, model=replace(self.model, **changes))
 
     def resumed(self, asked: "Settings", given: Collection[str]) -> "Settings":
         """Those of a run that goes on. Of the keys that were `given` again, only the steps may differ."""
-        own, theirs = self._by_key(), asked._by_key()
-        if changed := [key for key in own if key in given and key != "training.steps" and theirs[key] != own[key]]:
-            raise ValueError(
-                f"The run was started with other settings: {changed[0]} was {own[changed[0]]}. "
-                "Resume with --resume and --output alone, or with more --training.steps."
-            )
-        steps = (asked if "training.steps" in given else self).training.steps
-        return replace(self, training=replace(self.training, steps=steps))
+        asked_values = asked._by_key()
+        for key, value in self._by_key().items():
+            if key in given and key != "training.steps" and asked_values[key] != value:
+                raise ValueError(
+                    f"The run was started with other settings: {key} was {value}. "
+                    "Resume with --resume and --output alone, or with more --training.steps."
+                )
+        if "training.steps" not in given:
+            return self
+        return replace(self, training=replace(self.training, steps=asked.training.steps))
 
     def _by_key(self) -> dict[str, Any]:
-        parts = {name: asdict(getattr(self, name)) for name in ("data", "model", "training")}
-        keys = {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
-        return {"seed": self.seed, **self.text, **keys}
+        values = {"seed": self.seed, **self.text}
+        for part in ("data", "model", "training"):
+            for name, value in asdict(getattr(self, part)).items():
+                values[f"{part}.{name}"] = value
+        return values
+
+
+def changed_fields(part: Any, names: Iterable[str]) -> list[str]:
+    """Those of the named fields that are not at their default."""
+    default = type(part)()
+    return [name for name in names if getattr(part, name) != getattr(default, name)]

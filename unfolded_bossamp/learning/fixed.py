@@ -1,0 +1,20 @@
+"""The fixed solver that a trained network is set against."""
+
+from .._values import Value
+from ..solver import BOSSAMP
+from ..structures import Neighborhood
+
+
+def untrained(net: BOSSAMP) -> BOSSAMP:
+    """The solver that `net` was unfolded from, at the same depth. A neural denoiser keeps its present weights."""
+    fixed = net.unfold(1, ())
+    for module in fixed.layers.modules():
+        if isinstance(module, Value):
+            module.forget()
+        elif isinstance(module, Neighborhood):
+            module.reset_kernel()
+    fixed.learned = ()
+    fixed.max_iter = net.max_iter
+    fixed.activation_checkpointing = False
+    fixed.layers.requires_grad_(False)
+    return fixed.eval()
