@@ -4,10 +4,10 @@ BIN := .venv/bin
 # Modules are compiled when they are first imported, and must be kept for the next process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test picture-prior
+.PHONY: demo test test-exports picture-prior
 
 demo: .venv/demo-ready
-	$(BIN)/python train.py --config configs/digits_context.yaml --model.context_steps 4000 --training.steps 25
+	$(BIN)/python train.py --config configs/digits.yaml
 	$(BIN)/python evaluate.py
 
 test: .venv/test-ready
@@ -15,6 +15,10 @@ test: .venv/test-ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+# Every row of the export table, of which `make test` takes a few. It runs for some minutes.
+test-exports: .venv/test-ready
+	BOSSAMP_ALL_EXPORTS=1 $(BIN)/pytest -q -n 2 tests/files/test_exporting.py
 
 picture-prior: .venv/test-ready
 	$(BIN)/python -m unfolded_bossamp.experiments.photographs

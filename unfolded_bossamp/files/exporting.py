@@ -13,53 +13,64 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count, seeded
+from .._checks import check_count, check_number, seeded
 from .._limits import import_extra
 from .._tensors import real_type
 from ..baselines import BlockLISTA
-from ..operators import Composed, FromFunctions, FromPhysics
+from ..operators import Composed, FromFunctions, FromPhysics, as_operator
 from ..priors import Prior, SparseCustom
 from ..solver import BOSSAMP
 from .atomic import check_writable, whole_file
 
+Program = Callable[[Tensor], Tensor]
+
+_TRACED_BATCH = 4
+_CHECKED_BATCHES = (1, 7)
 _MOST_DIFFERENCE = 2e-3
+_MOST_QUOTED = 200  # Characters of an exporter's message.
+
+# The signals that the check measures: which share of a prior's draws, or of Gaussian ones, is kept, and their noise.
+_SHARE_OF_PRIOR = 0.3
+_SHARE_OF_GAUSSIAN = 0.05
+_NOISE_LEVEL = 0.1
 
 
-def export(net: nn.Module, path: str | os.PathLike[str], *, blocks: int | None = None) -> float:
+def export(
+    net: nn.Module,
+    path: str | os.PathLike[str],
+    *,
+    blocks: int | None = None,
+    operator: Any = None,
+    noise_variance: float | None = None,
+) -> float:
     """Write a fixed-depth network as .pt2 or .onnx: input `y` (batch, M), output `x` (batch, N), any batch size.
 
     The file is loaded again and compared with `net`; their largest relative difference is returned.
 
     Args:
-        net: An unfolded solver, one with `tol=0`, or a `BlockLISTA`, with its own operator.
+        net: An unfolded solver, one with `tol=0`, or a `BlockLISTA`.
         path: Its suffix picks the format.
         blocks: With `Joint`, the number of blocks B; the shapes are then (batch, B, M) and (batch, B, N).
+        operator: The one to build into the file, in place of the solver's own.
+        noise_variance: The same for the noise variance.
     """
     path = Path(path)
     if path.suffix not in _WRITERS:
         raise ValueError(f"{path} must end in .pt2 or .onnx.")
     check_writable(path)
-    _refuse_by_name(net, path.suffix == ".onnx")
-    copied: Any = copy.deepcopy(net).requires_grad_(False).cpu().eval()  # Moving it prepares a frozen operator.
-    example, *trials = (_measurements(copied, count, blocks) for count in (4, 1, 7))
+    frozen = _frozen_copy(net, operator, noise_variance, is_onnx=path.suffix == ".onnx")
+    traced = _measurements(frozen, _TRACED_BATCH, blocks)
+    trials = [_measurements(frozen, count, blocks) for count in _CHECKED_BATCHES]
+    with torch.no_grad():
+        expected = [frozen(y) for y in trials]
+
     with whole_file(path) as temporary:
-        try:
-            with _quietly():
-                batch = torch.export.Dim("batch")
-                program = torch.export.export(copied, (example,), dynamic_shapes=({0: batch},), strict=False)
-                exported = _WRITERS[path.suffix](program, temporary)
-                pairs = [(exported(y), copied(y)) for y in trials]
-        except (OSError, ModuleNotFoundError):
-            raise
-        except Exception as error:  # The exporters and runtimes have many kinds of their own.
-            reason = (
-                " ".join(str(error.__cause__ or error).split())[:200]
-                or f"torch {torch.__version__} failed; try a newer one."
-            )
-            raise ValueError(f"{net!r} could not be exported to {path.suffix}: {reason}") from error
-        difference = float(
-            torch.stack([(got - want).norm() / want.norm().clamp(min=1e-30) for got, want in pairs]).max()
-        )
+        with _blaming_the_export(net, path.suffix), _quietly():
+            any_batch = ({0: torch.export.Dim("batch")},)
+            program = torch.export.export(frozen, (traced,), dynamic_shapes=any_batch, strict=False)
+            reloaded = _WRITERS[path.suffix](program, temporary)
+            found = [reloaded(y) for y in trials]
+        difference = _largest_difference(found, expected)
         if not difference <= _MOST_DIFFERENCE:
             raise ValueError(
                 f"The exported model differs from the original by {difference:.2g}, so it was not written."
@@ -67,74 +78,136 @@ def export(net: nn.Module, path: str | os.PathLike[str], *, blocks: int | None =
     return difference
 
 
-def _refuse_by_name(net: nn.Module, onnx: bool) -> None:
+def _frozen_copy(net: nn.Module, operator: Any, noise_variance: float | None, is_onnx: bool) -> Any:
+    """What is traced: on the CPU, in evaluation mode, and with the work on its operator done."""
     if not isinstance(net, BOSSAMP | BlockLISTA):
         raise TypeError(f"export takes a solver or a BlockLISTA, not a {type(net).__name__}.")
-    if net.operator is None or net.operator.batch_shape[:-1]:
-        raise ValueError("An exported solver needs one operator of its own. Build it with one.")
-    if any(isinstance(part, FromFunctions | FromPhysics) for part in net.modules()):
+    if isinstance(net, BlockLISTA) and not (operator is None and noise_variance is None):
+        raise ValueError("BlockLISTA knows only its own matrix, and no noise variance. Leave those arguments out.")
+    operator = net.operator if operator is None else as_operator(operator)
+    _refuse_by_name(net, operator, is_onnx)
+
+    frozen: Any = copy.deepcopy(net)
+    if operator is not net.operator:
+        frozen.operator = copy.deepcopy(operator)
+    if noise_variance is not None:
+        variance = check_number(noise_variance, "noise_variance", least=0)
+        frozen.noise_variance = torch.tensor(variance, dtype=real_type(operator.dtype or torch.float32))
+    return frozen.requires_grad_(False).cpu().eval()  # Moving it prepares a frozen operator.
+
+
+def _refuse_by_name(net: BOSSAMP | BlockLISTA, operator: Any, is_onnx: bool) -> None:
+    if operator is None:
+        raise ValueError("An exported solver needs one operator. Build it with one, or pass export an operator.")
+    if operator.batch_shape[:-1] or (operator.batch_shape and not _is_joint(net)):
+        raise ValueError("An exported solver needs one operator for all signals, and not a stack of them.")
+    parts = [*operator.modules(), *(net.basis.modules() if getattr(net, "basis", None) else ())]
+    if any(isinstance(part, FromFunctions | FromPhysics) for part in parts):
         raise ValueError("An operator made of Python functions cannot be exported. Use its to_dense() instead.")
-    operator = net.operator
-    obstacles = {"a complex problem": operator.is_complex}
-    if isinstance(net, BOSSAMP):
-        if net.linear == "sbl":
-            raise ValueError('linear="sbl" cannot be exported, since it chooses among models. Use linear="ep".')
-        if net.tol:
-            raise ValueError(
-                "A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=())."
-            )
-        obstacles = {
-            "a complex problem": any(part.is_complex for part in (operator, net.basis) if part)
-            or net.prior.field == "complex"
-            or any(values.is_complex() for values in net.buffers(recurse=False)),
-            'linear="ep", which factorizes in every layer': net.linear == "ep",
-            "decorrelate, which needs an eigendecomposition": bool(net.decorrelate) and net.axes is None,
-            "SparseCustom, which searches a table": isinstance(net.prior, SparseCustom),
-        }
-    if onnx and (found := [name for name, present in obstacles.items() if present]):
-        raise ValueError(f"ONNX cannot hold {found[0]}. Export to .pt2 instead.")
+    if isinstance(net, BOSSAMP) and net.linear == "sbl":
+        raise ValueError('linear="sbl" cannot be exported, since it chooses among models. Use linear="ep".')
+    if isinstance(net, BOSSAMP) and net.tol:
+        raise ValueError("A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=()).")
+    if is_onnx and (obstacle := _onnx_obstacle(net, operator)):
+        raise ValueError(f"ONNX cannot hold {obstacle}. Export to .pt2 instead.")
+
+
+def _onnx_obstacle(net: BOSSAMP | BlockLISTA, operator: Any) -> str | None:
+    if operator.is_complex:
+        return "a complex problem"
+    if isinstance(net, BlockLISTA):
+        return None
+    if _has_complex_parts(net):
+        return "a complex problem"
+    if net.linear == "ep":
+        return 'linear="ep", which factorizes in every layer'
+    if net.decorrelate and net.axes is None:
+        return "decorrelate, which needs an eigendecomposition"
+    if isinstance(net.prior, SparseCustom):
+        return "SparseCustom, which searches a table"
+    return None
+
+
+def _has_complex_parts(net: BOSSAMP) -> bool:
+    if net.basis is not None and net.basis.is_complex:
+        return True
+    return net.prior.field == "complex" or any(values.is_complex() for values in net.buffers(recurse=False))
+
+
+def _is_joint(net: nn.Module) -> bool:
+    return isinstance(net, BOSSAMP) and net.first_layer.denoiser.problem_axes == 2
 
 
 def _measurements(net: Any, count: int, blocks: int | None) -> Tensor:
     """Noisy measurements of signals such as the network expects, so that the check sees it at work."""
-    joint = isinstance(net, BOSSAMP) and net.first_layer.denoiser.problem_axes == 2
-    if joint != (blocks is not None):
+    if _is_joint(net) != (blocks is not None):
         raise ValueError("Give blocks, their number, for a Joint structure, and only for that.")
-    operator: Any = net.operator
-    operator = Composed(operator, net.basis) if getattr(net, "basis", None) else operator
-    shape = (count, *([check_count(blocks, "blocks")] if joint else []), operator.shape[1])
-    generator, dtype = seeded(count), real_type(operator.dtype or torch.float32)
-    if isinstance(getattr(net, "prior", None), Prior):
-        x = net.prior.sample(shape, generator=generator, dtype=dtype) * (torch.rand(shape, generator=generator) < 0.3)
-    else:
-        x = torch.randn(shape, generator=generator, dtype=dtype) * (torch.rand(shape, generator=generator) < 0.05)
+    operator = net.operator
+    if getattr(net, "basis", None):
+        operator = Composed(operator, net.basis)
+    leading = (count,) if blocks is None else (count, check_count(blocks, "blocks"))
+    generator = seeded(count)
+
+    x = _signals(net, (*leading, operator.shape[1]), real_type(operator.dtype or torch.float32), generator)
     y = operator(x)
-    y = y + 0.1 * y.std() * torch.randn(y.shape, generator=generator, dtype=y.dtype)
+    y = y + _NOISE_LEVEL * y.std() * torch.randn(y.shape, generator=generator, dtype=y.dtype)
     if likelihood := getattr(net, "likelihood", None):
         with contextlib.suppress(NotImplementedError):  # A user's own need not simulate.
             y = likelihood.simulate(y, generator)
     return y
 
 
-def _write_pt2(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor], Tensor]:
+def _signals(net: Any, shape: tuple[int, ...], dtype: torch.dtype, generator: torch.Generator) -> Tensor:
+    if isinstance(getattr(net, "prior", None), Prior):
+        x = net.prior.sample(shape, generator=generator, dtype=dtype)
+        share = _SHARE_OF_PRIOR
+    else:
+        x = torch.randn(shape, generator=generator, dtype=dtype)
+        share = _SHARE_OF_GAUSSIAN
+    return x * (torch.rand(shape, generator=generator) < share)
+
+
+def _largest_difference(found: list[Tensor], expected: list[Tensor]) -> float:
+    """Relative to the expected norm. It is NaN if any is."""
+    differences = [
+        (got - want).norm() / want.norm().clamp(min=1e-30) for got, want in zip(found, expected, strict=True)
+    ]
+    return float(torch.stack(differences).max())
+
+
+def _write_pt2(program: torch.export.ExportedProgram, path: Path) -> Program:
     content = io.BytesIO()
     torch.export.save(program, content)
     path.write_bytes(content.getvalue())
     return torch.export.load(path).module()
 
 
-def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Callable[[Tensor], Tensor]:
+def _write_onnx(program: torch.export.ExportedProgram, path: Path) -> Program:
     import_extra("onnxscript", "onnx")
     runtime = import_extra("onnxruntime", "onnx")
     model: Any = torch.onnx.export(program, input_names=["y"], output_names=["x"], dynamo=True, verbose=False)
     path.write_bytes(model.model_proto.SerializeToString())
     options = runtime.SessionOptions()
-    options.log_severity_level = 4
+    options.log_severity_level = 4  # Only what is fatal.
     session = runtime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
     return lambda y: torch.from_numpy(session.run(None, {"y": y.numpy()})[0])
 
 
+# Each writes the file, and returns what it reads back.
 _WRITERS = {".pt2": _write_pt2, ".onnx": _write_onnx}
+
+
+@contextlib.contextmanager
+def _blaming_the_export(net: nn.Module, suffix: str) -> Iterator[None]:
+    """The exporters and runtimes raise many kinds of error of their own."""
+    try:
+        yield
+    except (OSError, ModuleNotFoundError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error.__cause__ or error).split())[:_MOST_QUOTED]
+        reason = reason or f"torch {torch.__version__} failed; try a newer one."
+        raise ValueError(f"{net!r} could not be exported to {suffix}: {reason}") from error
 
 
 @contextlib.contextmanager
