@@ -15,6 +15,8 @@ _LIMIT_ROUNDING = 1e-5  # A limit and its clipped values may have been rounded a
 
 
 class _Intervals(Likelihood):
+    gives_limits = True
+
     def posterior(self, y: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self._cell(y)
         shift, kept = truncated_moments(low, high, mean, (variance + noise).sqrt())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import seeded
-from .._tensors import abs2, median_of_positive, real_type
+from .._tensors import abs2, real_type
 from ..operators import Dense, Operator
 from .problem import InverseProblem, column_energy
 
@@ -25,7 +25,7 @@ _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
 
 _WAVES = 16
-_SEEN_BADLY = 0.2  # A wave's gain, over the median wave's.
+_SEEN_BADLY = 0.2  # A wave's gain, over the mean one.
 _FEW_ZERO_COLUMNS = 0.005
 
 
@@ -95,7 +95,7 @@ def sees_evenly(problem: InverseProblem) -> bool:
     waves = _waves(problem.grid or (operator.shape[1],)).to(y.device, dtype)
     probes = waves.unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
     gains = (abs2(operator(probes)).sum(-1) / probes.square().sum(-1)).movedim(0, -1)
-    return bool((gains > _SEEN_BADLY * median_of_positive(gains)).all())
+    return bool((gains > _SEEN_BADLY * gains.mean(-1, keepdim=True)).all())
 
 
 def _waves(grid: tuple[int, ...]) -> Tensor:

@@ -1,7 +1,7 @@
 """Estimating the noise for any operator, where the solver cannot tune it.
 
 Noise does harm where the operator has weak directions, and there it can also be seen, since the signal hardly reaches
-them. Where there are none, the noise is the one under which a solve predicts held-out rows best.
+them. Where there are none, it is what a solve cannot predict even of the rows that should be easiest.
 """
 
 from collections.abc import Callable
@@ -11,19 +11,27 @@ import torch
 from torch import Tensor
 
 from .._checks import seeded
-from .._tensors import abs2, complex_type, inner, normal_like
+from .._tensors import abs2, complex_type, inner, median_of_positive, normal_like
 from ..operators import Operator
 from ..solver import Result
 from .problem import InverseProblem
-from .splitting import LEAST_ROWS, Split, row_classes, split_rows
+from .splitting import LEAST_ROWS, Split, row_classes, smooth_probes, split_rows
 
 _STEPS = 40
 _LEAST_SHARE = 0.03  # Of the directions. A bound from fewer would scatter.
 _LEAST_DIRECTIONS = 24
 _WEAK = 0.02  # The gain of the directions that a bound comes from, over the mean gain, up to which it is an estimate.
 
-_LEVELS = (0.5, 0.2, 1.0)  # Of the typical held-out residual without any noise. The first decides whether to go on.
-_SIGNIFICANCE = 2.5  # Standard errors. Noise that is assumed costs far more than noise that is missed.
+_HELD_OUT = 0.2
+_PROBES = 16
+_QUIET_SHARE = 0.25  # Of the held-out rows.
+_NOISE_SHARE = 0.75  # Of those rows' residual power. It was 0.55 to 1.1 under masks, blocks and frequencies.
+_TRIAL_SHARE = 0.4  # Of that noise. A little always shows its gain more clearly than all of it.
+
+# Noise that is assumed costs more than noise that is missed, so assuming it must predict better by this much in the
+# logarithm, and by so many standard errors. Clean photographs gained up to 0.005, and noisy ones 0.01 to 0.04.
+_LEAST_GAIN = 0.006
+_SIGNIFICANCE = 1.5
 
 
 class Bound(NamedTuple):
@@ -33,10 +41,12 @@ class Bound(NamedTuple):
 
 def estimate_noise(problem: InverseProblem, solve: Callable[[InverseProblem], Result], real: bool) -> Tensor:
     """The variance (..., 1). `real` says that the signal is, even if the operator is complex."""
+    if problem.likelihood is not None:  # Readings are not linear in the signal, so they bound nothing.
+        return _from_quiet_rows(split_rows(problem, _HELD_OUT), solve)
     bound = noise_bound(problem, real)
     if bound.is_tight.all() or problem.operator.shape[0] < LEAST_ROWS:
         return bound.variance * bound.is_tight
-    by_prediction = _best_predicting(split_rows(problem), solve).minimum(bound.variance)
+    by_prediction = _from_quiet_rows(split_rows(problem, _HELD_OUT), solve).minimum(bound.variance)
     return torch.where(bound.is_tight, bound.variance, by_prediction)
 
 
@@ -93,28 +103,38 @@ def _dot(left: Tensor, right: Tensor) -> Tensor:
     return inner(left, right).sum(-1, keepdim=True)
 
 
-def _best_predicting(split: Split, solve: Callable[[InverseProblem], Result]) -> Tensor:
-    """Sizes of residuals are compared, not their squares, since a picture's largest ones lie at a few edges."""
-
-    def residual_sizes(noise: Tensor) -> Tensor:
-        return split.residuals(solve(split.kept._replace(noise=noise)).x).abs()
-
+def _from_quiet_rows(split: Split, solve: Callable[[InverseProblem], Result]) -> Tensor:
+    """The signal's own error is small on some rows, such as flat places and high frequencies, but the noise is not."""
     zero = torch.zeros_like(split.whole.y[..., :1].real)
-    without_noise = residual_sizes(zero)
-    typical = _robust_variance(without_noise, split.whole.y.is_complex())
-    first = residual_sizes(_LEVELS[0] * typical)
-    gains = without_noise - first
+    noiseless = solve(split.kept._replace(noise=zero))
+    squares = abs2(split.residuals(noiseless.x)).nan_to_num(0.0)
+    is_complex = split.whole.y.is_complex()
+
+    difficulty = _expected_error(split, noiseless).masked_fill(squares == 0, torch.inf)
+    quiet = difficulty.topk(max(1, round(_QUIET_SHARE * squares.shape[-1])), largest=False).indices
+    noise = _NOISE_SHARE * _robust_variance(squares.gather(-1, quiet), is_complex)
+
+    # A clean signal has a residual there too. So the noise counts only if assuming some predicts better. The
+    # logarithm keeps a few edges from deciding that.
+    with_noise = abs2(split.residuals(solve(split.kept._replace(noise=_TRIAL_SHARE * noise)).x)).nan_to_num(0.0)
+    typical = _robust_variance(squares, is_complex)
+    gains = ((squares + typical) / (with_noise + typical)).log()
     standard_error = gains.std(-1, keepdim=True) / gains.shape[-1] ** 0.5
-    is_noisy = gains.mean(-1, keepdim=True) > _SIGNIFICANCE * standard_error
-    if not is_noisy.any():
-        return zero
-    sizes = [first, *(residual_sizes(level * typical) for level in _LEVELS[1:])]
-    best = torch.stack(sizes).mean(-1, keepdim=True).argmin(0)
-    return is_noisy * typical * typical.new_tensor(_LEVELS)[best]
+    is_noisy = gains.mean(-1, keepdim=True) > (_SIGNIFICANCE * standard_error).clamp(min=_LEAST_GAIN)
+    return torch.where(is_noisy, noise, zero)
 
 
-def _robust_variance(sizes: Tensor, is_complex: bool) -> Tensor:
-    """Of a Gaussian with the same median size."""
+def _expected_error(split: Split, result: Result) -> Tensor:
+    """For each held-out row, up to a factor: the response to smooth errors that lie where the variance says."""
+    problem = split.whole
+    grid = problem.grid or (problem.operator.shape[1],)
+    probes = smooth_probes(grid, _PROBES, lambda frequency: (frequency + 1 / 8) ** -2, problem.y)
+    pattern = result.variance / result.variance.mean(-1, keepdim=True)
+    responses = (abs2(problem.operator(pattern * probe)[..., split.held]) for probe in probes)
+    return sum(responses, start=pattern.new_zeros(()))
+
+
+def _robust_variance(squares: Tensor, is_complex: bool) -> Tensor:
+    """Of a Gaussian with the same median square. Zeros stand for rows that were not measured."""
     median_over_mean = 0.693 if is_complex else 0.455
-    middle = sizes.shape[-1] // 2
-    return abs2(sizes.sort().values[..., middle : middle + 1]) / median_over_mean
+    return median_of_positive(squares) / median_over_mean

@@ -1,6 +1,7 @@
 """Holding out some rows, so that an answer can be tested on measurements that it has not seen."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -59,6 +60,15 @@ def row_classes(operator: Operator, like: Tensor) -> tuple[Tensor, Tensor]:
     return torch.empty_like(order).scatter(0, order, is_new.cumsum(0)), image
 
 
+def smooth_probes(grid: tuple[int, ...], count: int, amplitude: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """Random signals (count, N), the same at every call, with this `amplitude` at each frequency."""
+    frequencies = torch.meshgrid(*(torch.fft.fftfreq(side, device="cpu") for side in grid), indexing="ij")
+    white = torch.randn(count, *grid, generator=seeded(2), dtype=torch.complex64, device="cpu")
+    spectra = amplitude(torch.stack(frequencies).norm(dim=0)) * white
+    signals = torch.fft.ifftn(spectra, dim=tuple(range(1, white.ndim))).real
+    return signals.flatten(1).to(like.device, real_type(like.dtype))
+
+
 def _choose_rows(
     operator: Operator, grid: tuple[int, ...], like: Tensor, share: float, seed: int
 ) -> tuple[Tensor, float]:
@@ -83,11 +93,7 @@ def _are_dominant(operator: Operator, grid: tuple[int, ...], is_live: Tensor, li
     """The few rows, such as the lowest frequencies, that dwarf the others. No solve can do without them."""
     if not (grid and is_live.any()):
         return torch.zeros_like(is_live)
-    m, n = operator.shape
-    frequencies = torch.meshgrid(*(torch.fft.fftfreq(side, device="cpu") for side in grid), indexing="ij")
-    amplitudes = 1 / (torch.stack(frequencies).norm(dim=0) + 1 / max(grid))
-    white = torch.randn(_SMOOTH_PROBES, *grid, generator=seeded(2), dtype=torch.complex64, device="cpu")
-    smooth = torch.fft.ifftn(amplitudes * white, dim=tuple(range(1, white.ndim))).real
-    probes = smooth.reshape(_SMOOTH_PROBES, *(1,) * len(operator.batch_shape), n).to(like.device, real_type(like.dtype))
-    power = abs2(operator(probes)).reshape(-1, m).mean(0)
+    probes = smooth_probes(grid, _SMOOTH_PROBES, lambda frequency: 1 / (frequency + 1 / max(grid)), like)
+    probes = probes.unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
+    power = abs2(operator(probes)).reshape(-1, operator.shape[0]).mean(0)
     return power > _DOMINANT * power[is_live].median()

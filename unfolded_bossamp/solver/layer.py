@@ -47,8 +47,7 @@ class Layer(HasValues):
         posterior = denoise(look.u, look.noise, state, weight)
 
         # 3. Onsager residual, against the measurements as the likelihood reads them.
-        state = linear.onsager_residual(state.after(posterior), problem, look, posterior, damping, onsager_scale)
-        state = self.likelihood.answer(state, problem, linear.predict)
+        state = linear.update(state.after(posterior), problem, look, posterior, damping, onsager_scale, self.likelihood)
 
         # 4. Group update: what the others in its group say of each entry.
         state = denoiser.group_update(state, posterior)

@@ -17,6 +17,10 @@ from .running import Frame, blank
 
 _ASSUMED_SNR = 100.0  # Where a tuned noise starts.
 
+# Over the noise of a likelihood's first pseudo-measurements.
+_READ_NOISE = 0.01
+_MISSING_NOISE = 1e6
+
 
 def start(layer: Layer, y: Tensor, frame: Frame, prepared: Prepared, depth: int) -> tuple[State, Problem]:
     """`y` is as it was given, and `frame` has taken it, or its likelihood's typical values, to the solver's units."""
@@ -35,7 +39,10 @@ def start(layer: Layer, y: Tensor, frame: Frame, prepared: Prepared, depth: int)
         state = state._replace(noise_variance=power / _ASSUMED_SNR)
     if not isinstance(layer.likelihood, Gaussian):
         predicted = problem.power_of(state.variance + abs2(mean))
+        typical = problem.y
         state, problem = layer.likelihood.start(state, problem, _reading(y, frame, problem), predicted)
+        if not layer.linear.starts_from_prior:
+            state, problem = _taken_as_measured(state, problem, typical)
     return layer.linear.start(state, problem, mean)
 
 
@@ -61,3 +68,12 @@ def _reading(y: Tensor, frame: Frame, problem: Problem) -> Reading:
     last_change, _ = frame.steps[-1]
     unit = last_change.unit if isinstance(last_change, UnitSize) else torch.ones_like(problem.floor)
     return Reading(readings.expand(*problem.y.shape[:-1], -1, -1), unit.unsqueeze(-1))
+
+
+def _taken_as_measured(state: State, problem: Problem, typical: Tensor) -> tuple[State, Problem]:
+    """With the readings' typical values as the first measurements, nearly exact unless they are missing."""
+    first = state.likelihood
+    is_missing = first.reading.y.isnan()
+    is_missing = is_missing.any(-2) if typical.is_complex() else is_missing.flatten(-2)
+    noise = first.noise * torch.where(is_missing, _MISSING_NOISE, _READ_NOISE)
+    return state._replace(likelihood=first._replace(y=typical, noise=noise)), problem._replace(y=typical)

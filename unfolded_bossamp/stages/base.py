@@ -25,6 +25,9 @@ class Stage(HasValues):
     #: Whether it needs the denoiser's derivative, for an Onsager term.
     needs_slope = True
 
+    # Whether its first estimate is the prior's mean. Otherwise it is made from the readings, as if they were exact.
+    starts_from_prior = True
+
     # Whether it has a way to estimate the noise.
     can_tune_noise = True
 
@@ -55,6 +58,20 @@ class Stage(HasValues):
         is None where it would change nothing.
         """
         raise NotImplementedError(f"{type(self).__name__} must define onsager_residual(...).")
+
+    def update(
+        self,
+        state: State,
+        problem: Problem,
+        look: Look,
+        posterior: Denoised,
+        damping: Tensor | None,
+        scale: Any,
+        likelihood: Any,
+    ) -> State:
+        """All of step 3: the residual, and then the likelihood's measurements for the next iteration."""
+        state = self.onsager_residual(state, problem, look, posterior, damping, scale)
+        return likelihood.answer(state, problem, self.predict)
 
     def predict(self, state: State, problem: Problem) -> Prediction:
         """What the other measurements say of each. Only a likelihood other than the Gaussian asks for this."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import abs2, count_or, inner
+from ..operators import Operator
 from .spectrum import Spectrum
 
 # The residual at which an inner solve is good enough, over its first. The outer iteration corrects what is left.
@@ -33,6 +34,13 @@ def regularized_solution(spectrum: Spectrum, eigenvalues: Tensor, y: Tensor, rat
     root = inverse.sqrt()
     weights = conjugate_gradients(product, spectrum.rotate(y) * root, _EDGE_STEPS)
     return spectrum.join(operator.adjoint(weights * root))
+
+
+def weighted_solution(operator: Operator, y: Tensor, ratios: Tensor, steps: int) -> Tensor:
+    """The x that minimizes sum(|y - A x|^2 / ratios) + |x|^2, with a ratio for each row."""
+    return conjugate_gradients(
+        lambda x: operator.adjoint(operator(x) / ratios) + x, operator.adjoint(y / ratios), steps
+    )
 
 
 def conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:

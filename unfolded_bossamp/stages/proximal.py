@@ -6,19 +6,26 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count, check_number
-from .._tensors import abs2
+from .._tensors import abs2, median_of_positive
 from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
 from ..operators.support import support_of
 from .annealed import best_constant
 from .base import Stage, damp, present, scaled
-from .least_squares import regularized_solution
+from .least_squares import regularized_solution, weighted_solution
 from .spectrum import Spectrum, spectrum_of
 
 _MOST_STEPS = 40
 
 # The least regularization, over the mean eigenvalue. Below it, rounding in float32 would be amplified.
 _LEAST_RATIO = 1e-5
+_LEAST_ROW_RATIO = 1e-2  # Likewise where each row has its own noise, so that a few inner steps are enough.
+_UNINFORMATIVE = 150  # A row's noise over the belief's variance, from which it counts as not measured.
+
+# Of the denoiser's level, as the variance of a prediction. A likelihood that only gives limits pushes the picture that
+# far past them, and nothing ever pulls it back. So for such a one the variance is much smaller still.
+_PREDICTION_SHARE = 0.3
+_SHARE_UNDER_LIMITS = 0.04
 
 # Only the rough shape of the spectrum matters here, so a short Lanczos run is enough.
 _LANCZOS_STEPS = 16
@@ -67,6 +74,7 @@ class Proximal(Stage):
     name = "proximal"
     needs_slope = False
     can_tune_noise = False
+    starts_from_prior = False
 
     def __init__(self, high: float = 0.7, low: float = 0.04, inner_steps: int = 8) -> None:
         super().__init__()
@@ -123,8 +131,28 @@ class Proximal(Stage):
         progress = _Progress(previous, posterior.mean, correction, count + 1)
         return state._replace(x=x, stage=progress, unsettled=unsettled)
 
+    def update(
+        self,
+        state: State,
+        problem: Problem,
+        look: Look,
+        posterior: Denoised,
+        damping: Tensor | None,
+        scale: Any,
+        likelihood: Any,
+    ) -> State:
+        """The likelihood comes first here, since the correction is to agree with its newest measurements."""
+        if state.likelihood is not None:
+            variance = _SHARE_UNDER_LIMITS * state.variance if likelihood.gives_limits else state.variance
+            belief = state._replace(variance=variance, stage=state.stage._replace(denoised=posterior.mean))
+            answered = likelihood.answer(belief, problem, self.predict)
+            state = state._replace(likelihood=answered.likelihood, noise_variance=answered.noise_variance)
+        return self.onsager_residual(state, problem, look, posterior, damping, scale)
+
     def predict(self, state: State, problem: Problem) -> Prediction:
-        return Prediction(problem.operator(state.stage.denoised), problem.power_of(state.variance))
+        """With a variance for each row, the likelihood answers with a noise for each."""
+        variance = _PREDICTION_SHARE * problem.power_of(state.variance)
+        return Prediction(problem.operator(state.stage.denoised), variance.expand(problem.y.shape))
 
     def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
         if support_of(problem.operator) is None:
@@ -145,11 +173,21 @@ class Proximal(Stage):
         eigenvalues, counts = problem.constants
         spectrum: Spectrum = problem.prepared
         tiny = torch.finfo(noise.dtype).tiny ** 0.5
-
         mean_eigenvalue = _total(counts * eigenvalues) / _total(counts).clamp(min=1)
-        ratio = self.current("regularization", noise.dtype) * noise / (variance + _least_variance(problem))
-        ratio = ratio + _LEAST_RATIO * mean_eigenvalue + tiny
-        step = regularized_solution(spectrum, eigenvalues, y - problem.operator(z), ratio, self.inner_steps)
+
+        def ratio_for(noise: Tensor, least: float) -> Tensor:
+            ratio = self.current("regularization", noise.dtype) * noise / (variance + _least_variance(problem))
+            return ratio + least * mean_eigenvalue + tiny
+
+        residual = y - problem.operator(z)
+        if noise.shape[-1] == 1:
+            ratio = ratio_for(noise, _LEAST_RATIO)
+            step = regularized_solution(spectrum, eigenvalues, residual, ratio, self.inner_steps)
+        else:
+            step = weighted_solution(problem.operator, residual, ratio_for(noise, _LEAST_ROW_RATIO), self.inner_steps)
+            is_informative = noise < _UNINFORMATIVE * problem.power_of(variance.expand(z.shape))
+            noise = median_of_positive((noise + tiny) * is_informative)
+            ratio = ratio_for(noise, _LEAST_RATIO)
 
         # Each direction counts by how much of its error the step removes.
         resolved = counts * eigenvalues / (eigenvalues + ratio)

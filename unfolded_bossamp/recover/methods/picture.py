@@ -21,7 +21,6 @@ from ..noise import estimate_noise
 from ..options import Options
 from ..precision import in_single_precision
 from ..problem import InverseProblem
-from ..settings import SolverSettings, noise_settings
 from .base import Method, as_finished
 
 _VIEWS = 2  # Of the picture, whose answers each layer averages.
@@ -49,14 +48,12 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
     depth = min(len(network.layers), options.max_iter)
 
     def configured(network: BOSSAMP, layers: int, views: int, **posed: Any) -> BOSSAMP:
-        instrument = noise_settings(SolverSettings(None), problem)
-        arguments = {"real": options.real, "likelihood": problem.likelihood, **posed}
-        if problem.likelihood is not None or problem.noise is not None:
-            arguments |= {"noise_variance": instrument.noise_variance, "tune": instrument.tune}
+        arguments = {"real": options.real, "likelihood": problem.likelihood, "tune": (), **posed}
+        arguments["noise_variance"] = 0.0 if problem.noise is None else problem.noise.mean().nan_to_num(0.0)
         return reconfigured(network, layers, grid, views, **arguments).to(problem.y.device)
 
     quick = configured(network, min(depth, _QUICK_LAYERS), views=1)
-    if problem.noise is None and problem.likelihood is None:
+    if problem.noise is None and (problem.likelihood is None or problem.likelihood.needs_noise):
         problem = problem._replace(noise=estimate_noise(problem, partial(_solved, quick), options.real))
     notes = [f"Solved with the picture network, in {depth} layers."]
     if options.adapt:
