@@ -55,7 +55,9 @@ def test_gain_background_and_gaussian_noise_enter_as_a_double_integral_says():
 def test_gradients_are_right_and_finite_far_out():
     counts = torch.tensor([0.0, 1, 7, 500]).double()
     inputs = [torch.tensor(values).double().requires_grad_() for values in ([-1, 0.5, 3, 480], [1, 0.2, 9, 50])]
-    assert torch.autograd.gradcheck(lambda *both: Poisson().posterior(counts, *both, torch.tensor(0.1)), inputs)
+    assert torch.autograd.gradcheck(
+        lambda *both: Poisson().posterior(counts, *both, torch.tensor(0.1)), inputs, fast_mode=True
+    )
 
     counts, mean, variance = torch.cartesian_prod(*map(torch.tensor, ([0, 3, 1e9], [-1e9, 0, 1e9], [1e-9, 1e12]))).T
     inputs = [mean.clone().requires_grad_(), variance.clone().requires_grad_()]

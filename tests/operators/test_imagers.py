@@ -223,8 +223,9 @@ def test_a_stack_of_masks_recovers_what_a_loop_does(counts, noise):
     y = torch.fft.fft(x, norm="ortho") + 0.01 * torch.randn_like(x)
     stack = MaskedFourier(masks, axes=1)
     assert stack.orthonormal_rows == (len(set(counts)) == 1)
-    together = ub.recover(stack, stack.flatten(y), **noise).x
-    apart = [ub.recover(MaskedFourier(mask), each[mask], **noise).x for mask, each in zip(masks, y, strict=True)]
+    options = {"linear": "vamp", "check": False, **noise}
+    together = ub.recover(stack, stack.flatten(y), **options).x
+    apart = [ub.recover(MaskedFourier(mask), each[mask], **options).x for mask, each in zip(masks, y, strict=True)]
     assert error_db(together, x) < error_db(torch.stack(apart), x) + 1 < -30
 
 

@@ -82,6 +82,9 @@ class Radon(Operator):
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self._weighted_energy(torch.ones(self.shape[0], dtype=self._entry_type(dtype), device=self.device))
 
+    def __repr__(self) -> str:
+        return f"Radon({self.grid}, {len(self.angles)} angles, circle={self.circle})"
+
     def _weighted_energy(self, weights: Tensor) -> Tensor:
         return self.back_projection(weights, squared=True)
 
