@@ -1,8 +1,8 @@
 """A stand-in for an accelerator. Its tensors hold real values on the CPU, but say that they are on "mps".
 
 Like MPS it refuses float64, and like any accelerator it refuses mixed devices, NumPy and a generator of the CPU. It
-lists each call that would wait for the device. It
-refuses a median along an axis, as CUDA does in deterministic mode. It does not see inside a backward pass, or know which kernels exist.
+lists each call that would wait for the device. It refuses a median along an axis, as CUDA does in deterministic mode,
+and a draw that names no device. It does not see inside a backward pass, or know which kernels exist.
 """
 
 import torch

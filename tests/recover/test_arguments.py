@@ -118,7 +118,10 @@ def smooth_signals():
 @pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 def test_the_callers_modes_change_no_result(name, mode, monkeypatch):
     monkeypatch.setattr(adaptation, "_STEPS", 2)
-    monkeypatch.setattr(methods.learned, "_rates", lambda *_: [0.01] * 13)
+    monkeypatch.setattr(methods.learned, "_rates", lambda *_: [0.01] * 3)
+    monkeypatch.setattr(methods.learned, "_TRIAL_ITERATIONS", 2)
+    monkeypatch.setattr(methods.learned, "_REFRESHING_STEPS", 2)
+    monkeypatch.setattr(methods.learned._Contest, "lead_of_result", lambda *_: 1.0)
     monkeypatch.setattr(methods.learned, "_rivals", lambda *given, all=methods.learned._rivals: all(*given)[:1])
     mask, (A, y) = torch.rand(RAMP.shape) < 0.6, smooth_signals()
     wide = matrix(120, 200, dtype=FLOAT)

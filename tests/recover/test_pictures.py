@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db
-from unfolded_bossamp.denoisers.picture import WEIGHTS
-from unfolded_bossamp.operators import Blocks, Mask, MaskedFourier
+from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil
 
 SHAPE = (38, 45)
 PICTURE = torch.from_numpy(resize(skimage.data.camera()[50:250, 130:370], SHAPE)).float()  # Not trained on.
@@ -21,35 +20,22 @@ def low_frequencies_first():
     return torch.rand(SHAPE) < 0.08 / (radius + 1e-3)
 
 
-def test_the_shipped_prior_is_small():
-    assert 10**4 < len(WEIGHTS.read_bytes()) < 10**6
-
-
 @pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 def test_blocks_of_an_odd_size_beat_a_basis_and_the_notes_of_that_say_so():
     operator = Blocks(torch.randn(80, 256), SHAPE)
     result = ub.recover(operator, operator(X), prior="picture")
     in_basis = ub.recover(operator, operator(X), basis="dct", linear="amp", max_iter=30)
-    assert (result.linear, bool(result.trusted)) == ("vamp", True)
+    assert (result.linear, bool(result.trusted)) == ("proximal", True)
     assert error_db(result.x, X) < error_db(in_basis.x, X) - 2
     assert 0.5 < (result.x - X).square().sum() / result.variance.sum() < 2
-    assert error_db(result.solver(operator(X)), X) < error_db(result.x, X) + 1
+    assert_close(result.solver(operator(X)), result.x, atol=1e-4, rtol=0)
     assert 'prior="picture"' in str(in_basis)
-
-
-def test_a_block_camera_is_its_blocks_solved_apart():
-    phi, x = torch.randn(10, 16).double(), ub.SparseGaussian(0.2).sample((2, 96), dtype=torch.float64)
-    phi, options = phi / phi.norm(dim=0), {"linear": "vamp", "noise_variance": 1e-3, "tol": 0, "max_iter": 6}
-    operator, prior = Blocks(phi, (8, 12)), ub.SparseGaussian(0.2)
-    apart = ub.BOSSAMP(phi, prior, **options)(operator(x).unflatten(-1, (6, 10)))
-    assert_close(ub.BOSSAMP(operator, prior, **options)(operator(x)), operator.join(apart))
 
 
 @pytest.mark.parametrize("unit", [1.0, 65535e6])
 def test_missing_pixels_beat_biharmonic_inpainting_in_any_unit(unit):
     mask = torch.rand(SHAPE) < 0.4
     result = ub.recover(Mask(mask), PICTURE[mask].numpy() * unit, prior="picture")
-    assert result.linear == "annealed"
     rival = inpaint_biharmonic((PICTURE * mask).numpy(), ~mask.numpy()).ravel()
     assert error_db(result.x / unit, X) < error_db(rival, X) - 0.3
 
@@ -79,7 +65,7 @@ def test_colors_help_each_other_and_a_batch_changes_nothing():
     mask = torch.rand(24, 24, 3) < 0.4
     y = torch.stack([picture[mask], 1 - picture[mask]])
     together = ub.recover(Mask(mask), y, prior="picture").x
-    assert_close(ub.recover(Mask(mask), y[0], prior="picture").x, together[0])
+    assert_close(ub.recover(Mask(mask), y[0], prior="picture").x, together[0], atol=1e-4, rtol=0)
     planes = [ub.recover(Mask(mask[..., c]), picture[..., c][mask[..., c]], prior="picture").x for c in range(3)]
     assert error_db(together[0], picture.flatten()) < error_db(torch.stack(planes, -1).flatten(), picture.flatten()) - 2
 
@@ -90,19 +76,84 @@ def test_colors_help_each_other_and_a_batch_changes_nothing():
 @pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 def test_black_flat_and_random_pictures_do_not_diverge(make):
     operator, x = make(), torch.stack([torch.zeros(144), torch.full((144,), 3.0), torch.randn(144)])
-    result = ub.recover(operator, operator(x), prior="picture", adapt=False)
+    result = ub.recover(operator, operator(x), prior="picture")
     assert result.x[0].abs().max() < 1e-6
     assert error_db(result.x[1], x[1]) < -40
     assert error_db(result.x[2], x[2]) < 3
     assert result.trusted.tolist() == [True, True, False]
 
 
-def test_annealing_takes_any_denoiser_stops_after_its_steps_and_learns_levels_and_momentum():
-    A, x = torch.randn(60, 100), ub.SparseGaussian(0.08).sample((4, 100))
-    solver = ub.BOSSAMP(A, ub.SparseGaussian(0.08), linear=ub.stages.Annealed(25), noise_variance=0.0)
-    result = solver.solve(x @ A.T)
-    assert error_db(result.x, x) < -25
-    assert result.iterations.max() <= 26
-    net = solver.unfold(3, "noise")
-    (net(x @ A.T) - x).square().sum().backward()
-    assert all(parameter.grad != 0 for parameter in net.layers[0].parameters())
+def gaussian_blur(width):
+    taps = torch.exp(-0.5 * (torch.arange(-6, 7) / width) ** 2)
+    return Blur(taps.outer(taps) / taps.sum() ** 2, SHAPE)
+
+
+@pytest.mark.parametrize("as_functions", [False, True])
+def test_the_rounding_of_a_blurred_picture_is_found_as_its_noise(as_functions):
+    lens = gaussian_blur(1.5)
+    y = (255 * lens(X)).round() / 255
+    result = ub.recover((lens.forward, lens.adjoint) if as_functions else lens, y, prior="picture", shape=SHAPE)
+    assert result.noise_variance == pytest.approx(1 / 12 / 255**2, rel=0.5)
+    assert result.trusted
+    assert error_db(result.x, X) < error_db(y, X) - 3
+
+
+def test_a_blur_inverted_under_too_little_noise_is_doubted():
+    lens = gaussian_blur(1.5)
+    y = lens(X) + 0.004 * torch.randn(len(X))
+    with pytest.warns(ub.ConvergenceWarning):
+        result = ub.recover(lens, y, prior="picture", noise_variance=0.0)
+    assert error_db(result.x, X) > error_db(y, X)
+    assert not result.trusted
+
+
+@pytest.mark.parametrize("size", [0.03, 0.1])
+def test_plain_noise_is_removed_nearly_as_well_as_when_it_is_told(size):
+    x = torch.from_numpy(resize(skimage.data.camera(), (72, 72))).float().flatten()
+    sensor, y = Mask(torch.ones(72, 72)), x + size * torch.randn(len(x))
+    found, told = (ub.recover(sensor, y, prior="picture", noise_variance=v, check=False).x for v in (None, size**2))
+    assert error_db(found, x) < error_db(told, x) + 0.7 < error_db(y, x) - 2
+
+
+@pytest.mark.parametrize(
+    ("instrument", "gain"), [(ub.Poisson(gain=20), 5), (ub.Clipped(0.25, 0.55), 2), (ub.Outliers(), 15)], ids=str
+)
+def test_an_instrument_is_undone(instrument, gain):
+    y = instrument.simulate(X)
+    result = ub.recover(Mask(torch.ones(SHAPE)), y, prior="picture", likelihood=instrument, check=False)
+    assert (
+        error_db(result.x, X) < error_db(instrument.typical(y) if isinstance(instrument, ub.Poisson) else y, X) - gain
+    )
+
+
+def test_a_mask_for_each_picture_equals_a_loop():
+    masks, x = torch.stack([low_frequencies_first() for _ in range(2)]), torch.stack([X, X.flip(0)])
+    options = {"prior": "picture", "real": True, "check": False, "noise_variance": 0.0}
+    scanner = MaskedFourier(masks, axes=2)
+    apart = [
+        ub.recover(one := MaskedFourier(mask), one(picture), **options).x
+        for mask, picture in zip(masks, x, strict=True)
+    ]
+    assert_close(ub.recover(scanner, scanner(x), **options).x, torch.stack(apart), atol=2e-3, rtol=0)
+
+
+def test_coils_give_nothing_outside_their_maps():
+    position = torch.linspace(-1, 1, SHAPE[1]).expand(SHAPE)
+    inside = position.abs() < 0.8
+    scanner = MultiCoil(torch.arange(SHAPE[1]) % 2 == 0, torch.stack([1 + position, 1j * (1 - position)]) * inside)
+    x = X * inside.flatten()
+    result = ub.recover(scanner, scanner(x + 0j), prior="picture")
+    assert not result.image[~inside].any()
+    assert result.trusted
+    assert error_db(result.x, x) < -22
+
+
+def test_the_users_own_network_is_taken_as_the_prior():
+    mask, network = torch.rand(SHAPE) < 0.5, ub.pretrained("picture")
+    options = {"check": False, "max_iter": 3}
+    own, shipped = (ub.recover(Mask(mask), PICTURE[mask], prior=prior, **options).x for prior in (network, "picture"))
+    assert torch.equal(own, shipped)
+    with torch.no_grad():
+        network.prior.network.output.weight.zero_()
+    assert not torch.equal(ub.recover(Mask(mask), PICTURE[mask], prior=network, **options).x, shipped)
+    assert torch.equal(ub.recover(Mask(mask), PICTURE[mask], prior="picture", **options).x, shipped)

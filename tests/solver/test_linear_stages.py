@@ -122,3 +122,22 @@ def test_a_basis_and_a_rotation_are_undone_in_the_result():
     turned = ub.BOSSAMP(A, PRIOR, ub.Joint(GROUPS), basis=basis, decorrelate=axes, tol=0, max_iter=3).solve(y)
     inside = ub.BOSSAMP(A @ basis, PRIOR, ub.Joint(GROUPS), tol=0, max_iter=3).solve(axes.T @ y)
     assert_close(turned.variance, axes.square() @ inside.variance @ basis.square().T)
+
+
+def test_a_block_camera_is_its_blocks_solved_apart():
+    phi, x = torch.randn(10, 16).double(), ub.SparseGaussian(0.2).sample((2, 96), dtype=torch.float64)
+    phi, options = phi / phi.norm(dim=0), {"linear": "vamp", "noise_variance": 1e-3, "tol": 0, "max_iter": 6}
+    operator, prior = ub.operators.Blocks(phi, (8, 12)), ub.SparseGaussian(0.2)
+    apart = ub.BOSSAMP(phi, prior, **options)(operator(x).unflatten(-1, (6, 10)))
+    assert_close(ub.BOSSAMP(operator, prior, **options)(operator(x)), operator.join(apart))
+
+
+def test_annealing_takes_any_denoiser_stops_after_its_steps_and_learns_levels_and_momentum():
+    A, x = torch.randn(60, 100), ub.SparseGaussian(0.08).sample((4, 100))
+    solver = ub.BOSSAMP(A, ub.SparseGaussian(0.08), linear=ub.stages.Annealed(25), noise_variance=0.0)
+    result = solver.solve(x @ A.T)
+    assert error_db(result.x, x) < -25
+    assert result.iterations.max() <= 26
+    net = solver.unfold(3, "noise")
+    (net(x @ A.T) - x).square().sum().backward()
+    assert all(parameter.grad != 0 for parameter in net.layers[0].parameters())

@@ -36,7 +36,7 @@ def shift(grid: tuple[int, ...]) -> Move:
 
 
 def new_signs(basis: Basis) -> Move:
-    """Of the coefficients, which the prior cannot tell apart. Wavelets stay where they are, so they are shifted first."""
+    """Of the coefficients, which the prior cannot tell apart. Wavelets are local, so they are shifted first."""
 
     def apply(result: Result, generator: torch.Generator) -> Tensor:
         x = shift(basis.grid).apply(result, generator) if isinstance(basis, WaveletBasis) else result.x

@@ -25,7 +25,7 @@ _UNINFORMATIVE = 150  # A row's noise over the belief's variance, from which it 
 # Of the denoiser's level, as the variance of a prediction. A likelihood that only gives limits pushes the picture that
 # far past them, and nothing ever pulls it back. So for such a one the variance is much smaller still.
 _PREDICTION_SHARE = 0.3
-_SHARE_UNDER_LIMITS = 0.04
+_SHARE_UNDER_LIMITS = 0.1
 
 # Only the rough shape of the spectrum matters here, so a short Lanczos run is enough.
 _LANCZOS_STEPS = 16
