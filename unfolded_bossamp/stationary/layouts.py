@@ -1,7 +1,7 @@
 """From an operator and its measurements to the data that the iteration takes, and on to the way that solves them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -74,7 +74,8 @@ class Layout:
 
     def _solve_by(self, plan: Plan, data: Data) -> Findings:
         is_complex = data.y.is_complex()
-        finds_noise = data.noise is None and (self.likelihood is None or self.likelihood.needs_noise)
+        has_noise = self.likelihood is None or self.likelihood.needs_noise
+        finds_noise = has_noise and data.noise is None
         if data.matrix is not None:
             iteration = Iteration(plan.grid(is_complex), data.y.shape[-1], self.likelihood, finds_noise)
             return solve_whole(data, iteration, self.is_stacked)
@@ -83,15 +84,15 @@ class Layout:
         if plan.complete_axis is not None:
             slices = self.shape[plan.complete_axis]
             traces = min(most_known, self.operator.shape[0] // slices)
-            iteration = Iteration(plan.grid(is_complex=True), traces, None, finds_noise, slices)
+            iteration = Iteration(plan.grid(is_complex=True), traces, finds_noise=finds_noise, slices=slices)
             return solve_traces(data, self.shape, plan.complete_axis, iteration)
-        if plan.piece == self.shape:
-            return solve_whole(data, Iteration(plan.grid(is_complex), most_known, self.likelihood, finds_noise))
 
-        # Frames that are skipped keep their noise, and so must the others. With nothing to mend, that is the task.
         denoises = finds_noise and plan.is_complete and self.likelihood is None
-        iteration = Iteration(plan.grid(is_complex), most_known, self.likelihood, finds_noise=denoises)
-        return solve_in_frames(data, self.shape, iteration, denoises)
+        iteration = Iteration(plan.grid(is_complex), most_known, self.likelihood, finds_noise, denoises)
+        if plan.piece == self.shape:
+            return solve_whole(data, iteration)
+        # Frames that are skipped keep their noise, and so must the others.
+        return solve_in_frames(data, self.shape, replace(iteration, finds_noise=denoises))
 
     def _measured(self, y: Tensor, noise: Tensor | None, given: dict[str, Tensor]) -> Data:
         if self.likelihood is None:
@@ -139,11 +140,11 @@ class Layout:
 
     def _plans_for_masks(self) -> tuple[list[Plan], Tensor]:
         batch = self.operator.batch_shape
-        blocks = batch[-1] if self.joint and batch else 1
-        masks = self.operator.get_buffer("mask").cpu().reshape(-1, blocks, *self.shape)
+        problems = batch[:-1] if self.joint else batch
+        masks = self.operator.get_buffer("mask").cpu().reshape(math.prod(problems), -1, *self.shape)
         with torch.device("cpu"):
             plans, labels = plans_for_masks(masks, self.frame, self.likelihood is not None)
-        return plans, labels.view(batch[:-1] if self.joint else batch)
+        return plans, labels.view(problems)
 
 
 def _treats_rows_alike(likelihood: Likelihood, m: int) -> bool:

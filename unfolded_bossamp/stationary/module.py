@@ -75,8 +75,9 @@ class Stationary(Borrower):
         self.frame = None if frame is None else check_count(frame, "frame", least=_LEAST_FRAME)
 
         device = None if self.operator is None else self.operator.device
-        is_plain_noise = likelihood is None or type(likelihood) is Gaussian
-        self.likelihood = None if is_plain_noise else copy.deepcopy(likelihood).to(device)
+        if isinstance(likelihood, Gaussian):
+            likelihood = None
+        self.likelihood = None if likelihood is None else copy.deepcopy(likelihood).to(device)
         noise = None if noise_variance is None else moved(checked_noise(noise_variance).detach().clone(), device)
         self.register_buffer("noise_variance", noise)
         self.register_load_state_dict_post_hook(_plan_after_loading)

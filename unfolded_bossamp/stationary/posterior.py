@@ -44,6 +44,7 @@ class Posterior:
         """a_f^H K^-1 y, (..., L)."""
         raise NotImplementedError
 
+    @property
     def expected_squares(self) -> Tensor:
         """a_f^H K^-1 a_f, (..., L): the mean square of the correlations if the spectrum is right."""
         raise NotImplementedError
@@ -83,9 +84,10 @@ class Posterior:
 
 
 def cholesky(matrix: Tensor, diagonal: Tensor) -> Tensor:
-    """Of `matrix`, which is changed, with `diagonal` added. Unlike torch's own it does not wait for the device."""
+    """Of `matrix`, which is changed, with `diagonal` added. A failure gives NaN, and so waits for no device."""
     matrix.diagonal(dim1=-2, dim2=-1).add_(diagonal)
-    return torch.linalg.cholesky_ex(matrix).L
+    root, failure = torch.linalg.cholesky_ex(matrix)
+    return torch.where(failure[..., None, None] == 0, root, torch.nan)
 
 
 def diagonal_of(hermitian: Tensor) -> Tensor:

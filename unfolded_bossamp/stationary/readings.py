@@ -52,7 +52,7 @@ def first_sites(
 ) -> tuple[State, Sites]:
     """From the prediction that every measurement has mean zero and unit variance."""
     power = torch.ones_like(sites.noise)
-    started, _ = likelihood.start(state._replace(noise_variance=None), problem, reading, power)
+    started, _ = likelihood.start(state._replace(noise_variance=problem.floor), problem, reading, power)
     y, noise = started.measurements(problem)
     return state._replace(likelihood=started.likelihood), _with_inexact(sites, y, noise.maximum(problem.floor))
 
@@ -60,7 +60,7 @@ def first_sites(
 def next_sites(
     likelihood: Likelihood, state: State, problem: Problem, prediction: Prediction, sites: Sites
 ) -> tuple[State, Sites]:
-    answered = likelihood.answer(state._replace(noise_variance=None), problem, lambda *_: prediction)
+    answered = likelihood.answer(state._replace(noise_variance=problem.floor), problem, lambda *_: prediction)
     new_y, new_noise = answered.measurements(problem)
 
     old_weight = _DAMPING / sites.noise.maximum(problem.floor)

@@ -49,6 +49,7 @@ class _FromRows(Posterior):
         back_projection = self.weights.unsqueeze(-2) @ self.matrix.conj()
         return self.grid.fft(self.grid.pad(back_projection.squeeze(-2)))
 
+    @cached_property
     def expected_squares(self) -> Tensor:
         whitened = self._whiten(self.matrix).conj()
         return abs2(self.grid.fft(self.grid.pad(whitened))).sum(-2)

@@ -64,8 +64,9 @@ class _Places:
     def quadratic_forms(self, hermitian: Tensor) -> Tensor:
         """a_f^H hermitian a_f for each frequency, which is the FFT of the sums over equal lags."""
         zeros = hermitian.new_zeros(*hermitian.shape[:-2], self.grid.size + 1)
-        sums = zeros.scatter_add(-1, self.lags.flatten(-2), hermitian.flatten(-2))
-        return self.grid.fft(sums[..., :-1]).real
+        transposed = hermitian.mT.flatten(-2)  # LAPACK stores by columns, so this needs no copy.
+        sums = zeros.scatter_add(-1, self.lags.flatten(-2), transposed)
+        return self.grid.fft(sums[..., :-1].conj()).real
 
 
 def _at_lags(kernel: Tensor, lags: Tensor) -> Tensor:
@@ -96,6 +97,7 @@ class _FromSamples(Posterior):
     def correlations(self) -> Tensor:
         return self.grid.fft(self.grid.pad(self.weights))
 
+    @cached_property
     def expected_squares(self) -> Tensor:
         return self.places.quadratic_forms(self.inverse)
 
@@ -139,6 +141,7 @@ class _FromGaps(Posterior):
         at_exact = self.eigenvalues.mean(-1, keepdim=True) - self._through_gaps(self.eigenvalues)
         return torch.where(self.is_inexact, self._inexact_precisions(), at_exact)
 
+    @cached_property
     def expected_squares(self) -> Tensor:
         lost = self.eigenvalues.square() * self.places.quadratic_forms(self.inverse)
         return self.grid.size * self.eigenvalues - lost

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from .grid import Grid
 
+# A learned spectrum gathers white noise into many small peaks. To show its level it is smoothed, and that is raised.
+_FLOOR_WIDTH = 1.0
+_FLOOR_MARGIN = 1.5
 _LEAST_KEPT = 0.03  # Of a frequency's variance, when the white noise is taken out of the spectrum.
 
 
@@ -17,7 +20,7 @@ class Smoothing(NamedTuple):
     width: Tensor  # The standard deviation of a Gaussian kernel, in frequencies of the signal's own DFT.
     across: Tensor  # Likewise across slices, which are the frequencies of an axis that was transformed beforehand.
     shared: Tensor  # How much of its spectrum's shape a joint block takes from the mean of all.
-    floor: Tensor  # The white noise that is taken out of the spectrum in the end, in medians of the spectrum.
+    floor: Tensor  # The share of the frequencies at which there is only white noise, which is taken out in the end.
 
 
 def smoothed(periodogram: Tensor, smoothing: Smoothing, grid: Grid, slices: int) -> Tensor:
@@ -28,18 +31,15 @@ def smoothed(periodogram: Tensor, smoothing: Smoothing, grid: Grid, slices: int)
         shapes = torch.lerp(shapes, shapes.mean(-3, keepdim=True), smoothing.shared.unsqueeze(-1))
     if slices > 1:
         shapes = _blurred(shapes, smoothing.across, axis=-2)
-
-    shapes = shapes.flatten(-3, -2).unflatten(-1, grid.period)
-    for axis in range(-len(grid.shape), 0):
-        oversampling = grid.period[axis] / grid.shape[axis]
-        shapes = _blurred(shapes, smoothing.width * oversampling, axis)
-    return power * _with_unit_mean(shapes.flatten(-len(grid.shape)))
+    shapes = _over_frequencies(shapes.flatten(-3, -2), smoothing.width, grid)
+    return power * _with_unit_mean(shapes)
 
 
-def without_floor(spectrum: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """The spectrum less a white noise of `floor` times its median, and that noise."""
-    middle = spectrum.shape[-1] // 2
-    noise = floor * spectrum.sort(-1).values[..., middle : middle + 1]
+def without_floor(spectrum: Tensor, floor: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The spectrum less a white noise that covers the lowest share `floor` of its frequencies, and that noise."""
+    levels = _over_frequencies(spectrum, torch.full_like(floor, _FLOOR_WIDTH), grid).sort(-1).values
+    index = (floor * grid.size).long().expand(*spectrum.shape[:-1], 1)
+    noise = torch.where(floor > 0, _FLOOR_MARGIN * levels.gather(-1, index), 0.0)
     return (spectrum - noise).maximum(_LEAST_KEPT * spectrum), noise
 
 
@@ -56,6 +56,14 @@ def frequencies_averaged(smoothing: Smoothing, grid: Grid, blocks: int, slices: 
 def _under_kernel(width: Tensor) -> Tensor:
     """One over the sum of a wide kernel's squared weights is sqrt(4 pi) widths, and a narrow one still holds one."""
     return (1 + 4 * math.pi * width.square()).sqrt()
+
+
+def _over_frequencies(spectrum: Tensor, widths: Tensor, grid: Grid) -> Tensor:
+    spectrum = spectrum.unflatten(-1, grid.period)
+    for axis in range(-len(grid.shape), 0):
+        oversampling = grid.period[axis] / grid.shape[axis]
+        spectrum = _blurred(spectrum, widths * oversampling, axis)
+    return spectrum.flatten(-len(grid.shape))
 
 
 def _blurred(values: Tensor, widths: Tensor, axis: int) -> Tensor:

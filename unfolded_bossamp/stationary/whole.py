@@ -16,6 +16,7 @@ from .smoothing import Smoothing
 
 _FIRST_NOISE = 0.01  # Under a matrix, of the measurements' power.
 _LEAST_SITE_NOISE = 1e-10
+_WORKSPACE_DISCOUNT = 8  # Factorizations need not fit in the cache, and in a chunk the small operations cost less.
 
 
 class _Identity(Operator):
@@ -45,7 +46,7 @@ def solve_whole(data: Data, iteration: Iteration, is_stacked: bool = False) -> F
 
     workspace = iteration.most_known**2 if data.matrix is None else m * iteration.grid.size
     driver = Driver(iteration.steps(problem), tol=0.0, axes=2)
-    outcome = driver.run(state, problem, chunk_size(state.x, operator, 2, workspace))
+    outcome = driver.run(state, problem, chunk_size(state.x, operator, 2, workspace // _WORKSPACE_DISCOUNT))
 
     found = outcome.estimate.prior
     signal_size = size / gain

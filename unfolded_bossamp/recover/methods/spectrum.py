@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..._tensors import abs2
 from ...solver import Result
@@ -16,6 +17,8 @@ from ..options import Options
 from ..problem import InverseProblem
 from .base import Method
 
+_LOUDNESS_STEPS = 6  # Along each axis: enough to follow a decay, and too few to follow a gap.
+_SHARPENINGS = 4  # With one, the bootstrap's error on tones was three times the true one.
 _DELAY = 0.7  # In frames. A gap then falls on other samples of the same sound.
 
 
@@ -86,18 +89,37 @@ def _move(solution: Solution, problem: InverseProblem) -> Move:
 
 
 def _new_phases(grid: tuple[int, ...], problem_axes: int) -> Move:
-    """A signal with the spectrum that was found, and random phases. Every problem of a batch gets the same ones."""
+    """A signal with the spectrum that was found, random phases, and the answer's slow changes of loudness.
+
+    The answer's own DFT would hold the seam between its ends. Every problem of a batch gets the same phases.
+    """
     axes = tuple(range(-len(grid), 0))
 
     def apply(result: Result, generator: torch.Generator) -> Tensor:
         x = result.x
         white = torch.randn(x.shape[-problem_axes:], dtype=x.dtype, generator=generator, device="cpu").to(x.device)
         phases = torch.fft.fftn(white.unflatten(-1, grid), dim=axes).sgn()
-        amplitudes = result.prior["spectrum"].unflatten(-1, grid).sqrt()
+        amplitudes = _sharpened(result.prior["spectrum"].unflatten(-1, grid), axes).sqrt()
         moved = torch.fft.ifftn(amplitudes * phases, dim=axes, norm="ortho").flatten(axes[0])
+        moved = moved * _local_power(x, grid).sqrt()
         return moved if x.is_complex() else moved.real
 
     return Move(apply)
+
+
+def _sharpened(spectrum: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """With a mean of one. Smoothing has spread a tone over its neighbors, which new phases would make three tones."""
+    for axis in axes * _SHARPENINGS:
+        nearby = spectrum.roll(1, axis) + spectrum + spectrum.roll(-1, axis)
+        spectrum = spectrum * (spectrum / nearby).nan_to_num(0.0)
+    return (spectrum / spectrum.mean(axes, keepdim=True)).nan_to_num(0.0)
+
+
+def _local_power(x: Tensor, grid: tuple[int, ...]) -> Tensor:
+    height, width = (1, *grid)[-2:]
+    power = abs2(x).reshape(-1, 1, height, width)
+    coarse = functional.adaptive_avg_pool2d(power, (min(height, _LOUDNESS_STEPS), min(width, _LOUDNESS_STEPS)))
+    return functional.interpolate(coarse, (height, width), mode="bilinear").reshape(x.shape)
 
 
 def _delay(grid: tuple[int, ...], frame: tuple[int, ...]) -> Move:

@@ -1,0 +1,54 @@
+"""`recover(prior="spectrum")`."""
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_bossamp as ub
+from tests.stationary.waves import error_db, noisy, tones, with_gap
+from unfolded_bossamp.operators import Mask
+
+
+@pytest.mark.parametrize("noise_variance", [None, [1e-3, 2e-3] * 3])
+def test_tones_are_trusted_and_the_solver_repeats_the_answer(noise_variance):
+    x = tones(6, 128)
+    mask = torch.rand(128) < 0.5
+    y = noisy(x[:, mask], 30)
+    result = ub.recover(Mask(mask), y, prior="spectrum", noise_variance=noise_variance)
+    assert error_db(result.x, x) < -26
+    assert result.trusted.all()
+    assert result.converged.all()
+    assert 1 / 5 < (result.x - x).square().sum() / result.variance.sum() < 3  # The bootstrap is cautious on tones.
+    assert result.prior["spectrum"].shape == (6, 128)
+    assert torch.equal(result.solver(y), result.x)
+
+
+def test_white_noise_is_not_trusted():
+    mask = torch.rand(128) < 0.5
+    with pytest.warns(ub.ConvergenceWarning, match="Do not trust"):
+        result = ub.recover(Mask(mask), torch.randn(3, 128)[:, mask], prior="spectrum")
+    assert not result.trusted.any()
+
+
+def test_a_long_series_with_missing_values_is_mended():
+    x = tones(5000)
+    y = torch.where(with_gap(5000, 100, 30), x, torch.nan).numpy()
+    result = ub.recover(Mask(np.ones(5000)), y, prior="spectrum", likelihood=ub.Missing())
+    assert error_db(torch.from_numpy(result.x[100:130]), x[100:130]) < -40
+    assert result.trusted
+    assert "frames of 1024" in result.notes[0]
+
+
+def test_what_it_cannot_use_is_warned_of_or_refused():
+    x = tones(48, count=1)
+    A = torch.randn(24, 48, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="groups had no effect"):
+        ub.recover(A, A @ x, prior="spectrum", groups=4, check=False)
+    with pytest.raises(ValueError, match="neither intercept nor noise_covariance"):
+        ub.recover(A, A @ x, prior="spectrum", intercept=True)
+
+
+def test_recorded_decays_are_recovered_from_a_third_of_their_samples(data_folder):
+    x = torch.from_numpy(np.load(data_folder / "gaps" / "gaps.npz")["nmr"][:6])
+    mask = torch.rand(166) < 0.75 * torch.exp(-torch.arange(166) / 80)
+    assert error_db(ub.recover(Mask(mask), x[:, mask], prior="spectrum", check=False).x, x) < -7

@@ -1,0 +1,151 @@
+"""What the solver recovers."""
+
+import math
+
+import pytest
+import torch
+
+import unfolded_bossamp as ub
+from tests.stationary.waves import error_db, noisy, plane_waves, tones, with_gap
+from unfolded_bossamp.operators import Mask
+from unfolded_bossamp.stationary import Stationary, frames
+
+
+def error_over_variance(result, x):
+    return float((result.x - x).abs().square().sum() / result.variance.sum())
+
+
+def test_tones_off_the_grid_are_found_under_a_matrix_with_their_noise():
+    x = tones(3, 160)
+    A = torch.randn(60, 160, dtype=torch.float64)
+    y = noisy(x @ A.T, 30)
+    result = Stationary(A).solve(y)
+    assert error_db(result.x, x) < -26
+    assert 1 / 3 < error_over_variance(result, x) < 3
+    assert 0.2 < (result.noise_variance / (y - x @ A.T).square().mean(-1)).median() < 3
+
+
+def test_the_spectrum_has_the_signals_power_at_its_frequency():
+    x = 3 * torch.exp(2j * math.pi * 20.2 / 64 * torch.arange(64))
+    mask = torch.rand(64) < 0.5
+    spectrum = Stationary(Mask(mask)).solve(noisy(x[mask], 30)).prior["spectrum"]
+    assert spectrum.argmax() == 20
+    assert 0.5 < spectrum.mean() / 9 < 2
+
+
+def test_the_variance_is_high_in_a_gap_and_low_beside_it():
+    x = noisy(tones(2, 400), 30)
+    mask = with_gap(400, 180, 40)
+    result = Stationary(Mask(mask), noise_variance=0).solve(x[:, mask])
+    assert error_db(result.x[:, ~mask], x[:, ~mask]) < -20
+    assert result.variance[:, ~mask].min() > 100 * result.variance[:, mask].max()
+    assert 1 / 3 < error_over_variance(result, x) < 3
+
+
+def test_tones_get_a_narrow_kernel_and_colored_noise_a_wide_one():
+    colored = torch.randn(203, dtype=torch.float64).unfold(0, 4, 1).sum(-1)
+    mask = torch.rand(200) < 0.6
+    widths = Stationary(Mask(mask)).solve(torch.stack([tones(200), colored])[:, mask]).prior["width"]
+    assert widths[0] < 0.5 < 1.5 < widths[1]
+
+
+def test_the_leave_one_out_error_is_that_on_samples_which_were_never_seen():
+    x = noisy(tones(8, 128), 15)
+    mask = torch.rand(128) < 0.6
+    solution = Stationary(Mask(mask)).solution(x[:, mask])
+    unseen = (solution.result.x - x)[:, ~mask].square().mean()
+    assert 0.5 < solution.levels.error.mean() / unseen < 2
+
+
+def test_a_complete_signal_is_denoised():
+    x = tones(128)
+    assert error_db(Stationary(Mask(torch.ones(128)))(noisy(x, 10)), x) < -14
+
+
+def test_joint_blocks_share_their_frequencies_whatever_their_units():
+    phases = 2 * math.pi * torch.rand(6, 4, 1)
+    x = torch.cos(torch.tensor([[0.4], [1.1], [1.9], [2.6]]) * torch.arange(100) + phases).sum(-2)
+    mask = torch.randperm(100) < 22
+    solver = Stationary(Mask(mask), joint=True)
+    together = solver(x[:, mask])
+    assert error_db(together, x) < error_db(Stationary(Mask(mask))(x[:, mask]), x) - 6
+    units = torch.logspace(-3, 3, 6)[:, None]
+    assert error_db(solver(units * x[:, mask]) / units, together) < -50
+
+
+def test_a_real_signal_is_found_under_complex_rows():
+    x = tones(96)
+    A = torch.randn(24, 96, dtype=torch.complex128)
+    estimate = Stationary(A, real=True)(A @ x.to(A.dtype))
+    assert not estimate.is_complex()
+    assert error_db(estimate, x) < -30
+
+
+@pytest.mark.parametrize("frame", [None, 12], ids=["whole", "tiles"])
+def test_plane_waves_are_found_from_half_of_the_pixels(frame):
+    x = plane_waves(17, 22)
+    mask = torch.rand(17, 22) < 0.5
+    assert error_db(Stationary(Mask(mask), frame=frame).solve(x[mask]).image, x) < -25
+
+
+def test_missing_traces_are_found_along_either_axis():
+    x = plane_waves(24, 40)
+    mask = (torch.rand(24, 1) < 0.6).expand(24, 40)
+    result = Stationary(Mask(mask)).solve(x[mask])
+    assert error_db(result.image, x) < -25
+    assert error_db(Stationary(Mask(mask.T)).solve(x.T[mask.T]).image.T, result.image) < -100
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "most_db"),
+    [(ub.Clipped(-1, 1), -30), (ub.Missing(0.5), -30), (ub.Outliers(0.04), -30), (ub.Quantized([-1, 0, 1]), -16)],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_likelihood_undoes_its_instrument(likelihood, most_db):
+    x = tones(128)
+    y = likelihood.simulate(noisy(x, 40))
+    assert error_db(Stationary(Mask(torch.ones(128)), likelihood=likelihood)(y), x) < most_db
+
+
+def test_limits_for_each_row_and_complex_readings_are_taken():
+    x = tones(64, count=2)
+    mask = torch.rand(64) < 0.8
+    limits = 0.8 + torch.rand(int(mask.sum()))
+    clipped = ub.Clipped(-limits, limits)
+    assert error_db(Stationary(Mask(mask), likelihood=clipped)(clipped.simulate(x[mask])), x) < -25
+
+    A = torch.randn(40, 64, dtype=torch.complex128) / 8
+    clipped = ub.Clipped(-0.7, 0.7)
+    y = clipped.simulate(A @ x.to(A.dtype))
+    for real in (False, True):
+        assert error_db(Stationary(A, likelihood=clipped, real=real)(y), x) < -25
+
+
+def test_a_long_series_is_mended_only_where_it_is_damaged(monkeypatch):
+    x = torch.cat([tones(2000), 0.01 * tones(2000)])
+    mask = with_gap(4000, 500, 16) & with_gap(4000, 3100, 16)
+    solved = []
+    solve_whole = frames.solve_whole
+    monkeypatch.setattr(
+        frames, "solve_whole", lambda data, *rest: solved.append(len(data.y)) or solve_whole(data, *rest)
+    )
+    estimate = Stationary(Mask(mask), frame=128)(x[mask])
+    assert solved[0] <= 6
+    assert torch.equal(estimate[mask], x[mask])
+    for gap in (slice(500, 516), slice(3100, 3116)):
+        assert error_db(estimate[gap], x[gap]) < -30
+
+
+def test_far_inside_a_long_gap_the_variance_is_the_signals_power():
+    x = tones(600)
+    mask = with_gap(600, 200, 200)
+    result = Stationary(Mask(mask), frame=32).solve(x[mask])
+    assert result.x[300] == 0
+    assert torch.isclose(result.variance[300], x[mask].square().mean())
+
+
+def test_a_long_series_is_denoised_if_its_noise_is_given():
+    x = tones(300, count=1)
+    mask = with_gap(300, 10, 4)
+    y = x[mask] + 0.2 * torch.randn(296)
+    assert error_db(Stationary(Mask(mask), frame=64, noise_variance=0.04)(y), x) < error_db(y, x[mask]) - 3
