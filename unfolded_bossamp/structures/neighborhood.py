@@ -41,7 +41,8 @@ class Neighborhood(Structure):
         self.register_buffer("off_center", (torch.arange(taps) != taps // 2).reshape(window), persistent=False)
         self.taps = nn.Parameter(torch.zeros(window))
         if channels:
-            self.hidden = nn.Parameter(torch.randn(channels, 2, *window, generator=seeded(0)) / math.sqrt(2 * taps))
+            drawn = torch.randn(channels, 2, *window, generator=seeded(0), device="cpu")
+            self.hidden = nn.Parameter(drawn.to(self.taps.device) / math.sqrt(2 * taps))
             self.bias = nn.Parameter(torch.zeros(channels))
             self.readout = nn.Parameter(torch.zeros(channels))
 

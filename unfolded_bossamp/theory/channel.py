@@ -57,7 +57,7 @@ class Channel:
         shape = (groups, size)
         generator = seeded(0)
         self.active = self.prior.sample(shape, support=torch.tensor(True), generator=generator, dtype=dtype)
-        self.noise = torch.randn(shape, generator=generator, dtype=dtype)
+        self.noise = torch.randn(shape, generator=generator, dtype=dtype, device="cpu")
         mean, variance = self.prior.entry_moments(self.density, self.parameters)
         self.power = float(abs2(mean) + variance)
 
