@@ -11,7 +11,7 @@ from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.operators import Mask
 from unfolded_bossamp.stationary import Stationary
 
-LAYOUTS = ["matrix", "mask", "frames", "traces", "clipped"]
+LAYOUTS = ["matrix", "gap", "frames", "traces", "clipped"]
 
 
 def posed(layout):
@@ -25,8 +25,11 @@ def posed(layout):
     if layout == "traces":
         mask = with_gap(8, 3, 2)[:, None].expand(8, 6)
         return Stationary(Mask(mask)), noisy(plane_waves(8, 6)[mask].expand(2, -1), 25)
+    if layout == "gap":  # Long enough to be solved for the samples that are lost.
+        mask = with_gap(280, 130, 8)
+        return Stationary(Mask(mask)), noisy(tones(2, 280), 25)[:, mask]
     mask = with_gap(48, 30, 4)
-    return Stationary(Mask(mask), frame=24 if layout == "frames" else None), x[:, mask]
+    return Stationary(Mask(mask), frame=24), x[:, mask]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -61,7 +64,7 @@ def test_the_gradient_is_that_of_finite_differences(layout):
     solver, y = posed(layout)
     y = torch.stack([y[0], 0 * y[0]])
     direction = torch.randn_like(y) * (y.abs() != 1.2) * (y != 0)
-    weights = torch.randn(2, 48, dtype=torch.float64)
+    weights = torch.randn(2, solver.operator.shape[1], dtype=torch.float64)
     (gradient,) = torch.autograd.grad((solver(y.requires_grad_()) * weights).sum(), y)
     with torch.no_grad():
         slope = ((solver(y + 1e-6 * direction) - solver(y - 1e-6 * direction)) * weights).sum() / 2e-6
@@ -105,7 +108,7 @@ def test_a_saved_or_pickled_solver_gives_the_same_answer(tmp_path):
 
 
 def test_an_empty_batch_has_an_empty_answer():
-    solver, y = posed("mask")
+    solver, y = posed("frames")
     assert solver.solve(y[:0]).variance.shape == (0, 48)
 
 
