@@ -82,7 +82,7 @@ def test_smoothing_is_a_circular_gaussian_filter_with_a_width_for_each_problem()
         assert np.allclose(found[row], gaussian_filter1d(periodogram[row].numpy(), 4 * width, mode="wrap", truncate=7))
 
 
-@pytest.mark.parametrize("side", [16, 256])
+@pytest.mark.parametrize("side", [16, 44, 256])
 def test_a_resampled_line_keeps_its_frequency_and_its_power(side):
     spectrum = torch.zeros(64).index_fill(0, torch.tensor(16), 64.0)
     found = resampled(spectrum, (64,), (side,))

@@ -78,6 +78,12 @@ def _resampled_line(spectrum: Tensor, new_side: int) -> Tensor:
         index = torch.arange(new_side, device=spectrum.device)
         nearest = (2 * index * side + new_side) // (2 * new_side)
         return spectrum[..., nearest % side]
-    centered = spectrum.roll(side // (2 * new_side), -1)
-    means = functional.adaptive_avg_pool1d(centered.reshape(-1, 1, side), new_side)
-    return means.reshape(*spectrum.shape[:-1], new_side)
+
+    # Differences of the running sum, at the new bins' edges. The first bin reaches around, so two periods are summed.
+    ratio = side / new_side
+    index = torch.arange(new_side + 1, dtype=spectrum.dtype, device=spectrum.device)
+    edges = side + 0.5 + (index - 0.5) * ratio
+    cells = edges.long().clamp(max=2 * side - 1)
+    twice = spectrum.tile(2)
+    sums = twice.cumsum(-1)[..., cells] - (cells + 1 - edges) * twice[..., cells]
+    return sums.diff().clamp(min=0) / ratio
