@@ -23,6 +23,7 @@ _MANY_BLOCKS = 8
 _COHERENT = 0.9  # The correlation of columns from which VAMP and AMP settle on wrong answers,
 _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
+_LOST_DIRECTION = 1e-3  # A singular value, over the largest.
 
 _WAVES = 16
 _SEEN_BADLY = 0.2  # A wave's gain, over the mean one.
@@ -74,6 +75,8 @@ def plan_for(
             return Plan(("sbl", "ep") if sbl else ("ep",), (), alike)
     if coherence > _SOMEWHAT_COHERENT and sbl and work <= _MODERATE_WORK:
         return Plan(("sbl", "ep" if work <= _TINY_WORK else "vamp"), (), alike)
+    if is_coherent and m < 2 * n and ep_if_possible and _is_rank_deficient(operator, dtype):
+        return Plan(("sbl", "vamp") if sbl else ("ep",), (), alike)
     if m >= 2 * n and work > _TINY_WORK:
         return Plan(("vamp",), ep_if_quick, "the matrix is tall")
     if sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE and m < 2 * n:
@@ -155,3 +158,9 @@ def _coherence(operator: Operator, dtype: torch.dtype) -> float:
     sampled = unit[..., :: 1 + unit.shape[-1] // 256]
     nearest = (sampled.mH @ unit).abs().topk(min(2, unit.shape[-1])).values[..., -1]
     return float(nearest.quantile(0.9, dim=-1).max())
+
+
+def _is_rank_deficient(operator: Operator, dtype: torch.dtype) -> bool:
+    """Whether a tenth of the directions are lost, as behind a band-pass. Then the matrix is as good as wide."""
+    values = torch.linalg.svdvals(operator.to_dense(dtype))
+    return bool((values < _LOST_DIRECTION * values[..., :1]).to(values.dtype).mean() > 0.1)

@@ -20,7 +20,7 @@ class Move(NamedTuple):
     draws: int = 1  # More, where the error depends much on the draw.
 
 
-#: For a prior that says of each entry something else. Only the noise is then new.
+#: Where the entries cannot be exchanged. Only the noise is then new.
 STAY = Move(lambda result, generator: result.x)
 
 

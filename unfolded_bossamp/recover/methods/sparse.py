@@ -195,7 +195,7 @@ def _solved(problem: InverseProblem, options: Options, settings: SolverSettings,
         problem,
         again=partial(_again, assignment, has_tail),
         make_solver=_detached(main).build,
-        move=_move(problem, options),
+        move=_move(problem, options, plan),
         notes=notes + _remarks(result, problem, main),
         evidence=evidence,
         is_calibrated=assignment.main.solver.first_layer.linear.needs_slope,
@@ -237,7 +237,9 @@ def _with_tail(result: Result, problem: InverseProblem) -> Result:
     return dataclasses.replace(result, variance=result.variance * factor)
 
 
-def _move(problem: InverseProblem, options: Options) -> moves.Move:
+def _move(problem: InverseProblem, options: Options, plan: Plan) -> moves.Move:
+    if plan.rivals == ("sbl",):  # In a coherent dictionary some places are far harder than others.
+        return moves.STAY
     if isinstance(options.basis, Basis):
         return moves.new_signs(options.basis)
     if isinstance(options.prior, Denoiser):
