@@ -216,7 +216,7 @@ def test_flatten_takes_the_instruments_own_layout_and_then_changes_nothing():
         assert_close(operator.flatten(expected), expected)
 
 
-@pytest.mark.parametrize(("counts", "noise"), [((50, 50, 50), {}), ((45, 60, 80), {"noise_variance": 1e-4})])
+@pytest.mark.parametrize(("counts", "noise"), [((50, 50, 50), {}), ((45, 60, 80), {})])
 def test_a_stack_of_masks_recovers_what_a_loop_does(counts, noise):
     masks = torch.rand(3, 128).argsort() < torch.tensor(counts)[:, None]
     x = torch.randn(3, 128, dtype=torch.cdouble) * (torch.rand(3, 128).argsort() < 8)

@@ -97,6 +97,11 @@ def _follow_loaded_mask(operator: Masked, _: Any) -> None:
     operator._find_samples()
 
 
+def has_padding(operator: Operator) -> bool:
+    """Whether some rows only pad a stack of masks. `y` is exactly zero there."""
+    return any(isinstance(part, Masked) and part.is_padded for part in operator.modules())
+
+
 def checked_mask(mask: Any) -> Tensor:
     """The mask as booleans."""
     values = as_tensor(mask, "The mask").detach()

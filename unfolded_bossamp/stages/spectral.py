@@ -8,6 +8,7 @@ from torch import Tensor
 from .._tensors import abs2
 from ..messages import Problem, State
 from ..operators import Operator
+from ..operators.masks import has_padding
 from .base import Stage, columns_of, present
 from .least_squares import conjugate_gradients
 from .spectrum import Spectrum, spectrum_of
@@ -22,6 +23,7 @@ class SpectralSystem(NamedTuple):
     counts: Tensor
     step: Tensor  # 1, where the columns are not normalized.
     unknowns: Tensor  # The columns that are not zero.
+    noisy_rows: Tensor | int  # The rows that are not padding.
 
 
 class Fit(NamedTuple):
@@ -50,7 +52,10 @@ class Spectral(Stage):
         step = spectrum.for_each_block(problem.step)
         unknowns = ((step > 0).to(step.dtype).mean(-1, keepdim=True) * spectrum.operator.shape[1]).round().clamp(min=1)
         eigenvalues, counts = spectrum.for_each_problem(y.shape[:-1])
-        return problem._replace(constants=SpectralSystem(y, unexplained, eigenvalues, counts, step, unknowns))
+        rows: Tensor | int = spectrum.rows
+        if has_padding(problem.operator):
+            rows = counts.sum(-1, keepdim=True).maximum((problem.y != 0).sum(-1, keepdim=True))
+        return problem._replace(constants=SpectralSystem(y, unexplained, eigenvalues, counts, step, unknowns, rows))
 
     def _observed(self, state: State, problem: Problem, least: Tensor | float = 0.0) -> tuple[SpectralSystem, Tensor]:
         """The system, with the likelihood's stand-ins if there are any, and the noise, of `least` or more."""

@@ -122,7 +122,7 @@ class VAMP(Spectral):
             tuned = lesser.clamp(mean_noise / _MOST_NOISE_STEP, mean_noise * _MOST_NOISE_STEP)
             return NoiseUpdate(tuned, belief.raised_noise)
         if self.tunes_noise:
-            tuned = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / spectrum.rows
+            tuned = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / system.noisy_rows
             return NoiseUpdate(tuned, belief.raised_noise)
         if self.measured or state.likelihood is not None:
             return NoiseUpdate(None, belief.raised_noise)
