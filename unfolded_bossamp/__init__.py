@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .recover import recover
     from .solver import *
     from .stages import Stage
+    from .stationary import Stationary
     from .structures import *
 
 __version__ = "0.1.0"
@@ -43,6 +44,7 @@ _HOMES = {
     "recover": "recover",
     "solver": "BOSSAMP ConvergenceWarning Layer Prepared Result Status pretrained",
     "stages": "Stage",
+    "stationary": "Stationary",
     "structures": "Groups Joint Neighborhood OverlappingGroups Structure",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -105,11 +105,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         table = _Table.of(self._fixed_columns(X, is_kept) * root, X[:, ~is_kept] * root, targets * root)
 
         fit = table.fit(labels, float(weights.sum()), bool(self.positive))
-        row_count = np.count_nonzero(weights)
+        row_count = int(np.count_nonzero(weights))
         if weights.sum() > _MANY_REPEATS * row_count:
             _warn_if_repeats_select_more(fit, table.fit(labels, row_count, bool(self.positive)))
         if self.prune is not None and table.free:
-            fit = self._pruned(fit, table)
+            fit = self._pruned(fit, table, self.prune)
         self._store(fit, table, is_kept, is_one_target=y.ndim == 1)
         return self
 
@@ -133,9 +133,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return X[:, is_kept]
         return np.hstack([np.ones((len(X), 1)), X[:, is_kept]])
 
-    def _pruned(self, fit: StandardFit, table: _Table) -> StandardFit:
+    def _pruned(self, fit: StandardFit, table: _Table, share: float) -> StandardFit:
         features = torch.from_numpy(table.features.copy())
-        coefficients = pruned(features, torch.from_numpy(fit.coefficients), self.prune, bool(self.positive)).numpy()
+        coefficients = pruned(features, torch.from_numpy(fit.coefficients), share, bool(self.positive)).numpy()
         is_used = coefficients != 0
         return fit._replace(
             coefficients=coefficients,
@@ -179,10 +179,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _labels(self) -> np.ndarray:
         n = self.n_features_in_
-        if np.ndim(self.groups) == 0:
-            groups = Groups(size=self.groups or 1)
-        else:
-            groups = Groups(labels=self.groups)
+        is_size = np.ndim(self.groups) == 0
+        groups = Groups(size=self.groups or 1) if is_size else Groups(labels=self.groups)
         groups.check(n)
         count = len(groups.pool(torch.ones(n)))
         return groups.spread(torch.arange(count)).numpy()

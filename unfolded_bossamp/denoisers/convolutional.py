@@ -69,7 +69,7 @@ class Convolutional(Denoiser):
 
         correction = torch.zeros_like(planes)
         features = None
-        if state is not None and memory.answer is not None:
+        if state is not None and memory.answer is not None and memory.features is not None:
             correction = self._views_of(state.x - memory.answer, memory.grid)
             features = memory.features.flatten(0, -4).movedim(-1, 1)
 

@@ -39,6 +39,7 @@ class Operator(Module):
 
     grid: tuple[int, ...] = ()
     real_domain = False
+    _calls_the_user = False
     stores_half = True
     _place: Tensor | None = None  # Empty, on the device it was moved to. As a buffer it would count as held.
 
@@ -109,6 +110,13 @@ class Operator(Module):
             return self._estimated_energy(dtype)
         partial_sums = [abs2(rows).sum(0) for rows in self._rows(dtype)]
         return torch.stack(partial_sums).sum(0)
+
+    def rough_column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
+        """`column_energy`, but estimated from a few probes wherever it would call the user's code for each row."""
+        calls_the_user = any(isinstance(part, Operator) and part._calls_the_user for part in modules_of(self))
+        if calls_the_user and self.shape[0] > 4 * _PROBES:
+            return self._estimated_energy(self._entry_type(dtype))
+        return self.column_energy(dtype)
 
     def row_eigenbasis(self, dtype: torch.dtype) -> RowEigenbasis | None:
         """`(U^H, eigenvalues)` of A A^H, if they are known without a factorization. The stages then solve directly.
@@ -318,11 +326,6 @@ class Wrapper(Operator):
 def is_one_for_all_blocks(operator: Operator) -> bool:
     """Whether the vectors on the axis before the last have the same matrix."""
     return operator.batch_shape[-1:] in ((), (1,))
-
-
-def grid_of(operator: Operator) -> tuple[int, ...]:
-    """The signal's shape, or () if the operator does not know it."""
-    return tuple(operator.grid)
 
 
 def _tensors_of(parts: list[nn.Module]) -> list[Tensor]:

@@ -37,6 +37,8 @@ class FromFunctions(Operator):
 
     anchor: Tensor
 
+    _calls_the_user = True
+
     def __init__(
         self,
         forward: Function,

@@ -39,6 +39,8 @@ class FromPhysics(Operator):
         approximate_adjoint: Accept an `A_adjoint` that misses the dot test by up to a tenth.
     """
 
+    _calls_the_user = True
+
     def __init__(self, physics: Any, y: Any, *, approximate_adjoint: bool = False) -> None:
         layout = _layout_of(physics, y)
         rows = sum(map(math.prod, layout.parts))

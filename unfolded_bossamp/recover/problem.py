@@ -61,7 +61,9 @@ class InverseProblem(NamedTuple):
 
 
 def column_energy(operator: Operator, dtype: torch.dtype) -> Tensor:
-    return operator.remembered(("energy", dtype), lambda: operator.column_energy(dtype))
+    """For checks and notes. Under an operator on pictures, a rough one will do."""
+    energy_of = operator.rough_column_energy if len(operator.grid) > 1 else operator.column_energy
+    return operator.remembered(("energy", dtype), lambda: energy_of(dtype))
 
 
 def measured_power(operator: Operator, squares: Tensor) -> Tensor:

@@ -344,6 +344,7 @@ class BOSSAMP(Borrower):
             unit_columns=self.normalize and layer.denoiser.is_entrywise,  # Other denoisers need neighbors in one unit.
             covariance=covariance,
             intercept=self.intercept,
+            rough_energy=not layer.linear.needs_column_norms,
         )
         return prepared(operator, recipe, offered)
 

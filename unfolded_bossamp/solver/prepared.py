@@ -27,6 +27,7 @@ class Recipe(NamedTuple):
     unit_columns: bool = False
     covariance: Tensor | None = None
     intercept: bool = False
+    rough_energy: bool = False  # Whether the stage needs the columns' norms only roughly.
 
     def equals(self, other: "Recipe") -> bool:
         if torch.compiler.is_exporting() and self.prepare == other.prepare:
@@ -61,7 +62,8 @@ class Prepared:
                 offset = change.enter(offset)
             self.changes.append(Centered(self.operator, offset.y))
         self.changes.append(Typed(self.operator, recipe.dtype, recipe.split))
-        energy = self.operator.column_energy(recipe.dtype)
+        energy_of = self.operator.rough_column_energy if recipe.rough_energy else self.operator.column_energy
+        energy = energy_of(recipe.dtype)
         if recipe.unit_columns and not (self.operator.orthonormal_rows or isinstance(self.operator, Blocks)):
             self.changes.append(UnitColumns(self.operator, energy))
             energy = (energy > 0).to(energy.dtype)

@@ -110,7 +110,7 @@ class Result:
         if matrix.is_complex() and not x.is_complex():
             matrix = stack_parts(matrix, -2)
         x = pruned(matrix.to(x.dtype), x, share)
-        return x if isinstance(given, Tensor) else x.numpy(force=True)  # type: ignore[return-value]
+        return x if isinstance(given, Tensor) else x.numpy(force=True)
 
     def __getstate__(self) -> dict[str, Any]:
         try:

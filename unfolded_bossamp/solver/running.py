@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._tensors import abs2, real_type, without_autocast
 from ..messages import Problem, State
-from ..operators.base import grid_of
 from .frame import Answer, Change, Measured
 from .inputs import noise_for, with_batch_axes
 from .ledger import Outcome
@@ -30,7 +29,7 @@ class Frame(NamedTuple):
         y = with_batch_axes(y, prepared.source)
         noise = None if noise is None else noise_for(noise, y, real_type(prepared.recipe.dtype))
         half = given if given in (torch.float16, torch.bfloat16) else None
-        frame = Frame(Measured(y, noise), [], half, grid_of(prepared.source))
+        frame = Frame(Measured(y, noise), [], half, prepared.source.grid)
         for change in prepared.changes:
             frame = frame.then(change)
         return frame

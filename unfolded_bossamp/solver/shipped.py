@@ -54,8 +54,8 @@ def reconfigured(network: BOSSAMP, depth: int, shape: Sequence[int] | None, view
     with torch.inference_mode(False):
         layers = copy.deepcopy(nn.ModuleList(chosen))
     for layer in layers:
-        layer.denoiser.shape = denoiser.shape  # type: ignore[union-attr, assignment]
-        layer.denoiser.views = denoiser.views  # type: ignore[union-attr, assignment]
+        layer.denoiser.shape = denoiser.shape  # type: ignore[assignment]
+        layer.denoiser.views = denoiser.views  # type: ignore[assignment]
         layer.likelihood = copy.deepcopy(new.first_layer.likelihood)
     new.layers = layers.to(new.first_layer.damping.device)
     new.learned = network.learned

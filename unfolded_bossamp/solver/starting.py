@@ -7,7 +7,6 @@ from .._tensors import abs2
 from ..likelihoods import Gaussian
 from ..likelihoods.base import Reading
 from ..messages import Problem, State
-from ..operators.base import grid_of
 from ..stages import AMP
 from ..stages.base import drowning_noise
 from .frame import UnitSize
@@ -25,7 +24,7 @@ _MISSING_NOISE = 1e6
 def start(layer: Layer, y: Tensor, frame: Frame, prepared: Prepared, depth: int) -> tuple[State, Problem]:
     """`y` is as it was given, and `frame` has taken it, or its likelihood's typical values, to the solver's units."""
     state, problem = blank(frame.measured, prepared)
-    grid = () if prepared.recipe.basis else grid_of(prepared.source)
+    grid = () if prepared.recipe.basis else prepared.source.grid
     problem = problem._replace(grid=grid, depth=depth, structure=layer.structure)
     power = abs2(problem.y.detach()).mean(-1, keepdim=True)
 

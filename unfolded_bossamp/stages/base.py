@@ -28,6 +28,9 @@ class Stage(HasValues):
     # Whether its first estimate is the prior's mean. Otherwise it is made from the readings, as if they were exact.
     starts_from_prior = True
 
+    # Whether it needs each column's norm exactly.
+    needs_column_norms = True
+
     # Whether it has a way to estimate the noise.
     can_tune_noise = True
 

@@ -13,7 +13,7 @@ from ..operators.support import support_of
 from .annealed import best_constant
 from .base import Stage, damp, present, scaled
 from .least_squares import regularized_solution, weighted_solution
-from .spectrum import Spectrum, spectrum_of
+from .spectrum import Effort, Spectrum, spectrum_of
 
 _MOST_STEPS = 40
 
@@ -27,9 +27,8 @@ _UNINFORMATIVE = 150  # A row's noise over the belief's variance, from which it 
 _PREDICTION_SHARE = 0.3
 _SHARE_UNDER_LIMITS = 0.1
 
-# Only the rough shape of the spectrum matters here, so a short Lanczos run is enough.
-_LANCZOS_STEPS = 16
-_LANCZOS_PROBES = 1
+# Only the rough shape of the spectrum matters here, and a factorization would take longer than all the layers.
+_EFFORT = Effort(most_entries_made_dense=2**17, lanczos_steps=16, lanczos_probes=1)
 
 # Where the learned numbers start.
 _STARTS = (
@@ -54,7 +53,7 @@ class _Progress(NamedTuple):
     previous: Tensor  # (..., N): the estimate before this one.
     denoised: Tensor  # (..., N)
     correction: _Correction
-    count: Tensor  # (..., 1): the steps so far.
+    steps_taken: Tensor  # (..., 1)
 
 
 class Proximal(Stage):
@@ -73,6 +72,7 @@ class Proximal(Stage):
 
     name = "proximal"
     needs_slope = False
+    needs_column_norms = False
     can_tune_noise = False
     starts_from_prior = False
 
@@ -90,7 +90,7 @@ class Proximal(Stage):
         return Proximal if type(self).prepare is Proximal.prepare else self
 
     def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Spectrum:
-        return spectrum_of(operator, energy.new_ones(1), dtype, _LANCZOS_STEPS, _LANCZOS_PROBES)
+        return spectrum_of(operator, energy.new_ones(1), dtype, _EFFORT)
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         spectrum: Spectrum = problem.prepared
@@ -104,11 +104,11 @@ class Proximal(Stage):
         return state._replace(x=x, variance=variance.expand(x.shape), stage=progress), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
-        previous, _, correction, count = present(state.stage)
+        previous, _, correction, steps_taken = present(state.stage)
         x = state.x
         dtype = problem.floor.dtype
 
-        elapsed = ((count + 0.5) / self._steps(problem)).clamp(max=1)
+        elapsed = ((steps_taken + 0.5) / self._steps(problem)).clamp(max=1)
         share = self.high * (self.low / self.high) ** elapsed
         contrast = abs2(x - x.mean(-1, keepdim=True)).mean(-1, keepdim=True)
         noise = self.current("contrast_weight", dtype) * share.square() * contrast
@@ -124,11 +124,11 @@ class Proximal(Stage):
     ) -> State:
         correction = self._correction(state, problem, posterior.mean, look.noise)
         x = damp(posterior.mean + correction.step, state.x, damping)
-        count = state.stage.count
-        unsettled = count < self._steps(problem)
+        steps_taken = state.stage.steps_taken
+        unsettled = steps_taken < self._steps(problem)
         x = torch.where(unsettled, x, state.x)  # Standing still ends a solver with a tolerance.
         previous = x - scaled(x - state.x, scale)
-        progress = _Progress(previous, posterior.mean, correction, count + 1)
+        progress = _Progress(previous, posterior.mean, correction, steps_taken + 1)
         return state._replace(x=x, stage=progress, unsettled=unsettled)
 
     def update(

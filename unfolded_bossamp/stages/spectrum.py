@@ -11,10 +11,18 @@ from .._tensors import abs2, inner, is_plain, real_type
 from ..operators import Blocks, Dense, FromPhysics, Operator
 from ..operators.row_maps import Premultiplied
 
-_MOST_ENTRIES_MADE_DENSE = 2**22
-_LANCZOS_STEPS = 40
-_LANCZOS_PROBES = 4
 _MOST_SOLVER_STEPS = 200
+
+
+class Effort(NamedTuple):
+    """How much work goes into the spectrum of an operator that is no matrix."""
+
+    most_entries_made_dense: int = 2**22
+    lanczos_steps: int = 40
+    lanczos_probes: int = 4
+
+
+_USUAL_EFFORT = Effort()
 
 
 class Spectrum(NamedTuple):
@@ -74,10 +82,8 @@ class Spectrum(NamedTuple):
         return value if self.blocks is None else value.mean(-2)
 
 
-def spectrum_of(
-    operator: Operator, step: Tensor, dtype: torch.dtype, steps: int = _LANCZOS_STEPS, probes: int = _LANCZOS_PROBES
-) -> Spectrum:
-    """Exactly where that is affordable, and else from so many Lanczos `steps` on so many `probes`."""
+def spectrum_of(operator: Operator, step: Tensor, dtype: torch.dtype, effort: Effort = _USUAL_EFFORT) -> Spectrum:
+    """Exactly where that is affordable, and else by the Lanczos method."""
     m, n = operator.shape
     if isinstance(operator, Blocks):
         return spectrum_of(operator.phi, step.new_ones(1), dtype)._replace(normalized=False, blocks=operator)
@@ -90,9 +96,9 @@ def spectrum_of(
     masked = is_plain(step) and any(isinstance(part, FromPhysics) for part in operator.modules())
     if masked and (diagonal := operator.diagonal_gram(dtype)) is not None:  # deepinv's masks keep their empty rows.
         return Spectrum(operator, None, diagonal.to(step.dtype), (diagonal > 0).to(step.dtype), normalized=False)
-    if isinstance(operator, Dense) or m * n <= _MOST_ENTRIES_MADE_DENSE:
+    if isinstance(operator, Dense) or m * n <= effort.most_entries_made_dense:
         return _factorize(operator, step, dtype)
-    return _estimate(operator, step, dtype, steps, probes)
+    return _estimate(operator, step, dtype, effort.lanczos_steps, effort.lanczos_probes)
 
 
 def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum:

@@ -59,7 +59,7 @@ class Mosaics:
 
 def _patch(picture: np.ndarray, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
     """From a random place, in one of eight orientations, with a random contrast and sign."""
-    picture = np.rot90(picture, random.integers(4))
+    picture = np.rot90(picture, int(random.integers(4)))
     if random.random() < 0.5:
         picture = picture.T
     top, left = random.integers(np.subtract(picture.shape, shape) + 1)

@@ -83,7 +83,7 @@ def _blocks(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     dividing = [side for side in _BLOCK_SIDES if shape[0] % side == 0 and shape[1] % side == 0]
     entries = int(random.choice(dividing or _BLOCK_SIDES)) ** 2
     rows = random.permutation(entries)[: math.ceil(rate * entries)]
-    signs = torch.from_numpy(random.choice(np.float32([-1, 1]), entries))
+    signs = torch.from_numpy(random.choice(np.array([-1, 1], np.float32), entries))
     phi = Dense(_rotation(entries)[rows] * signs)
     phi.orthonormal_rows = True
     return Blocks(phi, shape)

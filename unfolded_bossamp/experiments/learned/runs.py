@@ -11,6 +11,7 @@ from lightning import Callback
 from ...files.models import NAME_IN_A_RUN, save
 from ...learning import checkpoints
 from ...learning.fit import fit
+from ...learning.losses import LOSSES
 from ...learning.runner import callbacks_in, claim_folder, is_first_rank
 from ..records import read_record, write_record
 from .networks import new_network, with_choices
@@ -112,7 +113,7 @@ def _train(settings: Settings, folder: Path, resume: bool, device: str, trainer:
         seed=settings.seed,
         output=folder,
         resume=resume,
-        **dataclasses.asdict(settings.training),
+        **dataclasses.asdict(settings.training) | {"loss": LOSSES[settings.training.loss]},
         **trainer | {"callbacks": callbacks},
     )
     if is_first_rank():

@@ -209,6 +209,7 @@ class Optimization:
         learning_rate: The largest learning rate. That of a learned matrix is relative to the size of its entries.
         network_learning_rate: The largest for the weights of a convolutional prior; by default 1e-4, for fine-tuning.
         optimizer: soap trains a network from scratch in fewer steps.
+        loss: The logarithm of the mean squared error, or of the mean absolute one, which rough textures sway less.
         validate_every: Steps between validations and checkpoints; by default a twentieth of steps, and at least 25.
     """
 
@@ -217,6 +218,7 @@ class Optimization:
     learning_rate: float = 0.02
     network_learning_rate: float | None = None
     optimizer: Literal["adam", "soap"] = "adam"
+    loss: Literal["squared", "absolute"] = "squared"
     validate_every: int | None = None
 
 

@@ -26,7 +26,7 @@ _CAUSES = {
     Doubt.ALIKE: "they fit, but so do quite different ones. The columns are too much alike to tell which are active",
     Doubt.UNSEEN: (
         "they fit, but the measurements miss part of the signal, such as a gap or some frequencies, and this prior "
-        'cannot fill it in. Measure that part, or try prior="spectrum" or prior="picture"'
+        "cannot fill it in. Measure that part, or try another prior"
     ),
     Doubt.BEHIND_LINEAR: "the plain linear estimate does as well, so this prior does not suit the signal",
     Doubt.FEW: (

@@ -27,7 +27,7 @@ from ..problem import InverseProblem
 from ..progress import progress_bar
 from ..settings import SolverSettings, noise_settings
 from ..splitting import Split, split_rows
-from . import sparse
+from . import sparse, spectrum
 from .base import Method, as_finished
 
 _MOST_ENTRIES = 2**19  # The network would not get round to more.
@@ -115,8 +115,6 @@ METHOD = Method('prior="learn"', uses, solve)
 
 def _rivals(problem: InverseProblem, options: Options) -> list[_Rival]:
     """Simplest first. A later one must lead clearly."""
-    from . import BY_PRIOR  # The table lists this method too, so it is complete only by now.
-
     tuned = dataclasses.replace(options, prior=None)
     rivals = [_Rival("the tuned mixture", sparse.solve, tuned)]
     grid = problem.grid or (problem.operator.shape[1],)
@@ -126,9 +124,9 @@ def _rivals(problem: InverseProblem, options: Options) -> list[_Rival]:
     for name, basis in bases.items():
         in_basis = dataclasses.replace(tuned, groups=None, basis=basis.to(problem.y.device))
         rivals.append(_Rival(f"the tuned mixture in {name}", sparse.solve, in_basis))
-    if "spectrum" in BY_PRIOR and len(grid) <= 2:
+    if len(grid) <= 2:
         stationary = Options(prior="spectrum", joint=options.joint, real=options.real)
-        rivals.append(_Rival("the spectrum prior", BY_PRIOR["spectrum"].solve, stationary))
+        rivals.append(_Rival("the spectrum prior", spectrum.solve, stationary))
     return rivals
 
 

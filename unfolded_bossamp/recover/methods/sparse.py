@@ -16,7 +16,7 @@ from ...priors import Prior, SparseMixture, SparseNonnegative
 from ...solver import Result
 from ...solver.batches import choose
 from ...solver.frame import are_correlated, root_mean_square
-from ...stages import BY_NAME
+from ...stages import BY_NAME, Stage
 from ...structures import Joint
 from ...structures.sharing import Sharing
 from .. import moves
@@ -159,7 +159,7 @@ def _with_noise_if_untunable(problem: InverseProblem, options: Options) -> Inver
     return problem
 
 
-def _stage_asked_for(options: Options) -> type | None:
+def _stage_asked_for(options: Options) -> Stage | type[Stage] | None:
     if options.linear is None:
         return BY_NAME["proximal"] if isinstance(options.prior, Convolutional) else None
     return BY_NAME[options.linear] if isinstance(options.linear, str) else options.linear
