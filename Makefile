@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Modules are compiled when they are first imported, and must be kept for the next process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-exports picture-prior
+.PHONY: demo test test-exports picture-network picture-prior
 
 demo: .venv/demo-ready
 	$(BIN)/python train.py --config configs/digits.yaml
@@ -19,6 +19,11 @@ test: .venv/test-ready
 # Every row of the export table, of which `make test` takes a few. It runs for some minutes.
 test-exports: .venv/test-ready
 	BOSSAMP_ALL_EXPORTS=1 $(BIN)/pytest -q -n 2 tests/files/test_exporting.py
+
+# About two hours on one core. A run that was stopped goes on with `train.py --resume --output runs/picture/<number>`.
+picture-network: .venv/test-ready
+	for run in 1 2 3 4; do $(BIN)/python train.py --config configs/picture/$$run.yaml --output runs/picture/$$run || exit 1; done
+	$(BIN)/python scripts/ship_picture_network.py runs/picture/4
 
 picture-prior: .venv/test-ready
 	$(BIN)/python -m unfolded_bossamp.experiments.photographs

@@ -23,7 +23,8 @@ INTERNAL = {
     *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "diagonal_gram"),
     *("learn_values", "arguments", "entering", "prepared_for", "preparation_key", "workspace", "answer", "after"),
     *("scaled", "learn", "view", "read", "take", "rehearse", "measure_unit", "typical", "check_values", "gain"),
-    *("power_of", "measurements", "following"),
+    *("power_of", "measurements", "following", "solve_quietly", "current", "shared_parts", "update", "estimate"),
+    *("neighbors", "denoise_given", "train_on", "solution", "rough_column_energy", "axes"),
 }
 
 

@@ -138,7 +138,7 @@ class Context(Denoiser):
             u = u.to(complex_type(u.dtype)) if self.is_complex else with_precision(u, u.dtype)
             noise = as_tensor(noise, "noise").to(u.device, real_type(u.dtype))
             self._check_shape(u)
-        return self.posterior(self.neighbors(u, noise, state), self.current("weights", noise.dtype), u, state)
+        return self.denoise_given(self.neighbors(u, noise, state), self.current("weights", noise.dtype), u, state)
 
     def neighbors(self, u: Tensor, noise: Tensor, state: State | None) -> Neighbors:
         """`u` as the network sees it."""
@@ -147,7 +147,7 @@ class Context(Denoiser):
         noise = (noise / unit / unit).clamp(torch.finfo(noise.dtype).tiny ** 0.5, 1e4)
         return Neighbors(u / unit, noise, long_sides(self.shape), self.predictor.layout)
 
-    def posterior(self, neighbors: Neighbors, weights: Tensor, u: Tensor, state: State | None) -> Denoised:
+    def denoise_given(self, neighbors: Neighbors, weights: Tensor, u: Tensor, state: State | None) -> Denoised:
         """The posterior under these weights."""
         unit = self._unit(weights.dtype)
         mean, variance, nonzero = (values.reshape(u.shape) for values in self._moments(neighbors, weights))

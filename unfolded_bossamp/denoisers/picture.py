@@ -45,7 +45,7 @@ class PictureContext(Context):
         noise = noise.clamp(power * limits.eps**2, 1e4 * power)
         return Neighbors(planes, noise, plane_shape(grid), self.predictor.layout)
 
-    def posterior(self, neighbors: Neighbors, weights: Tensor, u: Tensor, state: State | None) -> Denoised:
+    def denoise_given(self, neighbors: Neighbors, weights: Tensor, u: Tensor, state: State | None) -> Denoised:
         grid = self.shape if state is None else state.denoiser
         channels = u.shape[-1] // neighbors.n
         mean, variance, _ = self._moments(neighbors, weights)

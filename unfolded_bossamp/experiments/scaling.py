@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .. import metrics
 from .._checks import seeded
-from ..denoisers import Context
 from ..files.atomic import check_folder
 from ..files.writing import write_table
 from ..likelihoods import Clipped
@@ -21,11 +20,13 @@ from ..operators import Mask, SubsampledDCT
 from ..priors import SparseGaussian
 from ..recover import recover
 from ..solver import BOSSAMP
+from ..solver.shipped import pretrained
 from ..structures import Groups, Joint, OverlappingGroups, Structure
-from .problems import gaussian_matrix, group_sparse_signals, with_noise
+from .problems import gaussian_matrix, group_sparse_signals, simulated_coils, smooth_picture, tones, with_noise
 
 Problem = tuple[Callable[[], Tensor], Tensor]
 _PRIOR = SparseGaussian(0.16)
+_PICTURE_WIDTH = 160
 
 
 def _unknowns(n: int, device: str) -> Problem:
@@ -57,12 +58,27 @@ def _grouped(*lead: int, size: int = 5) -> Tensor:
 
 
 def _picture(pixels: int, device: str) -> Problem:
-    """Ten annealed steps on a smooth picture, of which 30% is kept."""
-    shape = (pixels // 160, 160)
-    x = (torch.randn(shape, generator=seeded(0)).cumsum(0).cumsum(1)).flatten()
+    """The picture network, on a picture of which 30% is kept."""
+    shape = (pixels // _PICTURE_WIDTH, _PICTURE_WIDTH)
+    x = smooth_picture(shape)
     operator = Mask(torch.rand(shape, generator=seeded(1)) < 0.3).to(device)
-    solver = BOSSAMP(operator, Context.picture(), linear="annealed", noise_variance=0.0, tol=0, max_iter=10)
-    return lambda: solver(operator(x.to(device))), x
+    network = pretrained("picture").to(device)
+    return lambda: network(operator(x.to(device)), operator), x
+
+
+def _coil_picture(pixels: int, device: str) -> Problem:
+    shape = (pixels // _PICTURE_WIDTH, _PICTURE_WIDTH)
+    x = smooth_picture(shape) + 0j
+    scanner = simulated_coils(shape).to(device)
+    network = pretrained("picture").to(device)
+    return lambda: network(scanner(x.to(device)), scanner), x
+
+
+def _series(n: int, device: str) -> Problem:
+    """The spectrum prior, on tones of which half of the samples are kept."""
+    x = tones(n)
+    operator = Mask(torch.rand(n, generator=seeded(1)) < 0.5).to(device)
+    return lambda: recover(operator, operator(x.to(device)), prior="spectrum", check=False, progress=False).x, x
 
 
 def _sources(n: int, device: str) -> Problem:
@@ -72,7 +88,7 @@ def _sources(n: int, device: str) -> Problem:
         group_sparse_signals(_PRIOR, (15, n), 1, 5, seeded(1), joint=True),
     )
     y, _ = with_noise(x.to(device) @ A.T, 20, seeded(2))
-    solver = BOSSAMP(A, _PRIOR, Joint(), linear="sbl", tune="noise", tol=0, max_iter=20)
+    solver = BOSSAMP(A, None, Joint(), linear="sbl", tune="noise", tol=0, max_iter=20)
     return lambda: solver(y), x
 
 
@@ -93,6 +109,8 @@ _CASES: dict[str, tuple[int, Callable[[int, str], Problem]]] = {
     "memberships": (4000, _memberships),
     "iterations": (20, lambda count, device: _fixed_depth(_grouped(256), Groups(size=5), device, count)),
     "pixels": (25_600, _picture),
+    "pixels behind coils": (6400, _coil_picture),
+    "samples": (8192, _series),
     "SBL's columns": (2000, _sources),
     "clipped unknowns": (50_000, _clipped),
 }

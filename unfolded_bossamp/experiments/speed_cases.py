@@ -1,6 +1,5 @@
-"""What the speed benchmark times besides the paper's problem: the other parts of a layer, and the command's help."""
+"""What the speed benchmark times besides the paper's problem: other parts of a layer, pictures, spectra and the help."""
 
-import math
 import subprocess
 import sys
 from collections.abc import Callable
@@ -8,19 +7,27 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import seeded
 from ..denoisers import Context
 from ..likelihoods import Clipped, Outliers
-from ..operators import Blocks
+from ..operators import Blocks, Mask
 from ..priors import SparseGaussian
 from ..recover import recover
 from ..solver import BOSSAMP
+from ..solver.shipped import pretrained
 from ..stages import SBL
 from ..structures import Groups, Joint
+from .problems import simulated_coils, smooth_picture, tones
 
-_DEPTH, _CHUNK = 10, 2**12
+_DEPTH = 10
+_SIGNALS = 32
+_BLOCK_SIDE = 32
+
+# The reference stack: about the work of a feed-forward network for compressive imaging.
+_STACK_DEPTH = 40
+_STACK_CHANNELS = 32
 
 
 class Case(NamedTuple):
@@ -33,46 +40,72 @@ class Case(NamedTuple):
 
 
 def other_parts(A: Tensor, y: Tensor, noise: Tensor, size: int, density: float) -> list[Case]:
-    """Ten layers of each beside ten of the paper's, a picture beside its network's products, and the help."""
-    prior, groups, y, n = SparseGaussian(density), Groups(size=size), y[:32], A.shape[1]
+    """The pictures and the series grow with the paper's problem: to 256 x 256 and 4,000 samples at its usual size."""
+    n = A.shape[1]
+    side = _BLOCK_SIDE * max(1, n // 125)
+    return [
+        *_layers(A, y[:_SIGNALS], noise, Groups(size=size), SparseGaussian(density)),
+        *_pictures(side, A.device),
+        *_series(4 * n, A.device),
+        *_starts(),
+    ]
+
+
+def _layers(A: Tensor, y: Tensor, noise: Tensor, groups: Groups, prior: SparseGaussian) -> list[Case]:
+    """Ten layers of each kind, beside ten of the paper's."""
     told: dict[str, Any] = {"noise_variance": noise.mean(), "tol": 0, "max_iter": _DEPTH}
-    layers = {
-        "AMP": BOSSAMP(A, prior, groups, **told),
+    paper = BOSSAMP(A, prior, groups, **told)
+    others = {
         "Clipped": BOSSAMP(A, prior, groups, likelihood=Clipped(-y.std(), y.std()), **told),
         "Outliers": BOSSAMP(A, prior, groups, likelihood=Outliers(), **told),
-        "SBL, as one problem": BOSSAMP(A, prior, Joint(groups), linear=SBL(select=False), **told),
-        "Context": BOSSAMP(A, Context(n), linear="vamp", **told),
+        "SBL, as one problem": BOSSAMP(A, None, Joint(groups), linear=SBL(select=False), **told),
+        "Context": BOSSAMP(A, Context(A.shape[1]), linear="vamp", **told),
     }
-    cases = [
-        Case("10 layers", name, _unscored(solver, y), len(y), "" if name == "AMP" else "AMP", 5)
-        for name, solver in layers.items()
-    ]
-
-    side = 32 * max(1, n // 160)
-    camera = Blocks(torch.randn(256, 1024, generator=seeded(0)), (side, side)).to(A.device)
-    measured = camera(torch.rand(side, side, generator=seeded(1)).sub(0.5).cumsum(0).cumsum(1).flatten().to(A.device))
-    picture = partial(recover, camera, measured, prior="picture", adapt=False, progress=False)
-    shapes = Context.picture().predictor.shapes
-    pairs = [(A.new_ones(shape), A.new_ones(shape[1], min(_CHUNK, side**2))) for shape in (shapes[0], *shapes[1::2])]
-    passes = int(picture().iterations) * math.ceil(side**2 / _CHUNK)
-
-    def products() -> None:
-        for _ in range(passes):
-            for weights, features in pairs:
-                _ = weights @ features
-
-    cases += [
-        Case("picture", "its products", products, 1, "", 10),
-        Case("picture", "recover", _unscored(picture), 1, "its products", 10),
-    ]
-    commands = {
-        "import torch": ["-c", "import torch"],
-        "recover --help": ["-m", "unfolded_bossamp", "recover", "--help"],
-    }
-    for name, words in commands.items():
-        command = _unscored(partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True))
-        cases.append(Case("start", name, command, 1, "import torch" * (name != "import torch"), 10))
+    cases = [Case("10 layers", "AMP", _unscored(paper, y), len(y), every=5)]
+    for name, solver in others.items():
+        cases.append(Case("10 layers", name, _unscored(solver, y), len(y), against="AMP", every=5))
     return cases
+
+
+def _pictures(side: int, device: torch.device) -> list[Case]:
+    """The picture network beside a plain stack of convolutions on a picture of the same size."""
+    x = smooth_picture((side, side)).to(device)
+    phi = torch.randn(_BLOCK_SIDE**2 // 4, _BLOCK_SIDE**2, generator=seeded(0))
+    camera = Blocks(phi, (side, side)).to(device)
+    scanner = simulated_coils((side, side)).to(device)
+    network = pretrained("picture").to(device)
+
+    convolutions = [nn.Conv2d(_STACK_CHANNELS, _STACK_CHANNELS, 3, padding=1) for _ in range(_STACK_DEPTH)]
+    stack = nn.Sequential(*convolutions).to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    features = x.view(side, side).expand(1, _STACK_CHANNELS, -1, -1).contiguous(memory_format=torch.channels_last)
+
+    timed = {
+        "the network": _unscored(network, camera(x), camera),
+        "recover": _unscored(partial(recover, camera, camera(x), prior="picture", progress=False)),
+        "the network, with 8 coils": _unscored(network, scanner(x + 0j), scanner),
+    }
+    cases = [Case("picture", "reference stack", _unscored(stack, features), 1, every=10)]
+    return cases + [Case("picture", name, run, 1, "reference stack", every=10) for name, run in timed.items()]
+
+
+def _series(n: int, device: torch.device) -> list[Case]:
+    """The spectrum prior beside the sparse solver in a DCT, on tones of which half of the samples are kept."""
+    mask = Mask(torch.rand(n, generator=seeded(0)) < 0.5).to(device)
+    solve = partial(recover, mask, mask(tones(n).to(device)), check=False, progress=False)
+    return [
+        Case("series", "in a DCT", _unscored(partial(solve, basis="dct")), 1, every=10),
+        Case("series", "spectrum prior", _unscored(partial(solve, prior="spectrum")), 1, "in a DCT", every=10),
+    ]
+
+
+def _starts() -> list[Case]:
+    def python(*words: str) -> Callable[[], None]:
+        return _unscored(partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True))
+
+    return [
+        Case("start", "import torch", python("-c", "import torch"), 1, every=10),
+        Case("start", "recover --help", python("-m", "unfolded_bossamp", "recover", "--help"), 1, "import torch", 10),
+    ]
 
 
 def _unscored(work: Callable[..., Any], *arguments: Any) -> Callable[[], None]:

@@ -29,7 +29,7 @@ class _LearningContext(Denoiser):
     def denoise(self, u: Tensor, noise: Tensor, state: State | None = None, weight: Tensor | None = None) -> Denoised:
         neighbors = self.context.neighbors(u, noise, state)
         self.trainer.step(neighbors, self.steps, self.rate)
-        return self.context.posterior(neighbors, self.trainer.weights, u, state)
+        return self.context.denoise_given(neighbors, self.trainer.weights, u, state)
 
 
 class OnlineLearning:
