@@ -1,4 +1,4 @@
-"""What the speed benchmark times besides the paper's problem: other parts of a layer, pictures, spectra and the help."""
+"""What the speed benchmark times besides the paper's problem: other layers, pictures, series and the help."""
 
 import subprocess
 import sys

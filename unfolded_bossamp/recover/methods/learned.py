@@ -50,7 +50,7 @@ _BASE_RATE = 0.56  # The learning rate, times the number of features.
 _LEAST_FEATURES = 40
 
 _TRIAL_ITERATIONS = 12
-_HOPELESS = -6.0  # In decibels behind the best rival after the trial, at which learning is given up.
+_HOPELESS = -10.0  # In decibels behind the best rival after the trial, at which learning is given up.
 _REFRESHING_STEPS = 240
 _DAMPING = 0.2
 _SOLVER_ITERATIONS = 30
