@@ -26,7 +26,7 @@ picture-network: .venv/test-ready
 	$(BIN)/python scripts/ship_picture_network.py runs/picture/4
 
 picture-prior: .venv/test-ready
-	$(BIN)/python -m unfolded_bossamp.experiments.photographs
+	$(BIN)/python scripts/train_picture_context.py
 
 # torch goes first and pinned, so that no other package picks a larger build of it. Most of it is never imported,
 # so compiling it all would only take time.

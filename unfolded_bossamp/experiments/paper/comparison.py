@@ -15,7 +15,7 @@ from ...operators import Dense
 from ...priors import Prior
 from ...structures import Groups, Joint, Structure
 from ..problems import gaussian_matrix, group_support, with_noise
-from .methods import METHODS, UNSTRUCTURED, Method, Trial
+from .methods import METHODS, Method, Trial, cases_for
 from .settings import PRIORS, Case, Point, Sweep, cases_of, points_of
 
 # For each curve, in the order of `Comparison.curves`: the NMSE, FANMSE and iterations at each point.
@@ -34,7 +34,8 @@ class Comparison:
         structure: Callable[[int], Structure] | None,
         methods: Mapping[str, Method],
     ) -> None:
-        self.sweep, self.structure = sweep, structure or Groups
+        self.sweep = sweep
+        self.structure = structure or Groups
         self.prior = prior or getattr(priors, PRIORS[sweep.prior])
         self.methods = dict(METHODS[name] for name in sweep.methods)
         if taken := set(methods) & {label for label, _ in METHODS.values()}:
@@ -42,8 +43,7 @@ class Comparison:
         self.methods.update(methods)
         if not self.methods:
             raise ValueError("methods is empty. Name one or more, such as bossamp.")
-        cases = cases_of(sweep)
-        self.curves = [(name, case) for name in self.methods for case in cases[: 1 if name in UNSTRUCTURED else None]]
+        self.curves = [(name, case) for name in self.methods for case in cases_for(name, sweep)]
 
         # All that decides the numbers. The count does not: more realizations extend a run.
         self.identity = dataclasses.asdict(sweep) | {"methods": list(self.methods)}
@@ -63,7 +63,8 @@ class Comparison:
 
     def _trial(self, operator: Dense, case: Case, index: int) -> Trial:
         sweep, device = self.sweep, operator.matrix.device
-        points, structure = points_of(sweep, operator.shape[0], case.group_size), self.structure(case.group_size)
+        points = points_of(sweep, operator.shape[0], case.group_size)
+        structure = self.structure(case.group_size)
         draws = [self._draw(operator, structure, case, point, index) for point in points]
         x, y, noise_variance = (torch.stack(parts) for parts in zip(*draws, strict=True))
         nonzeros = torch.tensor([[float(point.nonzeros)] for point in points], device=device)
@@ -84,7 +85,8 @@ class Comparison:
     def _draw(
         self, operator: Dense, structure: Structure, case: Case, point: Point, index: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        n, generator = self.sweep.n, self._generator(*case, *point, index)
+        n = self.sweep.n
+        generator = self._generator(*case, *point, index)
         support = _support(structure, n, case.group_size, point.nonzeros, generator)
         x = self.prior(point.nonzeros / n).sample(
             (case.blocks, n), support=support, generator=generator, dtype=torch.float32
@@ -98,7 +100,9 @@ class Comparison:
 
 
 def _made(make: Any, argument: Any, kind: type, name: str, example: str) -> Any:
-    if isinstance(make, kind) or not callable(make) or not isinstance(made := make(argument), kind):
+    is_function = callable(make) and not isinstance(make, kind)
+    made = make(argument) if is_function else None
+    if not isinstance(made, kind):
         raise TypeError(f"{name} must be a function that makes a {kind.__name__}, such as {example}.")
     return made
 
@@ -119,6 +123,7 @@ def _score(name: str, method: Method, trial: Trial) -> list[list[float]]:
         raise TypeError(
             f"The method {name!r} must return a result with iterations, and x of shape {tuple(trial.x.shape)}."
         )
-    estimate, truth = result.x.flatten(1), trial.x.flatten(1)
+    estimate = result.x.flatten(1)
+    truth = trial.x.flatten(1)
     iterations = result.iterations.reshape(len(truth), -1).float().mean(-1)
     return [nmse(estimate, truth).tolist(), fanmse(estimate, truth).tolist(), iterations.tolist()]

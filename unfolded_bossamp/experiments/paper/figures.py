@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..style import line_style
-from .methods import METHODS, UNSTRUCTURED
+from .methods import METHODS, UNSTRUCTURED, cases_for
 from .settings import Case, Sweep, cases_of
 
 Rows = list[dict[str, Any]]
@@ -23,8 +23,10 @@ _LOWEST_DB = -60  # An exact recovery is drawn here.
 
 def sweep_figure(sweep: Sweep, rows: Rows) -> Figure:
     # A built-in method looks the same in every figure.
-    names = list(dict.fromkeys([*(name for name, _ in METHODS.values()), *(row["method"] for row in rows)]))
-    methods = {row["method"]: names.index(row["method"]) for row in rows}
+    built_in = [name for name, _ in METHODS.values()]
+    measured = [row["method"] for row in rows]
+    names = list(dict.fromkeys(built_in + measured))
+    methods = {name: names.index(name) for name in measured}
     legend = {name: Line2D([], [], **line_style(series)) for name, series in methods.items()}
     if sweep.sparsity is None:
         figure = _curves(sweep, rows, methods)
@@ -40,7 +42,8 @@ def sweep_figure(sweep: Sweep, rows: Rows) -> Figure:
 
 def _curves(sweep: Sweep, rows: Rows, methods: dict[str, int]) -> Figure:
     cases = cases_of(sweep)
-    across, label = ("snr_db", "SNR (dB)") if len(sweep.snr_db or ()) > 1 else ("measurements", "measurements M")
+    varies_snr = len(sweep.snr_db or ()) > 1
+    across, label = ("snr_db", "SNR (dB)") if varies_snr else ("measurements", "measurements M")
     figure = Figure(figsize=(max(5.0, 3.1 * len(cases)), 8), layout="constrained")
     grid = figure.subplots(4, len(cases), sharex=True, sharey="row", squeeze=False, height_ratios=[3, 3, 3, 2])
     for column, case in zip(grid.T, cases, strict=True):
@@ -58,9 +61,10 @@ def _curves(sweep: Sweep, rows: Rows, methods: dict[str, int]) -> Figure:
 def _phase_transition(sweep: Sweep, rows: Rows, methods: dict[str, int]) -> Figure:
     figure = Figure(figsize=(5.5, 5.5), layout="constrained")
     axes = figure.subplots(subplot_kw={"xlabel": "undersampling M / N", "ylabel": "sparsity K / M"})
-    undersampling, sparsity = np.array(sweep.measurements) / sweep.n, np.array(sweep.sparsity)
+    undersampling = np.array(sweep.measurements) / sweep.n
+    sparsity = np.array(sweep.sparsity)
     for name, series in methods.items():
-        for variant, case in enumerate(cases_of(sweep)[: 1 if name in UNSTRUCTURED else None]):
+        for variant, case in enumerate(cases_for(name, sweep)):
             success = _curve(rows, name, case)["success"].reshape(len(undersampling), -1).T
             contour = axes.contour(undersampling, sparsity, success, levels=[0.5])
             contour.remove()  # Drawn again as lines, which can have markers.
@@ -74,10 +78,15 @@ def _phase_transition(sweep: Sweep, rows: Rows, methods: dict[str, int]) -> Figu
 
 def _curve(rows: Rows, name: str, case: Case) -> dict[str, np.ndarray]:
     own = [row for row in rows if row["method"] == name]
-    own = [row for row in own if name in UNSTRUCTURED or (row["group_size"], row["blocks"]) == case]
+    if name not in UNSTRUCTURED:
+        own = [row for row in own if Case(row["group_size"], row["blocks"]) == case]
     return {key: np.array([row[key] for row in own]) for key in own[0]}
 
 
 def _describe(case: Case) -> str:
-    parts = [f"groups of {case.group_size}"] * (case.group_size > 1) + [f"{case.blocks} blocks"] * (case.blocks > 1)
+    parts = []
+    if case.group_size > 1:
+        parts.append(f"groups of {case.group_size}")
+    if case.blocks > 1:
+        parts.append(f"{case.blocks} blocks")
     return ", ".join(parts) or "no groups"

@@ -13,6 +13,7 @@ from ...operators import Operator
 from ...priors import Prior
 from ...solver import BOSSAMP, Result
 from ...structures import Groups, Structure
+from .settings import Case, Sweep, cases_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,6 +58,7 @@ _HGAMP_DAMPING = 0.1
 
 # Shares of the least penalty that gives x = 0, from 0.4 down to 0.0007. Those of a row are solved with one step size.
 _PENALTIES = (0.4 * 2.2 ** -torch.arange(9.0)).view(3, 3)
+_STEP_OVER_SHARE = 7  # With the paper's step, ADMM stops far from the solution at a small penalty.
 
 
 def _bossamp(trial: Trial) -> Result:
@@ -85,13 +87,14 @@ def _best_group_lasso(trial: Trial) -> _Answer:
     largest = GroupLasso(trial.operator, trial.groups).largest_penalty(trial.y)
     path = []
     for shares in _PENALTIES:
-        # With the paper's step, ADMM stops far from the solution at a small penalty.
-        penalty, rho = shares.to(largest)[:, None, None] * largest, 7 * float(shares[1])
+        rho = _STEP_OVER_SHARE * float(shares[1])
+        penalty = shares.to(largest)[:, None, None] * largest
         lasso = GroupLasso(
             trial.operator, trial.groups, penalty, rho=rho, alpha=1.7, max_iter=trial.max_iter, absolute_tol=0
         )
         path.append(lasso.solve(trial.y.expand(len(shares), -1, -1, -1)))
-    x, iterations = torch.cat([part.x for part in path]), torch.cat([part.iterations for part in path])
+    x = torch.cat([part.x for part in path])
+    iterations = torch.cat([part.iterations for part in path])
     best = abs2(x - trial.x).sum(-1).argmin(0, keepdim=True)
     return _Answer(x.take_along_dim(best.unsqueeze(-1), 0)[0], iterations.gather(0, best)[0])
 
@@ -111,3 +114,9 @@ METHODS: dict[str, tuple[str, Method]] = {
 
 # These see neither groups nor blocks, so one kind of signal tells all about them.
 UNSTRUCTURED = ("BAMP", "AMP")
+
+
+def cases_for(name: str, sweep: Sweep) -> list[Case]:
+    """The kinds of signal on which the method of that name is run."""
+    cases = cases_of(sweep)
+    return cases[:1] if name in UNSTRUCTURED else cases

@@ -51,13 +51,14 @@ def run_sweep(
     """
     if not isinstance(sweep, Sweep):
         raise TypeError(f"sweep must be a Sweep, such as Sweep(snr_db=(10, 20, 30)), not {sweep!r}.")
-    comparison, count = Comparison(sweep, prior, structure, methods or {}), count_of(sweep)
+    comparison = Comparison(sweep, prior, structure, methods or {})
     require_memory(12 * sweep.measurements[-1] * sweep.n, "The sweep's largest matrix", "Lower n or measurements.")
-    (rank, workers), folder = _worker(), Path(output).expanduser()
+    rank, workers = _worker()
+    folder = Path(output).expanduser()
     check_folder(folder)
     store = Store(folder / "state", comparison.identity)
     _work(comparison, store, rank, workers, _own_device(torch.device(device)))
-    if not all(all(store.finished(m, count)) for m in sweep.measurements):
+    if not all(all(store.finished(m, count_of(sweep))) for m in sweep.measurements):
         print(f"Worker {rank} is done. The last one to finish writes the results in {folder}.")
         return []
     rows = summarize(comparison, store)
@@ -66,7 +67,8 @@ def run_sweep(
 
 
 def _work(comparison: Comparison, store: Store, rank: int, workers: int, device: torch.device) -> None:
-    count, sizes = count_of(comparison.sweep), comparison.sweep.measurements
+    count = count_of(comparison.sweep)
+    sizes = comparison.sweep.measurements
     finished = [store.finished(m, count) for m in sizes]
 
     def pending() -> Iterator[tuple[int, int]]:
@@ -99,7 +101,8 @@ def _repeatable() -> Iterator[None]:
 
 
 def _worker() -> tuple[int, int]:
-    rank, workers = os.environ.get("RANK", "0"), os.environ.get("WORLD_SIZE", "1")
+    rank = os.environ.get("RANK", "0")
+    workers = os.environ.get("WORLD_SIZE", "1")
     if not (rank.isdecimal() and workers.isdecimal() and int(rank) < int(workers)):
         raise ValueError(f"RANK={rank} and WORLD_SIZE={workers} name no worker. Unset them, or start with torchrun.")
     return int(rank), int(workers)

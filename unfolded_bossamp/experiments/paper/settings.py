@@ -12,6 +12,9 @@ from ..._arguments import check_choice, check_choices, check_count, check_number
 PRIORS = {"gaussian": "SparseGaussian", "binary": "SparseBinary"}
 METHOD_NAMES = ("bossamp", "hgamp", "group_lasso", "group_lasso_best", "bamp", "amp")
 
+_PAPERS_REALIZATIONS = 1000
+_PAPERS_PHASE_REALIZATIONS = 200
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -64,7 +67,9 @@ class Sweep:
 
 
 def _grid(values: Any, name: str, check: Callable[[Any, str], Any]) -> tuple[Any, ...]:
-    checked = {check(value, f"Each of {name}") for value in (values if isinstance(values, Iterable) else [values])}
+    if not isinstance(values, Iterable):
+        values = [values]
+    checked = {check(value, f"Each of {name}") for value in values}
     if not checked:
         raise ValueError(f"{name} is empty. Give one value or more.")
     return tuple(sorted(checked))
@@ -117,4 +122,6 @@ def points_of(sweep: Sweep, m: int, size: int) -> list[Point]:
 
 
 def count_of(sweep: Sweep) -> int:
-    return sweep.realizations or (1000 if sweep.sparsity is None else 200)
+    if sweep.realizations is not None:
+        return sweep.realizations
+    return _PAPERS_REALIZATIONS if sweep.sparsity is None else _PAPERS_PHASE_REALIZATIONS

@@ -20,7 +20,8 @@ FORMAT = 1
 class Store:
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         check_folder(folder)
-        self.folder, header = folder, folder / "sweep.json"
+        self.folder = folder
+        header = folder / "sweep.json"
         # Listed first: a worker that starts beside this one writes its header before any of these.
         has_results = any(folder.glob("m*.jsonl"))
         if header.exists() or has_results:

@@ -12,18 +12,29 @@ _SUCCESS = 1e-4  # The paper's bound on the NMSE.
 
 
 def summarize(comparison: Comparison, store: Store) -> list[dict[str, Any]]:
-    sweep, count = comparison.sweep, count_of(comparison.sweep)
-    rows: list[list[dict[str, Any]]] = [[] for _ in comparison.curves]
-    for m in sweep.measurements:
-        scores = np.empty((count, len(rows), 3, len(points_of(sweep, m, 1))))
-        for index, found in store.read(m, count):
-            scores[index] = found
-        for curve, (method, case), by_point in zip(rows, comparison.curves, scores.transpose(1, 3, 2, 0), strict=True):
-            for point, (nmse, fanmse, iterations) in zip(points_of(sweep, m, case.group_size), by_point, strict=True):
-                place = {"method": method, **case._asdict(), **point._asdict(), "realizations": count}
-                means = {"iterations": _mean(iterations), "success": _mean(nmse < _SUCCESS)}
-                curve.append(place | _statistics("nmse", nmse) | _statistics("fanmse", fanmse) | means)
-    return [row for curve in rows for row in curve]
+    sweep = comparison.sweep
+    scores = {m: _scores(comparison, store, m) for m in sweep.measurements}
+    rows = []
+    for curve, (method, case) in enumerate(comparison.curves):
+        for m in sweep.measurements:
+            for place, point in enumerate(points_of(sweep, m, case.group_size)):
+                nmse, fanmse, iterations = scores[m][:, curve, :, place].T
+                row = {"method": method, **case._asdict(), **point._asdict(), "realizations": len(nmse)}
+                row |= _statistics("nmse", nmse)
+                row |= _statistics("fanmse", fanmse)
+                row |= {"iterations": _mean(iterations), "success": _mean(nmse < _SUCCESS)}
+                rows.append(row)
+    return rows
+
+
+def _scores(comparison: Comparison, store: Store, m: int) -> np.ndarray:
+    """(realizations, curves, 3, points), where the three are the NMSE, the FANMSE and the iterations."""
+    count = count_of(comparison.sweep)
+    points = points_of(comparison.sweep, m, 1)
+    scores = np.empty((count, len(comparison.curves), 3, len(points)))
+    for index, found in store.read(m, count):
+        scores[index] = found
+    return scores
 
 
 def _mean(values: np.ndarray) -> float:

@@ -4,22 +4,23 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import seeded
-from ..denoisers import Context
-from ..likelihoods import Clipped, Outliers
-from ..operators import Blocks, Mask
-from ..priors import SparseGaussian
-from ..recover import recover
-from ..solver import BOSSAMP
-from ..solver.shipped import pretrained
-from ..stages import SBL
-from ..structures import Groups, Joint
-from .problems import simulated_coils, smooth_picture, tones
+from ..._checks import seeded
+from ...denoisers import Context
+from ...likelihoods import Clipped, Outliers
+from ...operators import Blocks, Mask
+from ...priors import SparseGaussian
+from ...recover import recover
+from ...solver import BOSSAMP
+from ...solver.shipped import pretrained
+from ...stages import SBL
+from ...structures import Groups, Joint
+from ..problems import simulated_coils, smooth_picture, tones
+from .cases import DENSITY, GROUP_SIZE, Case, PaperProblem
 
 _DEPTH = 10
 _SIGNALS = 32
@@ -30,29 +31,22 @@ _STACK_DEPTH = 40
 _STACK_CHANNELS = 32
 
 
-class Case(NamedTuple):
-    problem: str
-    method: str
-    solve: Callable[[], Any]  # It returns estimates of the paper's signals, or None.
-    signals: int  # It solves this many of the first signals.
-    against: str = ""  # The method that its ratio is to.
-    every: int = 1  # A slow case is timed in only some rounds.
-
-
-def other_parts(A: Tensor, y: Tensor, noise: Tensor, size: int, density: float) -> list[Case]:
+def other_parts(problem: PaperProblem) -> list[Case]:
     """The pictures and the series grow with the paper's problem: to 256 x 256 and 4,000 samples at its usual size."""
-    n = A.shape[1]
+    n = problem.A.shape[1]
     side = _BLOCK_SIDE * max(1, n // 125)
     return [
-        *_layers(A, y[:_SIGNALS], noise, Groups(size=size), SparseGaussian(density)),
-        *_pictures(side, A.device),
-        *_series(4 * n, A.device),
+        *_layers(problem.A, problem.y[:_SIGNALS], problem.noise_variance),
+        *_pictures(side, problem.A.device),
+        *_series(4 * n, problem.A.device),
         *_starts(),
     ]
 
 
-def _layers(A: Tensor, y: Tensor, noise: Tensor, groups: Groups, prior: SparseGaussian) -> list[Case]:
+def _layers(A: Tensor, y: Tensor, noise: Tensor) -> list[Case]:
     """Ten layers of each kind, beside ten of the paper's."""
+    prior = SparseGaussian(DENSITY)
+    groups = Groups(size=GROUP_SIZE)
     told: dict[str, Any] = {"noise_variance": noise.mean(), "tol": 0, "max_iter": _DEPTH}
     paper = BOSSAMP(A, prior, groups, **told)
     others = {

@@ -11,18 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import metrics
-from .._checks import seeded
-from ..files.atomic import check_folder
-from ..files.writing import write_table
-from ..likelihoods import Clipped
-from ..operators import Mask, SubsampledDCT
-from ..priors import SparseGaussian
-from ..recover import recover
-from ..solver import BOSSAMP
-from ..solver.shipped import pretrained
-from ..structures import Groups, Joint, OverlappingGroups, Structure
-from .problems import gaussian_matrix, group_sparse_signals, simulated_coils, smooth_picture, tones, with_noise
+from ... import metrics
+from ..._checks import seeded
+from ...files.atomic import check_folder
+from ...files.writing import write_table
+from ...likelihoods import Clipped
+from ...operators import Mask, SubsampledDCT
+from ...priors import SparseGaussian
+from ...recover import recover
+from ...solver import BOSSAMP
+from ...solver.shipped import pretrained
+from ...structures import Groups, Joint, OverlappingGroups, Structure
+from ..problems import gaussian_matrix, group_sparse_signals, simulated_coils, smooth_picture, tones, with_noise
 
 Problem = tuple[Callable[[], Tensor], Tensor]
 _PRIOR = SparseGaussian(0.16)
@@ -83,10 +83,8 @@ def _series(n: int, device: str) -> Problem:
 
 def _sources(n: int, device: str) -> Problem:
     """Twenty iterations and the selection, for five sources in 15 blocks of 64 measurements."""
-    A, x = (
-        gaussian_matrix(64, n, seeded(0)).to(device),
-        group_sparse_signals(_PRIOR, (15, n), 1, 5, seeded(1), joint=True),
-    )
+    A = gaussian_matrix(64, n, seeded(0)).to(device)
+    x = group_sparse_signals(_PRIOR, (15, n), 1, 5, seeded(1), joint=True)
     y, _ = with_noise(x.to(device) @ A.T, 20, seeded(2))
     solver = BOSSAMP(A, None, Joint(), linear="sbl", tune="noise", tol=0, max_iter=20)
     return lambda: solver(y), x
@@ -98,7 +96,8 @@ def _clipped(n: int, device: str) -> Problem:
     y, noise = with_noise(operator(x.to(device)), 30, seeded(1))
     instrument = Clipped(-y.std(), y.std())
     options: dict[str, Any] = {"linear": "vamp", "noise_variance": noise, "likelihood": instrument, "tol": 0}
-    solver, readings = BOSSAMP(operator, _PRIOR, Groups(size=5), max_iter=20, **options), instrument.simulate(y)
+    solver = BOSSAMP(operator, _PRIOR, Groups(size=5), max_iter=20, **options)
+    readings = instrument.simulate(y)
     return lambda: solver(readings), x
 
 

@@ -1,0 +1,1 @@
+"""What `evaluate --speed` and `evaluate --scale` measure."""

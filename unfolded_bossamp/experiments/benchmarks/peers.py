@@ -1,0 +1,79 @@
+"""The group lassos of other packages on the paper's problem. They solve one signal at a time."""
+
+import importlib
+import importlib.util
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .cases import GROUP_SIZE, PENALTIES, Case, PaperProblem
+
+_SINGLE_SIGNALS = 4
+_BATCH_SIGNALS = 8
+_FOLDS = 5
+
+
+class Peer(NamedTuple):
+    name: str
+    dtype: type
+    options: dict[str, Any]
+
+    def group_lasso(self, **options: Any) -> Any:
+        return importlib.import_module(self.name).GroupLasso(GROUP_SIZE, fit_intercept=False, **self.options, **options)
+
+
+PEERS = (
+    Peer("celer", np.float32, {}),
+    Peer("skglm", np.float64, {"tol": 1e-6}),  # It compiles for doubles only, and by default stops too early.
+)
+
+
+def peer_cases(problem: PaperProblem) -> list[Case]:
+    """Of those that are installed."""
+    installed = [peer for peer in PEERS if importlib.util.find_spec(peer.name)]
+    return [case for peer in installed for case in _cases_of(peer, problem)]
+
+
+def _cases_of(peer: Peer, problem: PaperProblem) -> list[Case]:
+    def as_array(values: Tensor) -> np.ndarray:
+        return values.numpy(force=True).astype(peer.dtype)
+
+    A = np.asfortranarray(as_array(problem.A))
+    batch = as_array(problem.y[:_BATCH_SIGNALS])
+    singles = batch[:_SINGLE_SIGNALS]
+    solve = partial(_solved, peer, A)
+    with warnings.catch_warnings(action="ignore"):
+        best_share = problem.best_penalty(lambda y, share: solve(as_array(y), share))
+    cross_validated = partial(_cross_validated, peer, A, batch[0])
+    return [
+        Case("one", peer.name, partial(solve, singles, best_share), len(singles), against="recover", every=2),
+        Case("batch", peer.name, partial(solve, batch, best_share), len(batch), against="BOSSAMP", every=5),
+        Case("batch", f"{peer.name} cross-validated", cross_validated, 1, against="recover", every=10),
+    ]
+
+
+def _solved(peer: Peer, A: np.ndarray, vectors: np.ndarray, share: float) -> np.ndarray:
+    return np.stack([peer.group_lasso(alpha=share * _largest_alpha(A, y)).fit(A, y).coef_ for y in vectors])
+
+
+def _cross_validated(peer: Peer, A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Each fold goes down the path of penalties from a warm start. Then all rows are fitted at the best one."""
+    shares = PENALTIES[::-1]
+    alphas = shares * _largest_alpha(A, y)
+    misfits = np.zeros(len(shares))
+    for fold in range(_FOLDS):
+        is_held_out = np.arange(len(A)) % _FOLDS == fold
+        kept_rows = np.asfortranarray(A[~is_held_out])
+        model = peer.group_lasso(warm_start=True)
+        for index, alpha in enumerate(alphas):
+            model.set_params(alpha=alpha).fit(kept_rows, y[~is_held_out])
+            misfits[index] += np.square(A[is_held_out] @ model.coef_ - y[is_held_out]).sum()
+    return _solved(peer, A, y[None], shares[misfits.argmin()])
+
+
+def _largest_alpha(A: np.ndarray, y: np.ndarray) -> float:
+    """The least penalty that gives x = 0, in scikit-learn's scaling."""
+    return float(np.linalg.norm((y @ A).reshape(-1, GROUP_SIZE), axis=1).max() / len(y))

@@ -1,0 +1,92 @@
+"""The solver's time beside its own matrix products, our baselines and other packages, interleaved in one run."""
+
+import importlib
+import importlib.util
+import statistics
+import time
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import metrics
+from ...files.atomic import check_folder
+from ...files.writing import write_table
+from .cases import Case, PaperProblem
+from .parts import other_parts
+from .peers import peer_cases
+from .solvers import solver_cases
+
+
+@dataclass
+class _Timing:
+    case: Case
+    estimate: Any
+    seconds: dict[int, float] = field(default_factory=dict)  # For one signal, by the number of the round.
+
+
+@torch.no_grad()
+def run(
+    output: Path, device: str, *, m: int = 590, n: int = 1000, batch: int = 256, rounds: int = 21, compiled: bool = True
+) -> tuple[list[dict[str, Any]], list[Path]]:
+    """The paper's Gaussian problem with groups of 5, on one matrix, in float32."""
+    check_folder(output)
+    problem = PaperProblem.draw(m, n, batch, device)
+    cases = [*solver_cases(problem, compiled), *other_parts(problem), *peer_cases(problem)]
+    with warnings.catch_warnings(action="ignore"), _equal_threads():
+        timings = _time_in_turn(cases, rounds, device)
+
+    by_name = {(timing.case.problem, timing.case.method): timing for timing in timings}
+    rows = []
+    for timing in timings:
+        reference = by_name.get((timing.case.problem, timing.case.against))
+        rows.append(_row(timing, reference, problem.x))
+    write_table(output / "speed.csv", rows)
+    return rows, [output / "speed.csv"]
+
+
+def _equal_threads() -> AbstractContextManager[Any]:
+    """Hold the peers' linear algebra to as many threads as torch has. threadpoolctl comes with them."""
+    if not importlib.util.find_spec("threadpoolctl"):
+        return nullcontext()
+    return importlib.import_module("threadpoolctl").threadpool_limits(torch.get_num_threads())
+
+
+def _time_in_turn(cases: list[Case], rounds: int, device: str) -> list[_Timing]:
+    timings = [_Timing(case, case.solve()) for case in cases]  # This is also the warm-up.
+    for turn in range(rounds):
+        for timing in timings:
+            if turn % timing.case.every == 0:
+                timing.seconds[turn] = _seconds_a_signal(timing.case, device)
+    return timings
+
+
+def _seconds_a_signal(case: Case, device: str) -> float:
+    began = time.perf_counter()
+    case.solve()
+    torch.zeros(1, device=device).cpu()  # Waits for the device.
+    return (time.perf_counter() - began) / case.signals
+
+
+def _row(timing: _Timing, reference: _Timing | None, x: Tensor) -> dict[str, Any]:
+    """The ratio is the median over rounds, each taken within its round."""
+    case = timing.case
+    error_db = None
+    if timing.estimate is not None:
+        errors = metrics.nmse(torch.as_tensor(timing.estimate).cpu(), x[: case.signals])
+        error_db = float(metrics.db(errors.mean()))
+    ratio = None
+    if reference is not None:
+        ratio = statistics.median(seconds / reference.seconds[turn] for turn, seconds in timing.seconds.items())
+    return {
+        "signals": case.problem,
+        "method": case.method,
+        "ms_per_signal": 1000 * statistics.median(timing.seconds.values()),
+        "nmse_db": error_db,
+        "ratio": ratio,
+        "to": case.against,
+    }
