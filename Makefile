@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-exports picture-network picture-prior
 
 demo: .venv/demo-ready
-	$(BIN)/python train.py --config configs/digits.yaml
+	$(BIN)/python train.py --config configs/demo.yaml
 	$(BIN)/python evaluate.py
 
 test: .venv/test-ready

@@ -13,6 +13,7 @@ from ..files.sources import StrPath
 _COLORS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _MARKERS = ("o", "x", "s", "^", "v", "D", "+", "*")
 _DASHES = ("-", "--", ":", "-.")
+_DOTS_PER_INCH = 130
 
 
 def line_style(series: int, variant: int = 0) -> dict[str, Any]:
@@ -29,13 +30,20 @@ def line_style(series: int, variant: int = 0) -> dict[str, Any]:
 
 def save_figure(figure: Figure, path: StrPath) -> None:
     """Write `figure` whole, in the format that the suffix names. Dollar signs in its text stay dollar signs."""
-    formats, suffix = figure.canvas.get_supported_filetypes(), Path(path).suffix[1:].lower()
-    if suffix not in formats:
+    suffix = Path(path).suffix[1:].lower()
+    if suffix not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"Cannot tell a picture's format from the name {path}. End it in .png, .pdf or .svg.")
-    # Tick labels are left out: those of a logarithmic axis are Matplotlib's own mathtext.
-    scaled = [axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() != "linear"]
-    powers = {text for axis in scaled for text in axis.findobj(Text) if text is not axis.label}
-    for text in set(figure.findobj(Text)) - powers:
+    for text in set(figure.findobj(Text)) - _mathtext_ticks(figure):
         text.set_parse_math(False)
     with whole_file(path) as temporary:
-        figure.savefig(temporary, format=suffix, dpi=130)
+        figure.savefig(temporary, format=suffix, dpi=_DOTS_PER_INCH)
+
+
+def _mathtext_ticks(figure: Figure) -> set[Text]:
+    """The tick labels of logarithmic axes, which Matplotlib itself writes as mathtext."""
+    ticks: set[Text] = set()
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() != "linear":
+                ticks |= set(axis.findobj(Text)) - {axis.label}
+    return ticks

@@ -54,7 +54,10 @@ def grid_known_to(net: Any, operator: Operator) -> tuple[int, ...] | None:
     candidates = [operator.grid]
     if isinstance(net, BOSSAMP):
         candidates.append(getattr(net.prior, "shape", None) or ())
-        candidates += [net.basis.grid] if net.basis else [part.shape for part in _neighborhoods(net)]
+        if net.basis is None:
+            candidates += [neighborhood.shape for neighborhood in _neighborhoods(net)]
+        else:
+            candidates.append(net.basis.grid)
     for grid in candidates:
         if grid and math.prod(grid) == operator.shape[1]:
             return tuple(grid)

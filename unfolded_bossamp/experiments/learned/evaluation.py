@@ -19,6 +19,7 @@ from ...learning.batches import Batch
 from ...learning.layer_plots import grid_known_to, learned_figures
 from ...learning.requirements import check_rows_can_hide, problem_axes, why_all_rows_are_needed
 from ...learning.signal_plots import signals_figure
+from ...operators import Blocks
 from ...solver import BOSSAMP, ConvergenceWarning
 from ..records import write_report
 from ..style import line_style
@@ -45,6 +46,8 @@ def evaluate(
         record.check_same_split(task)
     if task.is_alone:
         check_rows_can_hide(net)
+    if task.signals.shape is None:
+        task = replace(task, signals=replace(task.signals, shape=grid_known_to(net, task.operator)))
     check_folder(output)
 
     net = copy.deepcopy(net).to(device).eval()
@@ -114,10 +117,8 @@ def _test_settings(
         settings = settings.with_data(measurements=None)
     if "snr_db" in changes and run.data.operators:  # It replaces each kind's own range too.
         settings = settings.with_data(operators=[entry | {"snr_db": None} for entry in run.data.operators])
-    if run.data.shape is None and net.operator is not None:
-        grid = grid_known_to(net, net.operator) or ()
-        if len(grid) > 1:
-            settings = settings.with_data(shape=list(grid))
+    if not trained_here and run.data.shape is None and isinstance(net.operator, Blocks):
+        settings = settings.with_data(shape=list(net.operator.grid))  # So that a folder gives patches of that size.
     return settings.with_data(**changes)
 
 

@@ -63,7 +63,8 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
     model = settings.model
     stage = model.linear or "amp"
     basis = _basis(settings, task)
-    needs_noise = model.noise_variance is None and (stage not in ("amp", "proximal") or task.likelihood is not None)
+    uses_noise = stage not in ("amp", "proximal") or task.likelihood is not None
+    needs_noise = uses_noise and model.noise_variance is None
     batches = []
     if needs_noise or model.prior != "convolutional":
         batches = fitting_batches(task)

@@ -34,7 +34,7 @@ def paper_solver(
     tune = []
     if task.likelihood is not None:
         options["noise_variance"] = net.noise_variance
-        if net.noise_variance is None:
+        if net.noise_variance is None and task.likelihood.needs_noise:
             tune.append("noise")
 
     basis = _basis(net, task)

@@ -124,7 +124,8 @@ def _blur(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     short_width = random.choice([long_width, random.uniform(0.4, long_width)])
     distance = np.hypot(offsets.real / long_width, offsets.imag / short_width)
     kernel = np.exp(-0.5 * distance ** random.choice([2, 2, 6]))
-    stride = 2 if rate < 0.5 and not any(side % 2 for side in shape) else 1
+    has_even_sides = all(side % 2 == 0 for side in shape)
+    stride = 2 if rate < 0.5 and has_even_sides else 1
     return Blur(torch.from_numpy(kernel / kernel.sum()).float(), shape, stride)
 
 
