@@ -101,7 +101,9 @@ def _refuse_by_name(net: BOSSAMP | BlockLISTA, operator: Any, is_onnx: bool) -> 
         raise ValueError("An exported solver needs one operator. Build it with one, or pass export an operator.")
     if operator.batch_shape[:-1] or (operator.batch_shape and not _is_joint(net)):
         raise ValueError("An exported solver needs one operator for all signals, and not a stack of them.")
-    parts = [*operator.modules(), *(net.basis.modules() if getattr(net, "basis", None) else ())]
+    parts = list(operator.modules())
+    if isinstance(net, BOSSAMP) and net.basis is not None:
+        parts += net.basis.modules()
     if any(isinstance(part, FromFunctions | FromPhysics) for part in parts):
         raise ValueError("An operator made of Python functions cannot be exported. Use its to_dense() instead.")
     if isinstance(net, BOSSAMP) and net.linear == "sbl":

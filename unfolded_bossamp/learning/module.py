@@ -77,7 +77,7 @@ class Training(lightning.LightningModule):
         self.seed = check_count(seed, "seed", least=0)
 
         self.roles = roles_for(snr_db, measurements_alone)
-        self.reader = reader_for(net, self.roles, self.net.operator)
+        self.reader = reader_for(net, self.roles)
         objective: Objective = HiddenRows(seed) if measurements_alone else Supervised()
         self.scorer = Scorer(objective, loss)
         self.loss_module = loss if isinstance(loss, nn.Module) else None  # So that it moves to the device.
@@ -91,7 +91,7 @@ class Training(lightning.LightningModule):
         self._sums: dict[int, list[Tensor]] = {}  # Each loader's batches' shares of its score.
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls,
         checkpoint_path: Any,
         map_location: Any = None,

@@ -25,7 +25,7 @@ def predict(net: Any, batch: Any, snr_db: tuple[float, float] | None, generator:
     if roles == MEASUREMENTS and isinstance(batch, Tensor | np.ndarray):
         return net(torch.as_tensor(batch, device=device_of(net)))
 
-    examples = reader_for(net, roles, net.operator).read(items)
+    examples = reader_for(net, roles).read(items)
     batches = Measuring(net.operator, snr_db).batches(examples, generator)
     estimates = [call(net, part.to(device_of(net)).recorded(net)) for part in batches]
     order = [index for group in groups_of(examples) for index in group]

@@ -64,8 +64,10 @@ def problem_axes(net: nn.Module) -> int:
     return net.first_layer.denoiser.problem_axes if isinstance(net, BOSSAMP) else 1
 
 
-def reader_for(net: nn.Module, roles: tuple[str, ...], operator: Operator | None) -> Reader:
-    """`operator` measures the examples that bring none."""
+def reader_for(net: Any, roles: tuple[str, ...], operator: Operator | None = None) -> Reader:
+    """`operator` measures the examples that bring none. By default it is the network's own."""
+    if operator is None:
+        operator = net.operator
     return Reader(
         roles,
         None if operator is None else operator.shape,
