@@ -38,6 +38,7 @@ _RIVAL_ENTRIES = 2**13
 _RIVAL_ITERATIONS = 40
 _LEAST_SIDE_FOR_A_BASIS = 16
 _CLEAR_LEAD = 3  # In standard errors.
+_WORST_ERROR = 2.0  # Over the power of the held-out rows. No one failure counts for more.
 
 # An iteration on a small problem is cheap, so it gets more of them; but fewer steps in each, which would only overfit.
 _ENTRY_BUDGET = 2**21
@@ -72,14 +73,20 @@ class _Contest(NamedTuple):
 
     def lead_of(self, evidence: Evidence) -> float:
         """In decibels over the rival, less what chance could give."""
-        own_axes = self.split.whole.own_axes
-        ratios = self.evidence.error.sum(own_axes) / evidence.error.sum(own_axes)
-        mean = float(ratios.log().nan_to_num(0.0, 10.0, -10.0).mean())
-        return 10 / math.log(10) * (mean - _CLEAR_LEAD / math.sqrt(evidence.rows.sum()))
+        tiny = torch.finfo(evidence.error.dtype).tiny
+        ratio = (self._relative_error(self.evidence) + tiny) / (self._relative_error(evidence) + tiny)
+        chance = _CLEAR_LEAD / math.sqrt(evidence.rows.sum())
+        return 10 / math.log(10) * (float(ratio.log()) - chance)
 
     def lead_of_result(self, result: Result) -> float:
         """For an answer to the kept rows of all problems."""
         return self.lead_of(self.split.whole.pick(held_out_evidence(self.split, result), self.problems))
+
+    def _relative_error(self, evidence: Evidence) -> Tensor:
+        """A mean and not of logarithms, or a few exact answers would make up for many failures."""
+        total = evidence.total(self.split.whole.own_axes)
+        relative = (total.error / total.power).masked_fill(total.power == 0, 0.0)
+        return relative.nan_to_num(_WORST_ERROR).clamp(max=_WORST_ERROR).mean()
 
 
 class _Learned(NamedTuple):
