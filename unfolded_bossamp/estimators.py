@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from ._limits import import_extra
 from .recover.regression import StandardFit, fit_standardized
 from .solver.pruning import pruned
 from .structures import Groups
+from .utilities.limits import import_extra
 
 import_extra("sklearn", "regression")
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._tensors import abs2, as_tensor, with_precision
+from .utilities.tensors import abs2, as_tensor, with_precision
 
 __all__ = ["db", "fanmse", "nmse"]
 

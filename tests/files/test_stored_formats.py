@@ -49,3 +49,10 @@ def test_a_run_folder_of_format_3_is_evaluated(tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_bossamp.experiments.learned.tasks._DRAWN_FOR_TESTING", 16)
     assert main(["evaluate", "--model", str(FORMAT_3 / "run"), "--output", str(tmp_path)]) == 0
     assert "learned" in (tmp_path / "results.csv").read_text()
+
+
+@pytest.mark.parametrize("name", ["unfolded", "sbl", "result"])
+def test_what_a_release_pickled_gives_its_results(name):
+    pickled = torch.load(FIXTURES / "format2" / "pickled.pt", weights_only=False)
+    solver = pickled[name].solver if name == "result" else pickled[name]
+    assert_close(solver(pickled["y"]), pickled["expected"][name], atol=1e-7, rtol=0)

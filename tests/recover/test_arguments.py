@@ -12,11 +12,11 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, measure, signals, small
-from unfolded_bossamp import _limits
 from unfolded_bossamp.operators import Mask
 from unfolded_bossamp.recover import adaptation, methods
 from unfolded_bossamp.recover.methods import sparse
 from unfolded_bossamp.recover.options import Options
+from unfolded_bossamp.utilities import limits
 
 FLOAT = torch.float32
 RAMP = torch.linspace(0, 1, 12).outer(torch.linspace(1, 2, 16))
@@ -165,6 +165,6 @@ def test_two_threads_leave_the_warning_filters_alone():
 def test_work_on_a_gpu_is_held_against_its_own_memory(monkeypatch):
     monkeypatch.delenv("BOSSAMP_MEMORY_GB", raising=False)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: mock.Mock(total_memory=10**8))
-    _limits.require_memory(2 * 10**8, "This", "", torch.device("cpu"))
+    limits.require_memory(2 * 10**8, "This", "", torch.device("cpu"))
     with pytest.raises(ValueError, match="over the limit of 0.1 GB"):
-        _limits.require_memory(2 * 10**8, "This", "", torch.device("cuda"))
+        limits.require_memory(2 * 10**8, "This", "", torch.device("cuda"))

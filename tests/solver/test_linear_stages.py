@@ -69,7 +69,7 @@ def test_conjugate_gradients_do_as_well_as_the_factorization(rows, monkeypatch):
     y, _ = measure(A, x, 40)
     options = {"linear": "vamp", "damping": 0.3, "tune": "noise", "max_iter": 40}
     expected = error_db(ub.BOSSAMP(A, PRIOR, GROUPS, **options)(y), x)
-    monkeypatch.setattr(spectrum, "_MOST_ENTRIES_MADE_DENSE", 0)
+    monkeypatch.setattr(spectrum.spectrum_of, "__defaults__", (spectrum.Effort(most_entries_made_dense=0),))
     monkeypatch.delattr(torch.linalg, "svd")
     assert error_db(ub.BOSSAMP(scipy.sparse.csr_array(A), PRIOR, GROUPS, **options)(y), x) < expected + 0.2 < -30
 

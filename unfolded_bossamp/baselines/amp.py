@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Problem, State
 from ..stages.base import present
+from ..utilities.tensors import abs2
 from .iterative import Iterative, checked_setting, for_each_vector
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count
-from .._limits import check_size
-from .._tensors import Module, abs2
 from ..operators import Dense, as_operator
 from ..solver.inputs import check_entries, checked_y, working_type
 from ..structures import Groups
+from ..utilities.checks import check_count
+from ..utilities.limits import check_size
+from ..utilities.tensors import Module, abs2
 from .iterative import checked_groups
 from .shrinkage import group_shrinkage
 

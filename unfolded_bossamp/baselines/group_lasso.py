@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_number
-from .._limits import require_memory
-from .._tensors import abs2
 from ..messages import Problem, State, Step
 from ..operators import Dense, Operator
 from ..solver.driver import Driver
+from ..utilities.checks import check_number
+from ..utilities.limits import require_memory
+from ..utilities.tensors import abs2
 from .iterative import Iterative, checked_groups, checked_setting, for_each_vector
 from .shrinkage import group_shrinkage
 

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_number
-from .._tensors import abs2
 from ..denoisers import SparseDenoiser
 from ..messages import Problem, State
 from ..operators import Dense, Operator
 from ..priors import Prior
 from ..priors.base import check_prior
 from ..stages.base import columns_of, present
+from ..utilities.checks import check_number
+from ..utilities.tensors import abs2
 from .iterative import Iterative, checked_groups, checked_setting
 
 

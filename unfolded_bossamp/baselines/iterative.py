@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, check_count, check_finite, check_number
-from .._tensors import as_tensor, moved, real_type, without_autocast
 from ..messages import Problem, State, Step
 from ..operators import Operator
 from ..solver import Result
@@ -18,6 +16,8 @@ from ..solver.inputs import checked_y, working_type
 from ..solver.prepared import Recipe, no_work, prepared
 from ..solver.running import Frame, blank, warn_of_divergence
 from ..structures import Groups
+from ..utilities.checks import broadcasts_to, check_count, check_finite, check_number
+from ..utilities.tensors import as_tensor, moved, real_type, without_autocast
 
 
 class Iterative(Borrower):

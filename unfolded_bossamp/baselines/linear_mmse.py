@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_number
-from .._tensors import abs2, as_tensor, widened, with_precision
 from ..operators import as_operator
 from ..solver.borrowing import Borrower
 from ..solver.inputs import check_shapes
+from ..utilities.checks import check_finite, check_number
+from ..utilities.tensors import abs2, as_tensor, widened, with_precision
 
 
 class LinearMMSE(Borrower):

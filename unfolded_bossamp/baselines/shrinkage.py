@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..structures import Groups
+from ..utilities.tensors import abs2
 
 
 def group_shrinkage(groups: Groups, u: Tensor, threshold: Tensor) -> Tensor:

@@ -11,9 +11,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from .. import __version__
-from .._arguments import check_choice
 from ..files.errors import is_out_of_memory
 from ..files.notes import LOG
+from ..utilities.arguments import check_choice
 
 COMMANDS = {
     "recover": "Recover signals from a matrix and measurements in files.",

@@ -11,8 +11,8 @@ from typing import Any, Union, get_args, get_origin
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
-from .._arguments import did_you_mean
 from ..files.text.options import TextOptions
+from ..utilities.arguments import did_you_mean
 from .helping import Parser
 
 # Under these keys any name may follow.

@@ -5,7 +5,7 @@ from typing import Any
 
 from jsonargparse import Namespace
 
-from .._limits import check_size, require_memory
+from ..utilities.limits import check_size, require_memory
 
 # Flags that count something, and what they count.
 _KINDS = {

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
-from .._tensors import abs2, fixed_signs, inner
-from .._values import HasValues
 from ..messages import Denoised, Problem, State
+from ..utilities.tensors import abs2, fixed_signs, inner
+from ..utilities.values import HasValues
 
 _NUDGE = 0.05  # Of the noise's standard deviation.
 

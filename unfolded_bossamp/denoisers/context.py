@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_finite, check_grid, seeded
-from .._tensors import abs2, as_tensor, complex_type, real_type, with_precision, without_autocast
 from ..messages import Denoised, Problem, State
+from ..utilities.checks import check_count, check_finite, check_grid, seeded
+from ..utilities.tensors import abs2, as_tensor, complex_type, real_type, with_precision, without_autocast
 from .base import Denoiser
 from .neighbors import Layout, Neighbors
 from .predictor import Predictor

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count
-from .._limits import check_size
-from .._tensors import as_tensor, real_type, with_precision
 from ..messages import Denoised, Problem, State
+from ..utilities.checks import check_count
+from ..utilities.limits import check_size
+from ..utilities.tensors import as_tensor, real_type, with_precision
 from .base import Denoiser, probed_variance
 from .planes import checked_picture_shape, from_planes, to_planes
 from .unet import UNet

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import abs2
+from ..utilities.tensors import abs2
 
 # For each number of axes, how many boxes of width 1, 3, 9, ... an entry sees to either side. Each width is a ring.
 _REACHES = {1: (14, 2, 2), 2: (2, 1), 3: (1, 1)}

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Denoised, Problem, State
+from ..utilities.tensors import abs2
 from .context import Context
 from .neighbors import Neighbors
 from .planes import OPPONENT_COLORS, checked_picture_shape, join_channels, plane_shape, split_channels

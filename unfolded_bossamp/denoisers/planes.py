@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import check_grid
 from ..operators.bases import MOST_CHANNELS
+from ..utilities.checks import check_grid
 
 # Brightness and two color differences, orthonormal. The last two are far smoother than red, green and blue.
 OPPONENT_COLORS = [

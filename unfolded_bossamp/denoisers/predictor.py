@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardswish, pad
 
-from .._checks import seeded
-from .._tensors import abs2
+from ..utilities.checks import seeded
+from ..utilities.tensors import abs2
 from .neighbors import Layout, Sample
 
 _LOG_VARIANCES = (-4.0, -2.0, 0.0)  # Of the Gaussians before any learning, in units of the local variance.

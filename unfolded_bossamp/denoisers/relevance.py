@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import abs2, with_precision
 from ..messages import Denoised, Problem, State
 from ..priors import Prior
 from ..structures import Structure
 from ..structures.sharing import Sharing
+from ..utilities.tensors import abs2, with_precision
 from .base import Denoiser
 
 

@@ -113,3 +113,7 @@ class SparseDenoiser(Denoiser):
             shape = (*state.x.shape[:-1], *value.start.shape[-own_axes:])
             parameters[name] = value.fixed(state.variance.dtype).expand(shape)
         return parameters
+
+
+class PassingOn(SparseDenoiser):
+    """Only earlier releases' pickles name this class. A solver replaces it as it is loaded."""

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._tensors import abs2, normal_like
+from ..utilities.checks import seeded
+from ..utilities.tensors import abs2, normal_like
 from .neighbors import Neighbors, Sample
 from .predictor import Predictor
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tensors import Module
 from ..priors import Prior, Slab
 from ..priors.tally import Tally
 from ..structures import Groups, Structure
+from ..utilities.tensors import Module
 
 
 class Tuning(Module):

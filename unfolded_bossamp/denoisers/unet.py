@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._checks import seeded
+from ..utilities.checks import seeded
 
 _PHASES = 4  # The pixels of a 2 x 2 cell, which become channels at half the resolution.
 _STRIDE = 4  # Of the coarse level. Pictures are padded to a multiple of it.

@@ -6,7 +6,7 @@ They come with scikit-image, and are in the public domain or under CC0. docs/pic
 import torch
 from torch import Tensor
 
-from .._limits import import_extra
+from ..utilities.limits import import_extra
 
 # How often each is drawn from. scikit-image's cameraman is left out, since a test picture shows the same scene.
 SHARES = {"astronaut": 5, "coffee": 3.5, "rocket": 2, "chelsea": 1.5, "brick": 1, "text": 1, "gravel": 1, "grass": 0.6}

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._limits import require_memory
 from ..operators import MultiCoil
 from ..priors import Prior
 from ..structures import Groups
+from ..utilities.checks import seeded
+from ..utilities.limits import require_memory
 
 
 def gaussian_matrix(m: int, n: int, generator: torch.Generator | None = None) -> Tensor:

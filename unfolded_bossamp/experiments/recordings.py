@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._limits import import_extra
+from ..utilities.limits import import_extra
 
 ECG_WINDOW = 512
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from .. import likelihoods, operators, priors, stages, structures
-from .._values import HasValues
 from ..baselines import BlockLISTA
 from ..denoisers import Context, Convolutional
 from ..denoisers.module import FromModule
@@ -18,6 +17,7 @@ from ..operators.coils import with_coil_axis
 from ..priors.tables import Table
 from ..solver import BOSSAMP
 from ..stationary import Stationary
+from ..utilities.values import HasValues
 
 Description = dict[str, Any]
 Arguments = dict[str, Any]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._limits import check_size, require_memory
+from ..utilities.limits import check_size, require_memory
 
 _OUT_OF_MEMORY = re.compile(
     r"(can't|cannot|unable to|tried to) allocate|allocation failed|(out of|not enough) memory", re.I

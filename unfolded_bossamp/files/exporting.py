@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count, check_number, seeded
-from .._limits import import_extra
-from .._tensors import real_type
 from ..baselines import BlockLISTA
 from ..operators import Composed, FromFunctions, FromPhysics, as_operator
 from ..priors import Prior, SparseCustom
 from ..solver import BOSSAMP
+from ..utilities.checks import check_count, check_number, seeded
+from ..utilities.limits import import_extra
+from ..utilities.tensors import real_type
 from .atomic import check_writable, whole_file
 
 Program = Callable[[Tensor], Tensor]

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, real_type
 from ..operators import Operator
 from ..recover.diagnosis import plan_for
 from ..solver import BOSSAMP, ConvergenceWarning
+from ..utilities.tensors import abs2, real_type
 from .batches import Batch
 from .data import SignalData
 from .linear import linear_estimator

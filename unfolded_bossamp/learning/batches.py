@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import stream
-from .._tensors import abs2, real_type, with_precision
 from ..likelihoods import Likelihood
 from ..operators import Dense, Operator
 from ..solver.borrowing import copy_of
+from ..utilities.checks import stream
+from ..utilities.tensors import abs2, real_type, with_precision
 from .examples import Example
 
 

@@ -8,7 +8,7 @@ import lightning
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from .._checks import stream
+from ..utilities.checks import stream
 from .batches import Batch, MixedBatch
 from .examples import Example
 from .measuring import Measuring

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import as_tensor
 from ..operators import FromPhysics, Operator, as_operator
+from ..utilities.checks import check_finite
+from ..utilities.tensors import as_tensor
 from .items import named_parts
 
 # What the examples of a run hold.

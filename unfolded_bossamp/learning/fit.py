@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from .._checks import check_count, check_grid, stream
 from ..solver import BOSSAMP
+from ..utilities.checks import check_count, check_grid, stream
 from . import advice, checkpoints, runner
 from .checkpoints import StoppedRun
 from .data import SignalData

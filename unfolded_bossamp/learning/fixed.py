@@ -1,8 +1,8 @@
 """The fixed solver that a trained network is set against."""
 
-from .._values import Value
 from ..solver import BOSSAMP
 from ..structures import Neighborhood
+from ..utilities.values import Value
 
 
 def untrained(net: BOSSAMP) -> BOSSAMP:

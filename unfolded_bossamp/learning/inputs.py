@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Dataset
 
-from .._checks import stream
 from ..baselines import BlockLISTA
 from ..denoisers import Convolutional
 from ..operators import Dense, Operator, as_operator
+from ..utilities.checks import stream
 from .examples import PAIRS, Example, Reader
 from .measuring import DrawOperator, Measuring, acquisition_from, snr_range
 from .module import roles_for

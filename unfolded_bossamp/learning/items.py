@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._tensors import as_tensor
 from ..operators import Operator
+from ..utilities.tensors import as_tensor
 
 # What deepinv's physics, SciPy's and PyLops' operators, and SciPy's sparse matrices are known by.
 _OPERATOR_METHODS = ("A_adjoint", "matvec", "tocoo")

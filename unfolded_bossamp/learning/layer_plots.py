@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._values import HasValues
 from ..operators import Operator
 from ..solver import BOSSAMP
 from ..structures import Joint, Neighborhood
+from ..utilities.values import HasValues
 
 _MOST_LAYERS_SHOWN = 10
 _PANELS_IN_A_ROW = 4

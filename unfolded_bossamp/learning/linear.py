@@ -5,10 +5,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..baselines import LinearMMSE
 from ..metrics import db
 from ..operators import Operator
+from ..utilities.tensors import abs2
 from .batches import Batch
 from .objectives import Solve
 

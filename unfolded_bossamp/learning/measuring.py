@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_number, stream
-from .._tensors import real_type
 from ..operators import Dense, Operator, as_operator
+from ..utilities.checks import check_number, stream
+from ..utilities.tensors import real_type
 from .batches import Batch, check_operator_count, groups_of, stacked
 from .examples import Example
 

@@ -8,7 +8,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count, check_number, stream
+from ..utilities.checks import check_choice, check_count, check_number, stream
 from . import optimizers, restoring
 from .batches import Batch, MixedBatch
 from .examples import MEASUREMENTS, PAIRS, SIGNALS

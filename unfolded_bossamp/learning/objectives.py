@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._checks import stream
-from .._tensors import abs2, by_parts
 from ..likelihoods import Clipped, Likelihood
 from ..operators import Operator
 from ..operators.rows import take_rows
 from ..recover.problem import InverseProblem
 from ..recover.splitting import split_rows
+from ..utilities.checks import stream
+from ..utilities.tensors import abs2, by_parts
 from .batches import Batch
 
 _SPLITS = 10

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._limits import import_extra
-from .._tensors import abs2
 from ..denoisers.module import FromModule
 from ..denoisers.unet import UNet
 from ..operators import Operator
+from ..utilities.limits import import_extra
+from ..utilities.tensors import abs2
 
 OPTIMIZERS = ("adam", "soap")
 

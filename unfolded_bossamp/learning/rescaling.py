@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._tensors import abs2
-from .._values import Value
 from ..priors import Prior
 from ..solver import BOSSAMP
+from ..utilities.tensors import abs2
+from ..utilities.values import Value
 from .batches import Batch
 from .scoring import Scorer, device_of
 

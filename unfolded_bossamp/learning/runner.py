@@ -14,9 +14,9 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
-from .._checks import did_you_mean
 from ..files.atomic import check_folder
 from ..files.models import NAME_IN_A_RUN
+from ..utilities.checks import did_you_mean
 from . import checkpoints
 from .checkpoints import RunCheckpoint, StoppedRun
 from .data import SignalData

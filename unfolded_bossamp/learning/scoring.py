@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._tensors import abs2
 from ..metrics import db
+from ..utilities.tensors import abs2
 from .batches import Batch
 from .modes import evaluating
 from .objectives import Comparison, Objective, Solve, call

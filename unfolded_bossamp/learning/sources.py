@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, StackDataset
 
-from .._checks import stream
-from .._tensors import as_tensor
 from ..files.inputs import read_vectors
 from ..files.reading import TextOptions
+from ..utilities.checks import stream
+from ..utilities.tensors import as_tensor
 from .examples import Example, Reader
 from .items import is_list_of_items, items_of
 from .streams import Streamed

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from .._checks import stream
+from ..utilities.checks import stream
 from .examples import Example, Reader
 from .items import items_of
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_number
-from .._tensors import as_tensor
+from ..utilities.checks import check_number
+from ..utilities.tensors import as_tensor
 
 
 def checked_share(share: float) -> float:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import Module, abs2
 from ..messages import Prediction, Problem, State
+from ..utilities.checks import check_finite
+from ..utilities.tensors import Module, abs2
 
 # The most of its prediction's variance that a posterior keeps. At 1 the pseudo-measurement's noise would be infinite.
 _MOST_VARIANCE_KEPT = 0.999

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import uniform_like
+from ..utilities.tensors import uniform_like
 from .arguments import check_rows, checked_reals, checked_share
 from .base import Likelihood, gaussian_posterior, posterior_before_noise
 from .truncated import truncated_moments

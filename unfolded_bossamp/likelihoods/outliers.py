@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, normal_like, uniform_like
+from ..utilities.tensors import abs2, normal_like, uniform_like
 from .arguments import checked_share
 from .base import Likelihood, Update, noise_factor
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._gaussian import cut_at_zero
-from .._tensors import as_tensor, with_precision
 from ..messages import Problem, State
+from ..utilities.gaussian import cut_at_zero
+from ..utilities.tensors import as_tensor, with_precision
 from .arguments import check_rows
 from .base import Likelihood, Reading, Update, posterior_before_noise
 

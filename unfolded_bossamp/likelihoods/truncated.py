@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._gaussian import cut_at_zero
+from ..utilities.gaussian import cut_at_zero
 
 _FAR = 30.0  # Standard deviations past its nearer end, an interval's other end no longer matters.
 _NARROW = 0.25  # If the log-density changes by less across an interval, the difference of two tails would cancel.

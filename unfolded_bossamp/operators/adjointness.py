@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._tensors import inner
+from ..utilities.checks import seeded
+from ..utilities.tensors import inner
 from .base import Operator
 
 

@@ -8,9 +8,9 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_count, seeded
-from .._limits import require_memory
-from .._tensors import Module, abs2, as_tensor, complex_type, modules_of, real_type
+from ..utilities.checks import check_count, seeded
+from ..utilities.limits import require_memory
+from ..utilities.tensors import Module, abs2, as_tensor, complex_type, modules_of, real_type
 
 T = TypeVar("T")
 RowEigenbasis = tuple["Operator | None", Tensor]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_grid
-from .._tensors import by_parts, real_type, with_precision
+from ..utilities.checks import check_count, check_grid
+from ..utilities.tensors import by_parts, real_type, with_precision
 from .base import Operator
 from .convert import as_operator
 from .dct import dct, inverse_dct, twiddles

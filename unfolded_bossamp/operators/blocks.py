@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import check_grid
-from .._tensors import abs2
+from ..utilities.checks import check_grid
+from ..utilities.tensors import abs2
 from .base import Operator
 from .bases import MOST_CHANNELS
 from .convert import as_operator

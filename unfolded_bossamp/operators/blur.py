@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import check_count, check_finite, check_grid
-from .._tensors import abs2, as_tensor, by_parts, real_type, with_precision
+from ..utilities.checks import check_count, check_finite, check_grid
+from ..utilities.tensors import abs2, as_tensor, by_parts, real_type, with_precision
 from .base import Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
 from .fourier import Hartley

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_finite
-from .._tensors import abs2, as_tensor, complex_type, moved, with_precision
+from ..utilities.checks import check_finite
+from ..utilities.tensors import abs2, as_tensor, complex_type, moved, with_precision
 from .base import Operator
 from .espirit import espirit
 from .fourier import fft_on_grid

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, complex_type, is_plain
+from ..utilities.tensors import abs2, complex_type, is_plain
 from .base import Operator, RowEigenbasis, Wrapper
 from .bases import Basis
 from .convert import as_operator

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import as_tensor, complex_type
+from ..utilities.tensors import as_tensor, complex_type
 from .adjointness import random_vectors
 
 T = TypeVar("T")

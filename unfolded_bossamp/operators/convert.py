@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_grid
-from .._tensors import as_tensor
+from ..utilities.checks import check_grid
+from ..utilities.tensors import as_tensor
 from .base import Operator
 from .conventions import TYPES, Function, Side, are_same, first_that_works
 from .functions import FromFunctions

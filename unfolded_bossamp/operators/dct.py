@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import by_parts, complex_type, with_precision
+from ..utilities.tensors import by_parts, complex_type, with_precision
 
 
 def twiddles(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from .._tensors import abs2, moved, without_autocast
+from ..utilities.checks import check_count, check_number
+from ..utilities.tensors import abs2, moved, without_autocast
 
 _SQUARINGS = 6  # As good as 64 power iterations, and several times as fast as eigh on so many small matrices.
 _ENTRIES_AT_ONCE = 2**20

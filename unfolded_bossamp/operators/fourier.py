@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import by_parts, with_precision
+from ..utilities.tensors import by_parts, with_precision
 from .base import Operator
 
 

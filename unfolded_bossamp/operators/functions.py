@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._tensors import by_parts, complex_type, has_doubles, real_type, with_precision
+from ..utilities.checks import check_count
+from ..utilities.tensors import by_parts, complex_type, has_doubles, real_type, with_precision
 from .adjointness import dot_test
 from .base import Operator
 from .conventions import TYPES, Function, Side, find_convention, takes_single_too

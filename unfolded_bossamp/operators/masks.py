@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_grid
-from .._tensors import as_tensor, real_type, with_precision
+from ..utilities.checks import check_count, check_grid
+from ..utilities.tensors import as_tensor, real_type, with_precision
 from .base import Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
 from .fourier import fft_on_grid, ifft_on_grid

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import abs2, as_tensor, is_plain
+from ..utilities.checks import check_finite
+from ..utilities.tensors import abs2, as_tensor, is_plain
 from .base import Operator
 from .sparse_products import can_use_csr, csr_product, scatter_product
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._tensors import by_parts, complex_type, real_type
+from ..utilities.tensors import by_parts, complex_type, real_type
 from .adjointness import dot_test
 from .base import Operator
 

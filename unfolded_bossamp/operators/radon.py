@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_grid
-from .._limits import require_memory
-from .._tensors import Module, as_tensor, by_parts, real_type, without_autocast
+from ..utilities.checks import check_finite, check_grid
+from ..utilities.limits import require_memory
+from ..utilities.tensors import Module, as_tensor, by_parts, real_type, without_autocast
 from .base import Operator
 from .sparse_products import can_use_csr, csr_product, scatter_product
 

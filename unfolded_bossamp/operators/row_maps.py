@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, with_precision
+from ..utilities.tensors import abs2, with_precision
 from .base import Operator, Wrapper
 from .matrices import Dense
 

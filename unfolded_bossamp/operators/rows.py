@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import real_type, with_precision
+from ..utilities.tensors import real_type, with_precision
 from .base import Operator, RowEigenbasis, Wrapper
 from .composed import Composed
 from .masks import Mask, MaskedFourier

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from .._tensors import is_plain
+from ..utilities.tensors import is_plain
 
 
 def can_use_csr(vectors: Tensor) -> bool:

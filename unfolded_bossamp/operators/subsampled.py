@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, seeded
-from .._tensors import real_type, with_precision
+from ..utilities.checks import check_count, seeded
+from ..utilities.tensors import real_type, with_precision
 from .base import Operator
 from .dct import dct, inverse_dct, twiddles
 from .fourier import fft_on_grid, ifft_on_grid

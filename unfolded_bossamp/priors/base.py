@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardtanh
 
-from .._checks import broadcasts_to
-from .._tensors import abs2, as_tensor, complex_type, real_type, uniform_like
-from .._values import HasValues
+from ..utilities.checks import broadcasts_to
+from ..utilities.tensors import abs2, as_tensor, complex_type, real_type, uniform_like
+from ..utilities.values import HasValues
 from .tally import Tally
 
 # To find a slab's own moments, it is observed so many times through noise that is so much wider than it seems to be.

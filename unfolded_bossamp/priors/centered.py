@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
+from ..utilities.tensors import abs2
 from .base import Slab
 from .tally import Tally
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, uniform_like
+from ..utilities.tensors import abs2, uniform_like
 from .base import Slab
 from .tally import Tally
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._tensors import uniform_like
+from ..utilities.tensors import uniform_like
 from . import components
 from .base import Prior, Slab
 from .discrete import alphabet_slab

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._tensors import inner
+from ..utilities.tensors import inner
 from . import components
 from .base import Prior, Slab
 from .components import components_first

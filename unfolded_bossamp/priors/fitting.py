@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, check_number
-from .._tensors import as_tensor, with_precision
+from ..utilities.checks import check_finite, check_number
+from ..utilities.tensors import as_tensor, with_precision
 
 LEAST_FITTED_WEIGHT = 1e-4  # A component that an entry never showed stays possible for it.
 _LEAST_EXAMPLES = 3  # An entry that was nonzero less often is topped up with the mean over all entries.

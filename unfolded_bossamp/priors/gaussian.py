@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._tensors import abs2, inner, normal_like
+from ..utilities.checks import check_count
+from ..utilities.tensors import abs2, inner, normal_like
 from . import centered, components
 from .base import Prior, Slab
 from .components import components_first, components_last

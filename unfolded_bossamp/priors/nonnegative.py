@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._gaussian import LOG_PEAK, cut_at_zero
-from .._tensors import normal_like
+from ..utilities.gaussian import LOG_PEAK, cut_at_zero
+from ..utilities.tensors import normal_like
 from .base import Prior, Slab
 from .fitting import Examples
 from .tally import Tally, positive

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._tensors import abs2, normal_like
 from ..solver import BOSSAMP
+from ..utilities.checks import seeded
+from ..utilities.tensors import abs2, normal_like
 from . import moves
 from .problem import InverseProblem
 from .progress import progress_bar

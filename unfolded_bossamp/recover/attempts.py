@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..priors import Prior
 from ..solver import BOSSAMP, Result, Status
 from ..solver.batches import map_leaves
+from ..utilities.tensors import abs2
 from .answer import noise_of, per_problem
 from .diagnosis import Plan
 from .evidence import Evidence, evidence_from_misfit, held_out_evidence

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._tensors import abs2, real_type
 from ..operators import Dense, Operator
+from ..utilities.checks import seeded
+from ..utilities.tensors import abs2, real_type
 from .problem import InverseProblem, column_energy
 
 # The work of one iteration of EP for one vector, and of SBL for one problem, is min(M, N)^2 N.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, with_precision
 from ..likelihoods import Likelihood
 from ..solver import Result
+from ..utilities.tensors import abs2, with_precision
 from .problem import InverseProblem, measured_power
 from .splitting import Split
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import median_of_positive
 from ..denoisers.planes import join_channels, plane_shape, split_channels
 from ..operators import Composed, Operator, WaveletBasis
 from ..operators.bases import Basis
 from ..solver import Result
 from ..structures import Groups, Structure
+from ..utilities.tensors import median_of_positive
 from .problem import column_energy
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._tensors import abs2, complex_type, inner, median_of_positive, normal_like
 from ..operators import Operator
 from ..solver import Result
+from ..utilities.checks import seeded
+from ..utilities.tensors import abs2, complex_type, inner, median_of_positive, normal_like
 from .problem import InverseProblem
 from .splitting import LEAST_ROWS, Split, row_classes, smooth_probes, split_rows
 

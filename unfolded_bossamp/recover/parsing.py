@@ -10,8 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_grid, check_number
-from .._tensors import as_tensor, real_type, with_precision
 from ..denoisers import Denoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import Operator, as_operator
@@ -21,6 +19,8 @@ from ..solver.borrowing import copy_of
 from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, with_batch_axes, working_type
 from ..stages import BY_NAME, Stage
 from ..structures import Groups, Joint, Structure
+from ..utilities.checks import check_choice, check_count, check_grid, check_number
+from ..utilities.tensors import as_tensor, real_type, with_precision
 from .options import Options
 from .problem import InverseProblem, Origin
 from .whitening import whitened

@@ -2,7 +2,7 @@
 
 import torch
 
-from .._tensors import with_precision
+from ..utilities.tensors import with_precision
 from .problem import InverseProblem, column_energy
 
 _MOST_SIZE = 1e6  # Of measurements and columns, and one over their least. Squares of squares must stay in range.

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._tensors import with_precision
 from ..solver import ConvergenceWarning, Result
 from ..solver.result import Later
+from ..utilities.tensors import with_precision
 from .answer import Answer, per_problem
 from .checks import Report
 from .modes import own_modes

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import seeded
-from .._tensors import abs2, real_type
 from ..operators import Blocks, Operator
 from ..operators.rows import take_rows
+from ..utilities.checks import seeded
+from ..utilities.tensors import abs2, real_type
 from .problem import InverseProblem
 
 LEAST_ROWS = 8  # With fewer, none can be spared.

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._tensors import moved
 from ..operators import Operator
 from ..solver import Result
 from ..solver.inputs import check_mixing, checked_covariance, working_type
 from ..solver.prepared import Prepared, Recipe, no_work
 from ..solver.running import Frame
+from ..utilities.tensors import moved
 from .problem import InverseProblem
 
 

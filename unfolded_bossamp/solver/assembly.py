@@ -7,8 +7,6 @@ from typing import Any
 from torch import nn
 
 from .. import stages
-from .._checks import check_choice
-from .._tensors import is_built_in
 from ..denoisers import Denoiser, SparseDenoiser
 from ..denoisers.module import FromModule
 from ..denoisers.relevance import Relevance
@@ -20,6 +18,8 @@ from ..stages import Stage
 from ..structures import Groups, Joint, Structure
 from ..structures.base import Unstructured
 from ..structures.sharing import Sharing
+from ..utilities.checks import check_choice
+from ..utilities.tensors import is_built_in
 from .freezing import hold_fixed
 from .layer import Layer
 

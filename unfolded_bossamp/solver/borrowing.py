@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._tensors import Module
 from ..operators import Dense, Operator, as_operator
+from ..utilities.tensors import Module
 from .inputs import check_entries
 
 

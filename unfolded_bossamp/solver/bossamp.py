@@ -9,9 +9,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_choices, check_count, check_number, did_you_mean
-from .._limits import check_size
-from .._tensors import as_tensor, by_parts, complex_type, moved, real_type, with_precision, without_autocast
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..messages import Problem, State
@@ -22,6 +19,9 @@ from ..operators.physics import as_physics
 from ..priors import Prior
 from ..stages import Stage
 from ..structures import Structure
+from ..utilities.checks import check_choice, check_choices, check_count, check_number, did_you_mean
+from ..utilities.limits import check_size
+from ..utilities.tensors import as_tensor, by_parts, complex_type, moved, real_type, with_precision, without_autocast
 from . import assembly
 from .borrowing import Borrower, copy_of, learned_tensors, own_operator
 from .driver import advance
@@ -38,7 +38,7 @@ from .inputs import (
 )
 from .layer import LEARNABLE, Layer
 from .ledger import Outcome
-from .migration import current_key
+from .migration import current_key, update_pickled
 from .prepared import Prepared, Recipe, prepared
 from .result import Result
 from .running import Frame, warn_of_divergence
@@ -280,6 +280,11 @@ class BOSSAMP(Borrower):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_compiled_advance": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for layer in self.layers:
+            update_pickled(layer)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix = args[:2]

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import fixed_signs
 from ..messages import Estimate, Problem, State, Step
 from ..operators import Operator
+from ..utilities.tensors import fixed_signs
 from .batches import concatenate, map_leaves, select, take
 from .ledger import Ledger, Outcome
 from .rescue import is_finite, rescue

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from .._tensors import without_autocast
 from ..messages import Problem, State, Step
+from ..utilities.tensors import without_autocast
 from .batches import map_leaves
 from .driver import Driver, Repeating, advance, chunk_size
 from .fused import FusedLayer, can_fuse, is_unwatched

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, complex_type, median_of_positive
 from ..operators import Composed, Dense, Operator
 from ..operators.composed import scaled_columns, stack_parts, stacked
 from ..operators.row_maps import Without, premultiplied, whitening
+from ..utilities.tensors import abs2, complex_type, median_of_positive
 
 _MOST_ENTRIES_SQUARED = 2**22
 _PROBES = 32

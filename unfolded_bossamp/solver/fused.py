@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.modules import module as all_modules
 
-from .._tensors import has_hooks, is_built_in, is_plain, modules_of
 from ..denoisers import SparseDenoiser
 from ..denoisers.tuning import density_for
 from ..likelihoods import Gaussian
@@ -25,6 +24,7 @@ from ..stages.amp import tuned_noise
 from ..stages.base import present
 from ..structures import Groups, Joint, OverlappingGroups
 from ..structures.base import Unstructured
+from ..utilities.tensors import has_hooks, is_built_in, is_plain, modules_of
 from .layer import Layer
 
 # Another structure might return a view of the evidence, which is overwritten here.

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, check_finite
-from .._tensors import as_tensor, complex_type, real_type
 from ..operators import Dense, Operator
+from ..utilities.checks import broadcasts_to, check_finite
+from ..utilities.tensors import as_tensor, complex_type, real_type
 
 
 def working_type(

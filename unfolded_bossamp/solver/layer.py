@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .._values import HasValues
 from ..denoisers import Denoiser
 from ..likelihoods import Likelihood
 from ..messages import Problem, State
 from ..stages import Stage
+from ..utilities.values import HasValues
 
 LEARNABLE = {
     "damping": ("damping",),

@@ -1,8 +1,12 @@
-"""The keys of state dicts that earlier releases wrote."""
+"""State dicts and pickles that earlier releases wrote."""
 
 import re
+from typing import Any
 
+from ..denoisers.relevance import Relevance
+from ..denoisers.sparse import PassingOn
 from ..structures import Joint
+from ..structures.base import Unstructured
 from .layer import Layer
 
 
@@ -18,3 +22,14 @@ def current_key(key: str, layer: Layer) -> str:
         return key
     home = "denoiser.structure.groups." if isinstance(layer.structure, Joint) else "denoiser.structure."
     return re.sub(r"^(layers\.\d+\.)linear\.ties\.", rf"\1{home}", key)
+
+
+def update_pickled(layer: Layer) -> None:
+    """Until format 2, SBL had a placeholder for a denoiser, and its stage held the groups."""
+    if not isinstance(layer.denoiser, PassingOn):
+        return
+    stage: Any = layer.linear
+    groups = stage.ties or Unstructured()
+    structure = Joint(groups) if stage.joint else groups
+    layer.denoiser = Relevance(structure, stage.pull, layer.denoiser.prior)
+    del stage.ties, stage.joint

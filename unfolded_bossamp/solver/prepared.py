@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import fixed_signs, has_hooks, is_built_in, is_plain, real_type, without_autocast
 from ..operators import Blocks, FromFunctions, FromPhysics, Operator
 from ..stages.base import columns_of
+from ..utilities.tensors import fixed_signs, has_hooks, is_built_in, is_plain, real_type, without_autocast
 from .frame import Centered, Change, InBasis, Measured, Typed, UnitColumns, Whitened
 
 _MOST_KEPT = 4

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_number
 from ..stages.selection import columns_at
+from ..utilities.checks import check_number
 
 
 def pruned(matrix: Tensor, x: Tensor, share: float, positive: bool = False) -> Tensor:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Estimate, Problem, State, Step
+from ..utilities.tensors import abs2
 from .batches import choose, map_leaves, select
 from .ledger import Outcome
 from .result import Status

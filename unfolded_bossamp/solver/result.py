@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._tensors import as_tensor
 from ..operators import Composed
 from ..operators.composed import stack_parts
+from ..utilities.tensors import as_tensor
 from .pruning import pruned
 
 

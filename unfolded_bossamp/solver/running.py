@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, real_type, without_autocast
 from ..messages import Problem, State
+from ..utilities.tensors import abs2, real_type, without_autocast
 from .frame import Answer, Change, Measured
 from .inputs import noise_for, with_batch_axes
 from .ledger import Outcome

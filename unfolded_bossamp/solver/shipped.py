@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._checks import check_choice
 from ..denoisers import Convolutional
+from ..utilities.checks import check_choice
 from .bossamp import BOSSAMP
 
 WEIGHTS = {"picture": resources.files(__package__) / "picture.safetensors"}

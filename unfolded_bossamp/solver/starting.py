@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..likelihoods import Gaussian
 from ..likelihoods.base import Reading
 from ..messages import Problem, State
 from ..stages import AMP
 from ..stages.base import drowning_noise
+from ..utilities.tensors import abs2
 from .frame import UnitSize
 from .layer import Layer
 from .prepared import Prepared

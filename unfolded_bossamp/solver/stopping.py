@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._tensors import abs2
 from ..messages import State
+from ..utilities.tensors import abs2
 
 Rule = Callable[[State, State, Tensor, tuple[int, ...]], Tensor]
 

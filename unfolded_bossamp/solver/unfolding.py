@@ -4,7 +4,7 @@ import copy
 
 from torch import nn
 
-from .._values import Value
+from ..utilities.values import Value
 from .freezing import frozen_by_user, keep_frozen
 from .layer import Layer
 

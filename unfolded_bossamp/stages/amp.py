@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
+from ..utilities.tensors import abs2
 from .base import Stage, damp, present, scaled
 
 

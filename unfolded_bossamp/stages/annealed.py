@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from .._tensors import abs2
 from ..messages import Denoised, Look, Problem, State
+from ..utilities.checks import check_count, check_number
+from ..utilities.tensors import abs2
 from .base import damp, present, scaled
 from .spectral import Spectral
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._values import HasValues
 from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
+from ..utilities.values import HasValues
 
 
 class Stage(HasValues):

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, with_precision
 from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Dense
 from ..structures import Groups
+from ..utilities.tensors import abs2, with_precision
 from .base import columns_of, damp, drowning_noise, present
 from .belief import Belief, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_belief
 from .explicit import Explicit, inverse_root

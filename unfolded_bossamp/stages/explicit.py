@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._limits import require_memory
-from .._tensors import abs2, has_doubles, with_precision
 from ..messages import Problem
 from ..operators import Dense, Operator
+from ..utilities.limits import require_memory
+from ..utilities.tensors import abs2, has_doubles, with_precision
 from .base import Stage
 
 

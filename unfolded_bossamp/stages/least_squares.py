@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, count_or, inner
 from ..operators import Operator
+from ..utilities.tensors import abs2, count_or, inner
 from .spectrum import Spectrum
 
 # The residual at which an inner solve is good enough, over its first. The outer iteration corrects what is left.

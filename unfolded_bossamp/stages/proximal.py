@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
-from .._tensors import abs2, median_of_positive
 from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
 from ..operators.support import support_of
+from ..utilities.checks import check_count, check_number
+from ..utilities.tensors import abs2, median_of_positive
 from .annealed import best_constant
 from .base import Stage, damp, present, scaled
 from .least_squares import regularized_solution, weighted_solution

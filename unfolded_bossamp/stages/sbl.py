@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_number
-from .._tensors import abs2, count_or, with_precision
 from ..messages import Denoised, Estimate, Look, Problem, State
 from ..operators.base import is_one_for_all_blocks
 from ..structures.sharing import Sharing
+from ..utilities.checks import check_number
+from ..utilities.tensors import abs2, count_or, with_precision
 from .base import columns_of, damp, present, scaled
 from .explicit import Explicit, inverse_root
 from .selection import Model, allow_for_swaps, columns_at, inclusion, select

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import abs2, count_or
+from ..utilities.tensors import abs2, count_or
 
 GROUP_PRICE = 2.0  # Of a group's own variance, in log evidence.
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Problem, State
 from ..operators import Operator
 from ..operators.masks import has_padding
+from ..utilities.tensors import abs2
 from .base import Stage, columns_of, present
 from .least_squares import conjugate_gradients
 from .spectrum import Spectrum, spectrum_of

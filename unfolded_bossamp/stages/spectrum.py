@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._limits import require_memory
-from .._tensors import abs2, inner, is_plain, real_type
 from ..operators import Blocks, Dense, FromPhysics, Operator
 from ..operators.row_maps import Premultiplied
+from ..utilities.limits import require_memory
+from ..utilities.tensors import abs2, inner, is_plain, real_type
 
 _MOST_SOLVER_STEPS = 200
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Denoised, Look, Prediction, Problem, State
+from ..utilities.tensors import abs2
 from .base import damp, present, scaled
 from .belief import Belief, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_belief
 from .spectral import Fit, Spectral, SpectralSystem

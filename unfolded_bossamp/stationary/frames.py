@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import count_or
 from ..solver.batches import map_leaves
+from ..utilities.tensors import count_or
 from .data import Data, Findings
 from .grid import resampled
 from .iteration import Iteration

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2, count_or, inner
 from ..likelihoods import Likelihood
 from ..likelihoods.base import Reading
 from ..messages import Problem, State, Step
 from ..operators import Dense
+from ..utilities.tensors import abs2, count_or, inner
 from . import readings
 from .data import Levels, known_count, mean_of_known
 from .grid import Grid, resampled

@@ -8,14 +8,23 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_grid, check_number
-from .._tensors import as_tensor, complex_type, is_plain, moved, real_type, widened, with_precision, without_autocast
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import Operator, as_operator
 from ..solver import Result, Status
 from ..solver.batches import map_leaves
 from ..solver.borrowing import Borrower, own_operator
 from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, with_batch_axes, working_type
+from ..utilities.checks import check_count, check_grid, check_number
+from ..utilities.tensors import (
+    as_tensor,
+    complex_type,
+    is_plain,
+    moved,
+    real_type,
+    widened,
+    with_precision,
+    without_autocast,
+)
 from .data import Findings, Levels
 from .layouts import Layout
 from .smoothing import Smoothing

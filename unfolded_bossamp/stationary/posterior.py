@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import inner
 from ..messages import Prediction
+from ..utilities.tensors import inner
 
 
 class Sites(NamedTuple):

@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import by_parts
 from ..likelihoods import Likelihood
 from ..likelihoods.base import Reading
 from ..messages import Prediction, Problem, State
+from ..utilities.tensors import by_parts
 from .posterior import Sites
 
 _EXACT = 1e-9  # A reading that leaves less of a vague prediction's variance is taken as it is.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
+from ..utilities.tensors import abs2
 from .grid import Grid
 from .posterior import Posterior, Sites, cholesky, diagonal_of
 

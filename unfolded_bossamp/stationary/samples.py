@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._tensors import abs2, count_or
 from ..messages import Prediction
+from ..utilities.tensors import abs2, count_or
 from .grid import Grid
 from .posterior import Posterior, Sites, cholesky, diagonal_of
 

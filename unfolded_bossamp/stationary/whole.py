@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._tensors import abs2
 from ..messages import Problem, State
 from ..operators import Dense, Operator
 from ..solver.driver import Driver, chunk_size
 from ..solver.frame import root_mean_square
+from ..utilities.tensors import abs2
 from .data import Data, Findings, Levels, mean_of_known
 from .iteration import Constants, Iteration
 from .posterior import Sites

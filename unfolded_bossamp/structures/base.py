@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Module, as_tensor
+from ..utilities.tensors import Module, as_tensor
 
 
 class Structure(Module):

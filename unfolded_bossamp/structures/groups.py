@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._tensors import moved
+from ..utilities.checks import check_count
+from ..utilities.tensors import moved
 from .base import Structure, draw, per_entry
 from .sums import others_by_label, others_in_runs, sum_by_label
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._checks import check_count, check_grid, seeded
-from .._limits import check_size
+from ..utilities.checks import check_count, check_grid, seeded
+from ..utilities.limits import check_size
 from .base import Structure
 
 _CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import moved
+from ..utilities.tensors import moved
 from .base import Remembering, draw, per_entry
 from .sums import others_by_label, sum_by_label
 

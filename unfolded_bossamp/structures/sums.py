@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import is_plain
+from ..utilities.tensors import is_plain
 
 _MOST_MEMBERS_BY_PRODUCT = 32  # Up to this size, a product with a matrix of ones is the fastest way to sum.
 

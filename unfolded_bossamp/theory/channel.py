@@ -6,12 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import check_count, seeded
-from .._tensors import abs2
 from ..priors import Prior
 from ..priors.base import check_prior, l_value_of, mix_with_zero
 from ..structures import Groups, Joint, Structure
 from ..structures.base import Unstructured
+from ..utilities.checks import check_count, seeded
+from ..utilities.tensors import abs2
 
 # The size of the Monte Carlo sample. A prior that costs more for each entry gets fewer of them.
 _ENTRIES = 2**17

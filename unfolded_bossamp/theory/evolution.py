@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import check_count, check_number
 from ..priors import Prior
 from ..structures import Structure
+from ..utilities.checks import check_count, check_number
 from .channel import Channel, group_size
 
 _NOISELESS_DB = 200.0

@@ -9,9 +9,6 @@ import torch
 from jsonargparse import Namespace
 from torch import Tensor
 
-from ..._arguments import check_grid
-from ..._checks import check_finite
-from ..._tensors import as_tensor
 from ...files.inputs import read_basis, read_groups, read_vectors
 from ...files.models import load
 from ...files.notes import caution, counted, tell
@@ -25,6 +22,9 @@ from ...operators import Mask, MaskedFourier, MultiCoil, Operator, as_operator
 from ...solver import BOSSAMP
 from ...stationary import Stationary
 from ...structures import Groups
+from ...utilities.arguments import check_grid
+from ...utilities.checks import check_finite
+from ...utilities.tensors import as_tensor
 from ..parsing import checked_device, text_options
 from .flags import INSTRUMENTS, given
 from .imagers import read_blurred, read_projections, read_unmasked

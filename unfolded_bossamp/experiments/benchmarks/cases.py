@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from ... import metrics
-from ..._checks import seeded
 from ...priors import SparseGaussian
+from ...utilities.checks import seeded
 from ..problems import gaussian_matrix, group_sparse_signals, with_noise
 
 GROUP_SIZE = 5

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._checks import seeded
 from ...denoisers import Context
 from ...likelihoods import Clipped, Outliers
 from ...operators import Blocks, Mask
@@ -19,6 +18,7 @@ from ...solver import BOSSAMP
 from ...solver.shipped import pretrained
 from ...stages import SBL
 from ...structures import Groups, Joint
+from ...utilities.checks import seeded
 from ..problems import simulated_coils, smooth_picture, tones
 from .cases import DENSITY, GROUP_SIZE, Case, PaperProblem
 

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ... import metrics
-from ..._checks import seeded
 from ...files.atomic import check_folder
 from ...files.writing import write_table
 from ...likelihoods import Clipped
@@ -22,6 +21,7 @@ from ...recover import recover
 from ...solver import BOSSAMP
 from ...solver.shipped import pretrained
 from ...structures import Groups, Joint, OverlappingGroups, Structure
+from ...utilities.checks import seeded
 from ..problems import gaussian_matrix, group_sparse_signals, simulated_coils, smooth_picture, tones, with_noise
 
 Problem = tuple[Callable[[], Tensor], Tensor]

@@ -9,12 +9,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..._checks import seeded
 from ...learning.batches import Batch
 from ...learning.measuring import DrawOperator, acquisition_from
 from ...learning.scoring import device_of
 from ...operators import Blocks, Operator
 from ...operators.rows import take_rows
+from ...utilities.checks import seeded
 from ..style import line_style
 from .rivals import Method
 from .scores import true_errors, truth_in

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2
 from ...denoisers import Context
 from ...denoisers.context import usual_depth
 from ...learning.batches import Batch
@@ -14,6 +13,7 @@ from ...operators import Blocks, Dense, Operator
 from ...operators.bases import Basis
 from ...priors import Prior, SparseBinary, SparseGaussian, SparseMixture, SparseNonnegative
 from ...solver.frame import principal_axes
+from ...utilities.tensors import abs2
 from .settings import Model
 from .tasks import Task
 

@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ..._limits import import_extra
+from ...utilities.limits import import_extra
 from ..photographs import SHARES
 from .dead_leaves import SIDE, dead_leaves
 

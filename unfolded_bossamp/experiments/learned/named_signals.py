@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import check_count, check_grid, seeded, stream
 from ...priors import SparseGaussian
 from ...structures import Groups, Joint
+from ...utilities.checks import check_count, check_grid, seeded, stream
 from .. import recordings
 from ..photographs import training_photographs
 from ..problems import group_sparse_signals

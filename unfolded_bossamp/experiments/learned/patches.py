@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import as_tensor
+from ...utilities.tensors import as_tensor
 from ..photographs import in_gray
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._checks import check_choice, check_number, seeded
 from ...learning.measuring import Acquisition, snr_range
 from ...operators import Blocks, Blur, Dense, Mask, MaskedFourier, Operator
 from ...operators.composed import Stacked
+from ...utilities.checks import check_choice, check_number, seeded
 
 Shape = tuple[int, ...]
 

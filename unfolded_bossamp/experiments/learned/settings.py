@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from ..._arguments import check_choices
+from ...utilities.arguments import check_choices
 
 # The name under which model.start takes the picture network that ships with the package.
 SHIPPED_START = "picture"

@@ -9,11 +9,11 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import Subset
 
-from ..._checks import check_grid, did_you_mean
 from ...files.inputs import read_vectors
 from ...files.pictures import read_pictures
 from ...files.reading import TextOptions
 from ...operators import Operator
+from ...utilities.checks import check_grid, did_you_mean
 from .named_signals import NAMED
 from .settings import Data, Settings
 from .signals import Part, Signals, patches_of, split_of

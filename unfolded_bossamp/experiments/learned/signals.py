@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import stream
 from ...priors import Prior
 from ...structures import Groups
+from ...utilities.checks import stream
 from .patches import Patches
 
 # Keys of random streams.

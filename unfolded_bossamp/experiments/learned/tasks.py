@@ -8,7 +8,6 @@ from functools import partial
 
 import torch
 
-from ..._checks import check_count, check_grid, stream
 from ...files.inputs import read_matrix
 from ...files.reading import TextOptions
 from ...learning.batches import Batch
@@ -19,6 +18,7 @@ from ...learning.objectives import HiddenRows, Objective, Supervised
 from ...learning.sources import source_of
 from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
 from ...operators import Blocks, Dense, Operator, as_operator
+from ...utilities.checks import check_count, check_grid, stream
 from ..problems import gaussian_matrix
 from .named_signals import NAMED
 from .random_operators import RandomOperators

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ... import priors
-from ..._checks import seeded
 from ...metrics import fanmse, nmse
 from ...operators import Dense
 from ...priors import Prior
 from ...structures import Groups, Joint, Structure
+from ...utilities.checks import seeded
 from ..problems import gaussian_matrix, group_support, with_noise
 from .methods import METHODS, Method, Trial, cases_for
 from .settings import PRIORS, Case, Point, Sweep, cases_of, points_of

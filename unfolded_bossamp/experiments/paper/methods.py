@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2
 from ...baselines import AMP, HGAMP, GroupLasso
 from ...operators import Operator
 from ...priors import Prior
 from ...solver import BOSSAMP, Result
 from ...structures import Groups, Structure
+from ...utilities.tensors import abs2
 from .settings import Case, Sweep, cases_of
 
 

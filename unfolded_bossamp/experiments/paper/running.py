@@ -11,11 +11,11 @@ import torch
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from ..._limits import require_memory
 from ...files.atomic import check_folder
 from ...priors import Prior
 from ...solver import ConvergenceWarning
 from ...structures import Structure
+from ...utilities.limits import require_memory
 from ..records import write_report
 from .comparison import Comparison
 from .methods import Trial

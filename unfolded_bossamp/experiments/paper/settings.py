@@ -6,7 +6,7 @@ from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
-from ..._arguments import check_choice, check_choices, check_count, check_number
+from ...utilities.arguments import check_choice, check_choices, check_count, check_number
 
 # The classes go by name, so that the help of `evaluate` does not load torch.
 PRIORS = {"gaussian": "SparseGaussian", "binary": "SparseBinary"}

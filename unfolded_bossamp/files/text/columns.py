@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from ..._arguments import did_you_mean
+from ...utilities.arguments import did_you_mean
 from ..axes import words_of
 from ..errors import Unreadable
 from ..notes import listed

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._checks import seeded
-from ..._tensors import abs2, normal_like, with_precision
 from ...operators.support import support_of
 from ...stages.least_squares import conjugate_gradients
+from ...utilities.checks import seeded
+from ...utilities.tensors import abs2, normal_like, with_precision
 from ..answer import Answer, noise_of
 from ..diagnosis import sees_evenly
 from ..noise import noise_bound

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, median_of_positive, with_precision
 from ...metrics import db
 from ...operators import Operator
 from ...solver import Result, Status
+from ...utilities.tensors import abs2, median_of_positive, with_precision
 from ..answer import Answer, noise_of
 from ..problem import InverseProblem, measured_power
 from ..splitting import row_classes

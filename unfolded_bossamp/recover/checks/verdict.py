@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import abs2, with_precision
 from ...solver import Status
+from ...utilities.tensors import abs2, with_precision
 from ..answer import Answer
 from ..evidence import Evidence
 from ..problem import InverseProblem, column_energy, measured_power

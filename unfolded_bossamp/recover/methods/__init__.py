@@ -1,7 +1,7 @@
 """The ways in which `recover` can solve. A new method is one file here, and one line of the table."""
 
-from ..._checks import check_choice
 from ...solver import BOSSAMP
+from ...utilities.checks import check_choice
 from ..options import Options
 from ..problem import InverseProblem
 from . import learned, picture, sparse, spectrum

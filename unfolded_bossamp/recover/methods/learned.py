@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import real_type
 from ...denoisers import Context
 from ...denoisers.context import usual_depth
 from ...operators import DCTBasis, WaveletBasis
@@ -17,6 +16,7 @@ from ...operators.bases import Basis
 from ...solver import Result
 from ...solver.frame import are_correlated, end_to_end, principal_axes
 from ...stages.base import present
+from ...utilities.tensors import real_type
 from .. import moves
 from ..answer import Answer, noise_of
 from ..evidence import Evidence, held_out_evidence

@@ -8,12 +8,12 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
-from ..._tensors import abs2
 from ...denoisers import Convolutional
 from ...denoisers.planes import checked_picture_shape, join_channels, plane_shape, split_channels
 from ...operators.support import support_of
 from ...solver import BOSSAMP, Result
 from ...solver.shipped import reconfigured, shipped_network
+from ...utilities.tensors import abs2
 from .. import moves
 from ..adaptation import adapt
 from ..answer import Answer

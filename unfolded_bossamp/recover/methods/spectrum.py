@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._tensors import abs2
 from ...solver import Result
 from ...stationary import Solution, Stationary
+from ...utilities.tensors import abs2
 from ..answer import Answer
 from ..evidence import Evidence
 from ..moves import Move

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+_PACKAGE = __name__.partition(".")[0]
+
 
 def as_tensor(value: Any, name: str, *, device: torch.device | None = None) -> Tensor:
     """A floating or complex tensor from a tensor, an array, a list or a number.
@@ -129,7 +131,7 @@ def modules_of(module: nn.Module) -> list[nn.Module]:
 
 def is_built_in(module: nn.Module) -> bool:
     """Whether its class is this package's own, and not a user's."""
-    return type(module).__module__.startswith(f"{__package__}.")
+    return type(module).__module__.startswith(f"{_PACKAGE}.")
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import check_choice as check_choice
-from ._arguments import check_choices as check_choices
-from ._arguments import check_count as check_count
-from ._arguments import check_grid as check_grid
-from ._arguments import check_number as check_number
-from ._arguments import did_you_mean as did_you_mean
+from .arguments import check_choice as check_choice
+from .arguments import check_choices as check_choices
+from .arguments import check_count as check_count
+from .arguments import check_grid as check_grid
+from .arguments import check_number as check_number
+from .arguments import did_you_mean as did_you_mean
 
 
 def check_finite(value: Tensor, name: str, advice: str = "Replace them or leave them out.") -> None:

@@ -1,0 +1,1 @@
+"""What every folder needs: checks of arguments, limits, tensor functions, and values that can be learned."""
