@@ -56,37 +56,59 @@ def plan_for(
     """
     m, n = operator.shape
     side = min(m, n)
-    work = side**2 * n
+    work = _work_of(operator)
     can_be_iid = side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows
     is_iid = can_be_iid and _looks_iid(operator, energy, dtype, probes)
-    ep_if_quick = ("ep",) if work <= _MODERATE_WORK else ()
-    ep_if_possible = ("ep",) if work <= _MOST_EP_WORK else ()
     if is_iid and work > _SMALL_WORK:
-        return Plan(("amp",), ("vamp", *ep_if_quick), "the matrix looks i.i.d. with zero mean")
+        return Plan(("amp",), ("vamp", *_ep_up_to(_MODERATE_WORK, work)), "the matrix looks i.i.d. with zero mean")
 
-    sbl = sbl and work <= _MOST_SBL_WORK
-    coherence = _coherence(operator, dtype) if work <= _MOST_SBL_WORK else 0.0
-    is_coherent = coherence > _COHERENT
-    alike = "many columns are nearly equal to another"
-    if is_coherent and m < n:
-        if sbl and (blocks > 1 or not ep_if_possible):
-            return Plan(("sbl",), (), alike)
-        if ep_if_possible:
-            return Plan(("sbl", "ep") if sbl else ("ep",), (), alike)
-    if coherence > _SOMEWHAT_COHERENT and sbl and work <= _MODERATE_WORK:
-        return Plan(("sbl", "ep" if work <= _TINY_WORK else "vamp"), (), alike)
-    if is_coherent and m < 2 * n and ep_if_possible and _is_rank_deficient(operator, dtype):
-        return Plan(("sbl", "vamp") if sbl else ("ep",), (), alike)
-    if m >= 2 * n and work > _TINY_WORK:
-        return Plan(("vamp",), ep_if_quick, "the matrix is tall")
-    if sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE and m < 2 * n:
+    coherence = 0.0
+    if work <= _MOST_SBL_WORK:
+        coherence = _coherence(operator, dtype)
+    else:
+        sbl = False
+    if rivals := _stages_for_alike_columns(operator, dtype, coherence, blocks, sbl):
+        return Plan(rivals, (), "many columns are nearly equal to another")
+
+    is_tall = m >= 2 * n
+    if is_tall and work > _TINY_WORK:
+        return Plan(("vamp",), _ep_up_to(_MODERATE_WORK, work), "the matrix is tall")
+    if sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE and not is_tall:
         return Plan(("sbl",), ("vamp",), "many blocks share few rows")
     if work <= _SMALL_WORK:
         return Plan(("ep",), ("vamp",), "the problem is small")
     if operator.orthonormal_rows:
-        return Plan(("vamp",), ep_if_quick, "the rows are orthogonal")
-    fallbacks = ep_if_possible if is_coherent else ep_if_quick
-    return Plan(("vamp",), fallbacks, "the matrix does not pass for a large i.i.d. one")
+        return Plan(("vamp",), _ep_up_to(_MODERATE_WORK, work), "the rows are orthogonal")
+    most_work = _MOST_EP_WORK if coherence > _COHERENT else _MODERATE_WORK
+    return Plan(("vamp",), _ep_up_to(most_work, work), "the matrix does not pass for a large i.i.d. one")
+
+
+def _work_of(operator: Operator) -> int:
+    return min(operator.shape) ** 2 * operator.shape[1]
+
+
+def _ep_up_to(most_work: int, work: int) -> tuple[str, ...]:
+    return ("ep",) if work <= most_work else ()
+
+
+def _stages_for_alike_columns(
+    operator: Operator, dtype: torch.dtype, coherence: float, blocks: int, sbl: bool
+) -> tuple[str, ...]:
+    """No stage, if the columns differ enough for the usual ones."""
+    m, n = operator.shape
+    work = _work_of(operator)
+    is_coherent = coherence > _COHERENT
+    can_afford_ep = work <= _MOST_EP_WORK
+    if is_coherent and m < n:
+        if sbl and (blocks > 1 or not can_afford_ep):
+            return ("sbl",)
+        if can_afford_ep:
+            return ("sbl", "ep") if sbl else ("ep",)
+    if coherence > _SOMEWHAT_COHERENT and sbl and work <= _MODERATE_WORK:
+        return ("sbl", "ep" if work <= _TINY_WORK else "vamp")
+    if is_coherent and m < 2 * n and can_afford_ep and _is_rank_deficient(operator, dtype):
+        return ("sbl", "vamp") if sbl else ("ep",)
+    return ()
 
 
 def sees_evenly(problem: InverseProblem) -> bool:

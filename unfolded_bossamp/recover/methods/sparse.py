@@ -244,11 +244,14 @@ def _move(problem: InverseProblem, options: Options, plan: Plan) -> moves.Move:
         return moves.new_signs(options.basis)
     if isinstance(options.prior, Denoiser):
         return moves.shift(problem.grid or (problem.operator.shape[1],))
-    is_exchangeable = options.prior is None or not any(
-        options.prior.stored_value(name).start.ndim > options.prior.stored_value(name).components
-        for name in options.prior.value_names
-    )
-    return moves.permutation(problem.operator, options.groups, options.basis) if is_exchangeable else moves.STAY
+    if options.prior is not None and _differs_by_entry(options.prior):
+        return moves.STAY
+    return moves.permutation(problem.operator, options.groups, options.basis)
+
+
+def _differs_by_entry(prior: Prior) -> bool:
+    values = [prior.stored_value(name) for name in prior.value_names]
+    return any(value.start.ndim > value.components for value in values)
 
 
 def _remarks(result: Result, problem: InverseProblem, settings: SolverSettings) -> tuple[str, ...]:
