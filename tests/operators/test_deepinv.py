@@ -99,6 +99,14 @@ pictures = torch.stack([ramp * ramp[:, None], (3 * ramp + ramp[:, None]).sin()])
 holes = deepinv.physics.Inpainting((3, 16, 16), (torch.rand(2, 1, 16, 16) < 0.5).float().expand(-1, 3, -1, -1))
 painter = ub.BOSSAMP(None, ub.Context.picture(), linear="annealed", noise_variance=1e-6, max_iter=15)
 assert (painter(holes.A(pictures), holes) - pictures).norm() < 0.05 * pictures.norm()
+with torch.no_grad():
+    assert (ub.pretrained("picture")(holes.A(pictures), holes) - pictures).norm() < 0.05 * pictures.norm()
+    complex_pictures = pictures[:, :2]
+    center = torch.fft.fftshift(torch.fft.fftfreq(16).abs() < 0.2)
+    scanner = deepinv.physics.MRI((center | (torch.rand(16) < 0.4)).float().expand(1, 2, 16, 16), (2, 16, 16))
+    y = scanner.A(complex_pictures)
+    error = (ub.pretrained("picture")(y, scanner) - complex_pictures).norm()
+    assert error < (scanner.A_adjoint(y) - complex_pictures).norm()
 """
 
 

@@ -157,3 +157,10 @@ def test_the_users_own_network_is_taken_as_the_prior():
         network.prior.network.output.weight.zero_()
     assert not torch.equal(ub.recover(Mask(mask), PICTURE[mask], prior=network, **options).x, shipped)
     assert torch.equal(ub.recover(Mask(mask), PICTURE[mask], prior="picture", **options).x, shipped)
+
+
+def test_noise_on_rays_that_miss_the_picture_does_not_raise_the_estimate():
+    matrix = torch.cat([torch.randn(600, 64), torch.zeros(600, 64)])
+    y = matrix @ torch.rand(64) + 0.1 * torch.randn(1200)
+    result = ub.recover(matrix, y, prior="picture", shape=(8, 8), max_iter=2, check=False)
+    assert result.noise_variance.item() == pytest.approx(0.01, rel=0.3)

@@ -57,7 +57,9 @@ def noise_bound(problem: InverseProblem, real: bool) -> Bound:
     """
     operator = problem.operator
     y = problem.y.to(complex_type(problem.y.dtype)) if operator.is_complex else problem.y
-    probe = normal_like(y.new_empty(y.shape[-1]), seeded(3)) * _live_rows(operator, y)
+    is_live = _live_rows(operator, y)
+    y = y * is_live
+    probe = normal_like(y.new_empty(y.shape[-1]), seeded(3)) * is_live
     probe_energy = _dot(probe, probe)
     bound = Bound(_dot(y, y) / probe_energy, torch.zeros_like(y[..., :1], dtype=torch.bool))
     if operator.orthonormal_rows:
@@ -92,7 +94,7 @@ def noise_bound(problem: InverseProblem, real: bool) -> Bound:
 
 
 def _live_rows(operator: Operator, y: Tensor) -> Tensor:
-    """A row that a mask has emptied holds no noise."""
+    """An empty row may hold noise, as a ray that misses the picture does, or none, as under a mask."""
     if operator.batch_shape:
         return y != 0
     _, image = row_classes(operator, y)

@@ -1,6 +1,7 @@
 """`prior="picture"`: the shipped unfolded network, or the user's own, with the noise estimated for it."""
 
 import dataclasses
+import math
 import warnings
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from ...denoisers.planes import checked_picture_shape, join_channels, plane_shap
 from ...operators.support import support_of
 from ...solver import BOSSAMP, Result
 from ...solver.shipped import reconfigured, shipped_network
+from ...stages import Proximal
 from ...utilities.tensors import abs2
 from .. import moves
 from ..adaptation import adapt
@@ -25,6 +27,8 @@ from .base import Method, as_finished
 
 _VIEWS = 2  # Of the picture, whose answers each layer averages.
 _QUICK_LAYERS = 10  # For finding the noise and for the checks, where the last tenths of a decibel do not matter.
+_SMALL_PICTURE = 2**14  # Pixels. There, more exact inner solves cost little, and they pay for projections.
+_INNER_STEPS_IF_SMALL = 24
 _ACTIVITY_WINDOW = 5
 _EVEN_SHARE = 0.2  # Of the error, which lies everywhere alike.
 
@@ -61,12 +65,17 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
         adapt(network, problem, options.progress)
         notes.append("It was first adapted to these measurements.")
 
-    result = _solved(configured(network, depth, _VIEWS), problem)
+    def thorough(**posed: Any) -> BOSSAMP:
+        solver = configured(network, depth, _VIEWS, **posed)
+        if math.prod(grid) <= _SMALL_PICTURE:
+            _allow_inner_steps(solver, _INNER_STEPS_IF_SMALL)
+        return solver
+
     return Answer(
-        result,
+        _solved(thorough(), problem),
         problem,
         again=partial(_solved, quick),
-        make_solver=partial(configured, network, depth, _VIEWS),
+        make_solver=thorough,
         move=moves.transposition(grid),
         notes=tuple(notes),
         is_calibrated=False,
@@ -86,6 +95,12 @@ def _network(prior: Any) -> BOSSAMP:
             "solver.solve(y, A)."
         )
     return prior
+
+
+def _allow_inner_steps(network: BOSSAMP, steps: int) -> None:
+    for stage in network.modules():
+        if isinstance(stage, Proximal):
+            stage.inner_steps = max(stage.inner_steps, steps)
 
 
 def _solved(network: BOSSAMP, problem: InverseProblem) -> Result:
