@@ -1,4 +1,4 @@
-"""PSNR on the field's test pictures: `python picture_benchmarks.py [blocks25 blocks10 mri pixels unfolding]`.
+"""PSNR on the field's test pictures: `python picture_benchmarks.py [blocks25 blocks10 mri pixels unfolding adapt]`.
 
 It reads Set11 with its two matrices from set11/, and two brain slices with a radial mask from mri/, under
 BOSSAMP_DATA. They are published at https://github.com/jianzhangcs/ISTA-Net-PyTorch. Only their figures are drawn.
@@ -8,6 +8,7 @@ BOSSAMP_DATA. They are published at https://github.com/jianzhangcs/ISTA-Net-PyTo
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -57,9 +58,9 @@ def some_pixels(picture: Tensor) -> tuple[Mask, Tensor]:
     return Mask(mask), picture[mask]
 
 
-def by_recover(operator: Operator, y: Tensor) -> Tensor:
+def by_recover(operator: Operator, y: Tensor, adapt: bool = False) -> Tensor:
     """The check changes no answer, so it is spared."""
-    return ub.recover(operator, y, prior="picture", real=True, check=False).image
+    return ub.recover(operator, y, prior="picture", real=True, adapt=adapt, check=False).image
 
 
 def by_inpainting(operator: Mask, y: Tensor) -> Tensor:
@@ -95,9 +96,15 @@ def unfolding() -> None:
         report(f"{name}, 10%", small, lambda picture: in_blocks(picture, 10), by_network(network))
 
 
+def adapting() -> None:
+    crops = {stem: picture[80:179, 80:179] for stem, picture in set11.items() if stem in ("Monarch", "barbara")}
+    for adapt in (False, True):
+        report(f"adapt={adapt}", crops, lambda picture: in_blocks(picture, 25), partial(by_recover, adapt=adapt))
+
+
 set11 = read("set11/*.tif")
 figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
-for task in sys.argv[1:] or ("blocks25", "blocks10", "mri", "pixels", "unfolding"):
+for task in sys.argv[1:] or ("blocks25", "blocks10", "mri", "pixels", "unfolding", "adapt"):
     if task.startswith("blocks"):
         report(task, set11, lambda picture, percent=int(task[-2:]): in_blocks(picture, percent), by_recover)
     elif task == "mri":
@@ -105,6 +112,8 @@ for task in sys.argv[1:] or ("blocks25", "blocks10", "mri", "pixels", "unfolding
     elif task == "pixels":
         report(task, set11, some_pixels, by_recover)
         report("pixels, biharmonic", set11, some_pixels, by_inpainting)
+    elif task == "adapt":
+        adapting()
     else:
         unfolding()
 axes.set_xlabel("PSNR of each picture (dB)")

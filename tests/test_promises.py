@@ -24,7 +24,7 @@ INTERNAL = {
     *("learn_values", "arguments", "entering", "prepared_for", "preparation_key", "workspace", "answer", "after"),
     *("scaled", "learn", "view", "read", "take", "rehearse", "measure_unit", "typical", "check_values", "gain"),
     *("power_of", "measurements", "following", "solve_quietly", "current", "shared_parts", "update", "estimate"),
-    *("neighbors", "denoise_given", "train_on", "solution", "rough_column_energy", "axes"),
+    *("neighbors", "denoise_given", "train_on", "solution", "keep_runner_up", "rough_column_energy", "axes"),
 }
 
 

@@ -1,4 +1,5 @@
 import copy
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -79,12 +80,18 @@ def test_examples_may_be_flat_pictures_or_a_matlab_stack():
     assert ub.Context.fit(pictures, joint=True, steps=2).channels == 4
 
 
+def learn_without_the_spectrum(*arguments, **options):
+    """The waves are stationary, so the spectrum prior would take the context's place."""
+    with mock.patch.object(learning, "_spectrum_leads", return_value=False):
+        return ub.recover(*arguments, prior="learn", **options)
+
+
 @pytest.fixture(scope="module")
 def learned():
     torch.manual_seed(0)
     A, x = matrix(32, 96, dtype=FLOAT), waves(60)
     y = measure(A, x, 40)[0]
-    return A, x, y, ub.recover(A.double().numpy(), y.double().numpy(), prior="learn")
+    return A, x, y, learn_without_the_spectrum(A.double().numpy(), y.double().numpy())
 
 
 def test_a_prior_learned_from_measurements_alone_recovers_what_is_not_sparse(learned):
@@ -133,7 +140,7 @@ def test_one_short_signal_gets_the_answer_of_plain_recover_every_time(capsys):
 def test_complex_blocks_are_learned_together_and_a_large_batch_from_a_sample(monkeypatch):
     monkeypatch.setattr(learning, "_MOST_ENTRIES", 12 * 2 * 96)
     A, x = matrix(36, 96, dtype=torch.complex64), torch.complex(waves(40), waves(40)).reshape(20, 2, 96)
-    result = ub.recover(A, measure(A, x, 40)[0], prior="learn", joint=True)
+    result = learn_without_the_spectrum(A, measure(A, x, 40)[0], joint=True)
     assert "24 of the 40 vectors" in result.notes[0]
     assert error_db(result.x, x) < -18
 
@@ -152,3 +159,14 @@ def test_complex_blocks_are_learned_together_and_a_large_batch_from_a_sample(mon
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_where_the_spectrum_prior_wins_the_solver_can_still_be_unfolded(tmp_path):
+    x = torch.cos(torch.rand(4, 3, 1) * 3 * torch.arange(128)).sum(1)
+    mask = torch.rand(128) < 0.5
+    result = ub.recover(ub.operators.Mask(mask), x[:, mask], prior="learn", check=False)
+    assert "did not beat the spectrum prior" in result.notes[0]
+    assert error_db(result.x, x) < -25
+    assert result.solver.unfold(2)(x[:, mask]).shape == x.shape
+    ub.save(result.solver, tmp_path / "model.safetensors")
+    assert_close(ub.load(tmp_path / "model.safetensors")(x[:, mask]), result.x, atol=1e-3, rtol=0)

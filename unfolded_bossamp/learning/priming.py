@@ -59,7 +59,7 @@ def _prime(net: BOSSAMP, operator: Operator, y: Tensor) -> None:
 
 
 def _has_context_like(solver: Any, context: Context) -> bool:
-    learned = getattr(solver, "prior", None)
+    learned = solver.prior if isinstance(solver, BOSSAMP) else None
     if not isinstance(learned, Context) or solver.decorrelate:
         return False
     return all(getattr(learned, name) == getattr(context, name) for name in _ARCHITECTURE)

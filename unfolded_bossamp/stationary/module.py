@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import Operator, as_operator
@@ -30,6 +30,7 @@ from .layouts import Layout
 from .smoothing import Smoothing
 
 _LEAST_FRAME = 8
+_OF_A_RUNNER_UP = ("unfold", "prior", "structure", "layers", "start", "prepare")
 
 
 class Solution(NamedTuple):
@@ -161,6 +162,15 @@ class Stationary(Borrower):
         )
         chosen = map_leaves(lambda values: values.reshape(*batch, 1, 1), found.smoothing)
         return Solution(result, levels, chosen, layout.frame_shape())
+
+    def keep_runner_up(self, solver: nn.Module) -> None:
+        """A `BOSSAMP` that answers for the members which only that class has. It is no part of this module."""
+        self.__dict__["_runner_up"] = solver
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _OF_A_RUNNER_UP and "_runner_up" in self.__dict__:
+            return getattr(self._runner_up, name)
+        return super().__getattr__(name)
 
     def extra_repr(self) -> str:
         settings = {name: getattr(self, name) for name in ("shape", "joint", "real", "width", "frame")}

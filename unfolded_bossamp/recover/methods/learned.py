@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...denoisers import Context
 from ...denoisers.context import usual_depth
@@ -59,8 +59,7 @@ _SOLVER_ITERATIONS = 30
 
 class _Rival(NamedTuple):
     name: str
-    solve: Callable[[InverseProblem, Options], Answer]
-    options: Options
+    options: Options  # Of the sparse method.
 
 
 class _Contest(NamedTuple):
@@ -70,6 +69,7 @@ class _Contest(NamedTuple):
     problems: Tensor
     rival: _Rival
     evidence: Evidence
+    make_solver: Callable[..., nn.Module]
 
     def lead_of(self, evidence: Evidence) -> float:
         """In decibels over the rival, less what chance could give."""
@@ -78,9 +78,9 @@ class _Contest(NamedTuple):
         chance = _CLEAR_LEAD / math.sqrt(evidence.rows.sum())
         return 10 / math.log(10) * (float(ratio.log()) - chance)
 
-    def lead_of_result(self, result: Result) -> float:
+    def evidence_of(self, result: Result) -> Evidence:
         """For an answer to the kept rows of all problems."""
-        return self.lead_of(self.split.whole.pick(held_out_evidence(self.split, result), self.problems))
+        return self.split.whole.pick(held_out_evidence(self.split, result), self.problems)
 
     def _relative_error(self, evidence: Evidence) -> Tensor:
         """A mean and not of logarithms, or a few exact answers would make up for many failures."""
@@ -91,7 +91,7 @@ class _Contest(NamedTuple):
 
 class _Learned(NamedTuple):
     settings: SolverSettings
-    lead: float
+    evidence: Evidence
 
 
 def uses(options: Options) -> set[str]:
@@ -105,13 +105,18 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
     sample = _sample(single)
     contest = _best_rival(split_rows(sample, _HELD_OUT), options)
     learned = _learn(contest, options, joint=problem.axes == 2)
-    if problem.axes == 2 and learned.lead <= 0:  # Blocks that are nearly equal show each other their own noise.
+    if learned is None and problem.axes == 2:  # Blocks that are nearly equal show each other their own noise.
         learned = _learn(contest, options, joint=False)
 
-    if learned.lead <= 0:
-        answer = contest.rival.solve(problem, contest.rival.options)
-        note = f"A prior was learned from y, but did not beat {contest.rival.name} on held-out measurements."
-        return answer._replace(notes=(note, *answer.notes))
+    so_far = contest
+    if learned is not None:
+        so_far = contest._replace(evidence=learned.evidence, make_solver=learned.settings.build)
+    stationary = Options(prior="spectrum", joint=options.joint, real=options.real)
+    if options.basis is None and _spectrum_leads(so_far, stationary):
+        answer = _with_runner_up(spectrum.solve(problem, stationary), so_far.make_solver)
+        return _after_losing_to("the spectrum prior", answer)
+    if learned is None:
+        return _after_losing_to(contest.rival.name, sparse.solve(problem, contest.rival.options))
     warn_of_unused(options, uses(options) - {"groups"}, "the prior that was learned", stacklevel=4)
     note = f"Solved with VAMP and a prior learned from {_source(sample, single)}."
     return _answer(single, learned.settings, f"{note} It beats {contest.rival.name} on held-out measurements.")
@@ -120,20 +125,22 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
 METHOD = Method('prior="learn"', uses, solve)
 
 
+def _after_losing_to(name: str, answer: Answer) -> Answer:
+    note = f"A prior was learned from y, but did not beat {name} on held-out measurements."
+    return answer._replace(notes=(note, *answer.notes))
+
+
 def _rivals(problem: InverseProblem, options: Options) -> list[_Rival]:
     """Simplest first. A later one must lead clearly."""
     tuned = dataclasses.replace(options, prior=None)
-    rivals = [_Rival("the tuned mixture", sparse.solve, tuned)]
+    rivals = [_Rival("the tuned mixture", tuned)]
     grid = problem.grid or (problem.operator.shape[1],)
     if options.basis is not None or max(grid) < _LEAST_SIDE_FOR_A_BASIS:
         return rivals
     bases: dict[str, Basis] = {"a DCT": DCTBasis(grid), "a db4 wavelet basis": WaveletBasis("db4", grid)}
     for name, basis in bases.items():
         in_basis = dataclasses.replace(tuned, groups=None, basis=basis.to(problem.y.device))
-        rivals.append(_Rival(f"the tuned mixture in {name}", sparse.solve, in_basis))
-    if len(grid) <= 2:
-        stationary = Options(prior="spectrum", joint=options.joint, real=options.real)
-        rivals.append(_Rival("the spectrum prior", spectrum.solve, stationary))
+        rivals.append(_Rival(f"the tuned mixture in {name}", in_basis))
     return rivals
 
 
@@ -144,19 +151,41 @@ def _best_rival(split: Split, options: Options) -> _Contest:
     for rival in _rivals(split.whole, options):
         iterations = min(rival.options.max_iter, _RIVAL_ITERATIONS)
         try:
-            answer = rival.solve(some.kept, dataclasses.replace(rival.options, max_iter=iterations))
+            answer = sparse.solve(some.kept, dataclasses.replace(rival.options, max_iter=iterations))
         except ValueError:  # The problem is too large for it.
             if best is None:
                 raise
             continue
         evidence = held_out_evidence(some, answer.result)
         if best is None or best.lead_of(evidence) > 0:
-            best = _Contest(split, problems, rival, evidence)
+            best = _Contest(split, problems, rival, evidence, answer.make_solver)
     return present(best)
 
 
-def _learn(contest: _Contest, options: Options, joint: bool) -> _Learned:
-    """On the rows that are kept. Unless `joint`, each block is a signal of its own."""
+def _spectrum_leads(contest: _Contest, options: Options) -> bool:
+    some = contest.split.pick(contest.problems)
+    if max(some.whole.grid or some.whole.operator.shape[1:]) < _LEAST_SIDE_FOR_A_BASIS:
+        return False
+    try:
+        answer = spectrum.solve(some.kept, options)
+    except ValueError:  # The problem is too large for it, or has too many axes.
+        return False
+    return contest.lead_of(held_out_evidence(some, answer.result)) > 0
+
+
+def _with_runner_up(answer: Answer, make_runner_up: Callable[..., nn.Module]) -> Answer:
+    """Programs unfold the solver of this method, which the spectrum prior's cannot be."""
+
+    def make_solver(**posed: Any) -> nn.Module:
+        solver: Any = answer.make_solver(**posed)
+        solver.keep_runner_up(make_runner_up(**posed))
+        return solver
+
+    return answer._replace(make_solver=make_solver)
+
+
+def _learn(contest: _Contest, options: Options, joint: bool) -> _Learned | None:
+    """On the rows that are kept. Unless `joint`, each block is a signal of its own. None if the rival wins."""
     problem = contest.split.kept._replace(axes=2 if joint else 1)
     settings = _untrained(problem, options)
     solver = settings.solver_for(problem)
@@ -167,18 +196,19 @@ def _learn(contest: _Contest, options: Options, joint: bool) -> _Learned:
     rates = _rates(entries, context.predictor.layout.features)
 
     with progress_bar("Learning a prior", len(rates), options.progress, entries > 2**15) as tick:
-        lead = contest.lead_of_result(learning.run(rates[:_TRIAL_ITERATIONS], tick))
-        if lead <= _HOPELESS:
-            return _Learned(settings, lead)
+        result = learning.run(rates[:_TRIAL_ITERATIONS], tick)
+        if contest.lead_of(contest.evidence_of(result)) <= _HOPELESS:
+            return None
         result = learning.run(rates[_TRIAL_ITERATIONS:], tick)
-    if (lead := contest.lead_of_result(result)) <= 0:
-        return _Learned(settings, lead)
+    evidence = contest.evidence_of(result)
+    if contest.lead_of(evidence) <= 0:
+        return None
 
     # By now the context has forgotten the strong noise that a new solve starts from.
     context.train_on(learning.state.x.nan_to_num(0.0, 0.0, 0.0), _REFRESHING_STEPS, batch=512)
     noise = present(noise_of(result))
     noise = noise.reshape(-1, *noise.shape[-problem.axes : -1]).mean(0)
-    return _Learned(dataclasses.replace(settings, prior=context, noise_variance=noise, tune=()), lead)
+    return _Learned(dataclasses.replace(settings, prior=context, noise_variance=noise, tune=()), evidence)
 
 
 def _rates(entries: int, features: int) -> list[float]:
