@@ -80,9 +80,9 @@ def test_examples_may_be_flat_pictures_or_a_matlab_stack():
     assert ub.Context.fit(pictures, joint=True, steps=2).channels == 4
 
 
-def learn_without_the_spectrum(*arguments, **options):
-    """The waves are stationary, so the spectrum prior would take the context's place."""
-    with mock.patch.object(learning, "_spectrum_leads", return_value=False):
+def learn_against_the_mixture(*arguments, **options):
+    """The waves are smooth and stationary, so a DCT or the spectrum prior would take the context's place."""
+    with mock.patch.object(learning, "_LEAST_SIDE_FOR_A_BASIS", 1000):
         return ub.recover(*arguments, prior="learn", **options)
 
 
@@ -91,7 +91,7 @@ def learned():
     torch.manual_seed(0)
     A, x = matrix(32, 96, dtype=FLOAT), waves(60)
     y = measure(A, x, 40)[0]
-    return A, x, y, learn_without_the_spectrum(A.double().numpy(), y.double().numpy())
+    return A, x, y, learn_against_the_mixture(A.double().numpy(), y.double().numpy())
 
 
 def test_a_prior_learned_from_measurements_alone_recovers_what_is_not_sparse(learned):
@@ -140,7 +140,7 @@ def test_one_short_signal_gets_the_answer_of_plain_recover_every_time(capsys):
 def test_complex_blocks_are_learned_together_and_a_large_batch_from_a_sample(monkeypatch):
     monkeypatch.setattr(learning, "_MOST_ENTRIES", 12 * 2 * 96)
     A, x = matrix(36, 96, dtype=torch.complex64), torch.complex(waves(40), waves(40)).reshape(20, 2, 96)
-    result = learn_without_the_spectrum(A, measure(A, x, 40)[0], joint=True)
+    result = learn_against_the_mixture(A, measure(A, x, 40)[0], joint=True)
     assert "24 of the 40 vectors" in result.notes[0]
     assert error_db(result.x, x) < -18
 
