@@ -7,11 +7,13 @@ from torch import Tensor
 
 from ..utilities.tensors import abs2, complex_type, is_plain
 from .base import Operator, RowEigenbasis, Wrapper
-from .bases import Basis
+from .bases import Basis, WaveletBasis
 from .convert import as_operator
 from .matrices import Dense
 
 _ROUNDING = 100  # Scales that differ by fewer machine epsilons count as equal.
+
+_MOST_ENTRIES_OF_A_MATRIX = 2**18
 
 
 class Composed(Wrapper):
@@ -66,7 +68,17 @@ class Composed(Wrapper):
         # A matrix is no larger for having a square basis multiplied in, and then costs nothing more to apply.
         if isinstance(self.operator, Dense) and (self.batch_shape or isinstance(self.basis, Basis | Dense)):
             return Dense(self.to_dense(dtype).to(dtype))
+        if self._is_quicker_as_a_matrix():
+            matrix = Dense(self.to_dense(dtype).to(dtype))
+            matrix.orthonormal_rows = self.orthonormal_rows
+            return matrix
         return self
+
+    def _is_quicker_as_a_matrix(self) -> bool:
+        """A wavelet transform is a hundred small operations, however short the signal."""
+        if self.real_domain or self.batch_shape or torch.compiler.is_compiling():
+            return False
+        return isinstance(self.basis, WaveletBasis) and self.shape[0] * self.shape[1] <= _MOST_ENTRIES_OF_A_MATRIX
 
 
 def _check_basis(operator: Operator, basis: Operator) -> None:

@@ -283,8 +283,7 @@ class BOSSAMP(Borrower):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for layer in self.layers:
-            update_pickled(layer)
+        update_pickled(self.layers)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix = args[:2]

@@ -1,6 +1,7 @@
 """State dicts and pickles that earlier releases wrote."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from ..denoisers.relevance import Relevance
@@ -24,12 +25,12 @@ def current_key(key: str, layer: Layer) -> str:
     return re.sub(r"^(layers\.\d+\.)linear\.ties\.", rf"\1{home}", key)
 
 
-def update_pickled(layer: Layer) -> None:
+def update_pickled(layers: Iterable[Any]) -> None:
     """Until format 2, SBL had a placeholder for a denoiser, and its stage held the groups."""
-    if not isinstance(layer.denoiser, PassingOn):
-        return
-    stage: Any = layer.linear
-    groups = stage.ties or Unstructured()
-    structure = Joint(groups) if stage.joint else groups
-    layer.denoiser = Relevance(structure, stage.pull, layer.denoiser.prior)
-    del stage.ties, stage.joint
+    for layer in layers:
+        if isinstance(layer.denoiser, PassingOn):
+            stage = layer.linear
+            groups = stage.ties or Unstructured()
+            structure = Joint(groups) if stage.joint else groups
+            layer.denoiser = Relevance(structure, stage.pull, layer.denoiser.prior)
+            del stage.ties, stage.joint

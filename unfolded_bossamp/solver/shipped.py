@@ -52,10 +52,10 @@ def reconfigured(network: BOSSAMP, depth: int, shape: Sequence[int] | None, view
     new = BOSSAMP(**network.arguments() | {"prior": denoiser, "max_iter": depth} | arguments)
     chosen = [network.layers[(index + 1) * len(network.layers) // depth - 1] for index in range(depth)]
     with torch.inference_mode(False):
-        layers = copy.deepcopy(nn.ModuleList(chosen))
+        layers: Any = copy.deepcopy(nn.ModuleList(chosen))
     for layer in layers:
-        layer.denoiser.shape = denoiser.shape  # type: ignore[assignment]
-        layer.denoiser.views = denoiser.views  # type: ignore[assignment]
+        layer.denoiser.shape = denoiser.shape
+        layer.denoiser.views = denoiser.views
         layer.likelihood = copy.deepcopy(new.first_layer.likelihood)
     new.layers = layers.to(new.first_layer.damping.device)
     new.learned = network.learned
