@@ -30,8 +30,8 @@ _CAUSES = {
     ),
     Doubt.BEHIND_LINEAR: "the plain linear estimate does as well, so this prior does not suit the signal",
     Doubt.FEW: (
-        "the measurements are too few or too noisy for how sparse the signal is. Measure more, or say more of it: "
-        'groups, joint, a basis, the noise_variance, or prior="learn"'
+        "the measurements are too few or too noisy for this prior. Measure more, or say more of the signal: "
+        "groups, joint, a basis, the noise_variance, or another prior"
     ),
 }
 
