@@ -27,24 +27,26 @@ columns, rows = (loadmat(folder / f"{axis}_blk_ind.mat")[f"{axis}_blk_ind"].rave
 tiles = np.zeros((rows.max(), columns.max(), len(A)), "float32")
 tiles[rows.max() - rows, columns - 1] = y
 phi = A.reshape(-1, 33, 33).swapaxes(1, 2).reshape(len(A), -1)
-shape = (33 * rows.max(), 33 * columns.max())
+
+# The network takes one noise level for a whole picture, so the dark frame around the scene is cut away.
+brightness = np.abs(tiles).mean(-1)
+lit_rows, lit_columns = (brightness > 0.2 * brightness.max()).nonzero()
+tiles = tiles[lit_rows.min() : lit_rows.max() + 1, lit_columns.min() : lit_columns.max() + 1]
+shape = (33 * tiles.shape[0], 33 * tiles.shape[1])
 
 # There is no true picture, so ten measurements of each block are held out to be predicted.
 camera, rest = ub.operators.Blocks(phi[:99], shape), ub.operators.Blocks(phi[99:], shape)
-warnings.simplefilter("ignore", ub.ConvergenceWarning)  # Blocks outside the scene hold noise alone.
+warnings.simplefilter("ignore", ub.ConvergenceWarning)
 apart = ub.recover(phi[:99], tiles[..., :99].reshape(-1, 99), basis="dct", shape=(33, 33)).x
 result = ub.recover(camera, tiles[..., :99].ravel(), prior="picture")
 print(result)
 
-lit = np.abs(tiles).mean(-1) > 0.2 * np.abs(tiles).mean(-1).max()
-scene = tuple(slice(33 * where.min(), 33 * where.max() + 33) for where in lit.nonzero())
 figure, panels = plt.subplots(1, 2, figsize=(8, 4.3), layout="constrained")
 estimates = {"block by block, in a DCT": camera.join(torch.from_numpy(apart)).numpy(), 'prior="picture"': result.x}
 for axes, (name, x) in zip(panels, estimates.items(), strict=True):
-    predicted = rest(x).reshape(*tiles.shape[:2], -1)[rows.max() - rows, columns - 1]
-    error = ub.metrics.db(ub.metrics.nmse(predicted.ravel(), y[:, 99:].ravel()))
+    error = ub.metrics.db(ub.metrics.nmse(rest(x), tiles[..., 99:].ravel()))
     print(f"{name}: {error:.1f} dB on the held-out measurements")
-    picture = np.rot90(x.reshape(shape)[scene])
+    picture = np.rot90(x.reshape(shape))
     axes.imshow(picture, cmap="gray", vmin=np.percentile(picture, 1), vmax=np.percentile(picture, 99.5))
     axes.set(title=f"{name}: {error:.1f} dB", xticks=[], yticks=[])
 figure.savefig("camera.png")
