@@ -164,13 +164,3 @@ def test_noise_on_rays_that_miss_the_picture_does_not_raise_the_estimate():
     y = matrix @ torch.rand(64) + 0.1 * torch.randn(1200)
     result = ub.recover(matrix, y, prior="picture", shape=(8, 8), max_iter=2, check=False)
     assert result.noise_variance.item() == pytest.approx(0.01, rel=0.3)
-
-
-def test_noise_that_lies_only_on_the_lit_blocks_is_found():
-    x = torch.zeros(96, 96)
-    x[:48, :48] = torch.from_numpy(resize(skimage.data.camera(), (48, 48)))
-    camera = Blocks(torch.randn(64, 256), (96, 96))
-    y = camera(x.flatten())
-    y = y + 0.2 * y[y != 0].std() * torch.randn_like(y) * (y != 0)
-    found, ignored = (ub.recover(camera, y, prior="picture", noise_variance=told, check=False) for told in (None, 0.0))
-    assert error_db(found.x, x.flatten()) < error_db(ignored.x, x.flatten()) - 1

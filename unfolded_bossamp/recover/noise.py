@@ -33,10 +33,6 @@ _TRIAL_SHARE = 0.4  # Of that noise. A little always shows its gain more clearly
 _LEAST_GAIN = 0.006
 _SIGNIFICANCE = 1.5
 
-_BAD_PREDICTION = 0.03  # The held-out error over those rows' power, from which noise is sought in the loud rows too.
-_LOUD_NOISE_SHARE = 0.3  # Of their residual power.
-_CLEARLY_LOWER = 0.85  # The held-out error with that noise, over the error without.
-
 
 class Bound(NamedTuple):
     variance: Tensor  # (..., 1): the noise is no larger.
@@ -127,21 +123,7 @@ def _from_quiet_rows(split: Split, solve: Callable[[InverseProblem], Result]) ->
     gains = ((squares + typical) / (with_noise + typical)).log()
     standard_error = gains.std(-1, keepdim=True) / gains.shape[-1] ** 0.5
     is_noisy = gains.mean(-1, keepdim=True) > (_SIGNIFICANCE * standard_error).clamp(min=_LEAST_GAIN)
-    return torch.where(is_noisy, noise, zero).maximum(_from_loud_rows(split, solve, squares))
-
-
-def _from_loud_rows(split: Split, solve: Callable[[InverseProblem], Result], squares: Tensor) -> Tensor:
-    """Noise that grows with the brightness is missing from the quiet rows. `squares` are a noiseless solve's."""
-    error = squares.sum(-1, keepdim=True)
-    power = abs2(split.whole.y[..., split.held]).nansum(-1, keepdim=True)
-    predicts_badly = error > _BAD_PREDICTION * power
-    if split.whole.likelihood is not None or not predicts_badly.any():
-        return torch.zeros_like(error)
-    # Each square counts by its share of the error. Those of Gaussian noise then have a mean of three variances.
-    loud_variance = (squares / error * squares).nansum(-1, keepdim=True) / 3
-    noise = _LOUD_NOISE_SHARE * loud_variance
-    error_with_noise = abs2(split.residuals(solve(split.kept._replace(noise=noise)).x)).nansum(-1, keepdim=True)
-    return noise * (predicts_badly & (error_with_noise < _CLEARLY_LOWER * error))
+    return torch.where(is_noisy, noise, zero)
 
 
 def _expected_error(split: Split, result: Result) -> Tensor:
