@@ -50,11 +50,12 @@ def test_it_is_fine_tuned_on_pictures_and_told_their_noise(measuring, net, strip
 def test_it_is_fine_tuned_on_measurements_alone_and_a_block_camera_stays_one(net, stripes):
     camera = Blocks(torch.randn(32, 64) / 8, (16, 16))
     before = net.prior.network.output.weight.clone()
-    calls = calls_of(net)
+    calls, steps = calls_of(net), []
+    net.register_forward_hook(lambda net, *_: steps.append((net.prior.network.output.weight - before).abs().max()))
     ub.fit(net, measurements=camera(stripes.flatten(1)), operator=camera, noise_variance=1e-4, **BRIEF)
     y, fewer, noise_variance = calls[0]
     assert (type(fewer), y.shape, noise_variance.tolist()) == (Blocks, (2, 4 * 29), pytest.approx([1e-4, 1e-4]))
-    assert not torch.equal(net.prior.network.output.weight, before)
+    assert max(steps) > 0  # fit keeps the best weights, which after two steps may be the first ones.
 
 
 def test_the_mean_of_a_picture_is_never_among_the_hidden_frequencies(net, stripes):

@@ -58,6 +58,7 @@ class Likelihood(Module):
     needs_noise = True
     # Whether a reading may say only that the value lies beyond a limit, or between two.
     gives_limits = False
+    rejects_rows = False  # Whether it disbelieves a measurement that lies far from the prediction.
     # The solver sets this, if the likelihood is to update `state.noise_variance`.
     tunes_noise = False
 

@@ -29,6 +29,8 @@ class Outliers(Likelihood):
         share: Where that tuning starts, and how many measurements `simulate` spoils, by ten times their size.
     """
 
+    rejects_rows = True
+
     def __init__(self, share: float = 0.05) -> None:
         super().__init__()
         self.share = checked_share(share)
