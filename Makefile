@@ -22,8 +22,8 @@ test-exports: .venv/test-ready
 
 # About two hours on one core. A run that was stopped goes on with `train.py --resume --output runs/picture/<number>`.
 picture-network: .venv/test-ready
-	for run in 1 2 3 4; do $(BIN)/python train.py --config configs/picture/$$run.yaml --output runs/picture/$$run || exit 1; done
-	$(BIN)/python scripts/ship_picture_network.py runs/picture/4
+	for run in 1 2 3 4 5 6; do $(BIN)/python train.py --config configs/picture/$$run.yaml --output runs/picture/$$run || exit 1; done
+	$(BIN)/python scripts/ship_picture_network.py runs/picture/6
 
 picture-prior: .venv/test-ready
 	$(BIN)/python scripts/train_picture_context.py

@@ -1,4 +1,4 @@
-"""Make a finished run's network the one that ships: `python scripts/ship_picture_network.py runs/picture/4`."""
+"""Make a finished run's network the one that ships: `python scripts/ship_picture_network.py runs/picture/6`."""
 
 import sys
 

@@ -1,4 +1,4 @@
-# The shipped picture network, first run of four: two layers learn to denoise, on easy problems.
+# The shipped picture network, first run of six: two layers learn to denoise, on easy problems.
 data:
   signals: mosaics
   operators:

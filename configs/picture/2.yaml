@@ -1,4 +1,4 @@
-# The shipped picture network, second run of four: five layers, on the whole mix of operators.
+# The shipped picture network, second run of six: five layers, on the whole mix of operators.
 data:
   signals: mosaics
   operators:

@@ -1,4 +1,4 @@
-# The shipped picture network, third run of four: ten layers.
+# The shipped picture network, third run of six: ten layers.
 data:
   signals: mosaics
   operators:

@@ -1,4 +1,4 @@
-# The shipped picture network, last run of four: twenty layers.
+# The shipped picture network, fourth run of six: twenty layers.
 data:
   signals: mosaics
   operators:

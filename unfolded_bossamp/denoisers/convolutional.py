@@ -16,6 +16,8 @@ from .planes import checked_picture_shape, from_planes, to_planes
 from .unet import UNet
 
 _GAINED_INPUTS = 3  # The level, the correction and the memory.
+_FIRST_LOCALITY = 0.5
+_MOST_LOCALITY = 0.95  # Some error lies even where nothing was corrected, as in a gap.
 
 # Each view flips some axes, and negates the picture or not. They differ from each other in as many ways as they can.
 _VIEWS = (((), 1), ((-2, -1), -1), ((-2,), 1), ((-1,), -1))
@@ -31,8 +33,9 @@ class Convolutional(Denoiser):
     """A small U-Net for gray, color and complex pictures of any size and unit. It starts untrained.
 
     Its group update hands the hidden features to the next layer, as the paper's hands on the extrinsic sum. It also
-    sees what the measurements changed in its last answer. The layers of an unfolded solver have the network in common,
-    and each learns its own gains on those inputs. It does best with `linear="proximal"`.
+    sees what the measurements changed in its last answer, and takes the noise to be stronger where they changed more.
+    The layers of an unfolded solver have the network in common, and each learns its own gains on those inputs. It does
+    best with `linear="proximal"`.
 
     Args:
         shape: (H, W), (H, W, C) or (C, H, W); by default that of the operator.
@@ -54,6 +57,7 @@ class Convolutional(Denoiser):
         self.numbers_per_entry = 2 * width
         self.network = UNet(width, depth)
         self.gains = nn.Parameter(torch.ones(_GAINED_INPUTS * width))
+        self.locality = nn.Parameter(torch.tensor(_FIRST_LOCALITY))
 
     def forward(self, u: Any, noise: Any) -> Tensor:
         """The network's estimate of `x` (..., N) in a first layer, given `u = x + N(0, noise)`."""
@@ -81,6 +85,7 @@ class Convolutional(Denoiser):
             correction.flatten(0, -3).unsqueeze(1),
             features,
             self.gains.view(_GAINED_INPUTS, -1).to(planes.dtype),
+            self.locality.clamp(0, _MOST_LOCALITY).to(planes.dtype),
         )
         answer = u + from_planes(self._mean_of_views(change.reshape(planes.shape)), memory.grid, u.is_complex())
         features = features.movedim(1, -1).unflatten(0, leading)
@@ -104,6 +109,12 @@ class Convolutional(Denoiser):
 
     def shared_parts(self) -> list[nn.Module]:
         return [self.network]
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
+        if f"{prefix}gains" in state:  # A network that was stored without a locality had one level for a picture.
+            state.setdefault(f"{prefix}locality", state[f"{prefix}gains"].new_zeros(()))
+        super()._load_from_state_dict(*args, **kwargs)
 
     def __repr__(self) -> str:
         return f"Convolutional({self.shape or ''})"

@@ -17,6 +17,9 @@ _STRIDE = 4  # Of the coarse level. Pictures are padded to a multiple of it.
 _BRANCH_GAIN = 0.3
 _OUTPUT_GAIN = 0.05
 
+_TILE = 8  # Pixels. The correction's power is averaged over three such tiles each way.
+_NEGLIGIBLE = 1e-6  # A correction's power, over the squared level.
+
 
 class Convolution(nn.Module):
     """Without a bias, and with first weights from a given generator."""
@@ -59,7 +62,7 @@ class UNet(nn.Module):
         self.output = Convolution(width, _PHASES, 3, generator, _OUTPUT_GAIN)
 
     def forward(
-        self, picture: Tensor, level: Tensor, correction: Tensor, memory: Tensor | None, gains: Tensor
+        self, picture: Tensor, level: Tensor, correction: Tensor, memory: Tensor | None, gains: Tensor, locality: Tensor
     ) -> tuple[Tensor, Tensor]:
         """What to add to the picture, and the hidden features for the next call.
 
@@ -69,6 +72,7 @@ class UNet(nn.Module):
             correction: (count, 1, H, W): what the measurements changed in the last answer.
             memory: The last call's hidden features.
             gains: (3, width): each feature's gain on the level, the correction and the memory.
+            locality: The share of the error that is taken to lie where the correction does, and not everywhere alike.
         """
         level_gain, correction_gain, memory_gain = gains[..., None, None].unbind()
         picture_kernels = self.picture.weight - self.picture.weight.mean((1, 2, 3), keepdim=True)
@@ -76,7 +80,8 @@ class UNet(nn.Module):
         kernels = torch.cat([picture_kernels, correction_kernels], 1).to(picture.dtype)
 
         features = functional.conv2d(_as_cells(torch.cat([picture, correction], 1)), kernels)
-        features = features + level * (level_gain * self.level[:, None, None])
+        level = _local_level(level, correction, locality, features.shape[-2:])
+        features = torch.addcmul(features, level, level_gain * self.level[:, None, None])
         if memory is not None:
             features = torch.addcmul(features, self.memory(memory), memory_gain)
 
@@ -86,6 +91,15 @@ class UNet(nn.Module):
 
         height, width = picture.shape[-2:]
         return functional.pixel_shuffle(self.output(features), 2)[..., :height, :width], features
+
+
+def _local_level(level: Tensor, correction: Tensor, locality: Tensor, size: torch.Size) -> Tensor:
+    """One level for a whole picture would be far too low on a small scene in a dark frame."""
+    power = (correction / level.clamp(min=torch.finfo(level.dtype).tiny)).square()
+    power = functional.avg_pool2d(power, _TILE, ceil_mode=True)
+    power = functional.avg_pool2d(functional.pad(power, [1] * 4, mode="replicate"), 3, stride=1) + _NEGLIGIBLE
+    relative = power / power.mean((-2, -1), keepdim=True)
+    return functional.interpolate(level * (1 + locality * (relative - 1)).sqrt(), size, mode="bilinear")
 
 
 def _as_cells(planes: Tensor) -> Tensor:

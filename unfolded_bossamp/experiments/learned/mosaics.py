@@ -20,6 +20,8 @@ _SMALLEST_SCALE = 0.35
 _ROTATED_SHARE = 0.5
 _LEAVES = 400
 _CONTRASTS = (0.7, 1.3)
+_FRAMED_SHARE = 0.08
+_SCENE_SIDES = (0.3, 0.7)  # Over the frame's.
 
 
 class Mosaics:
@@ -47,7 +49,7 @@ class Mosaics:
         for band in np.split(mosaic, [random.integers(self.shape[0] + 1)]):
             for tile in np.split(band, [random.integers(self.shape[1] + 1)], axis=1):
                 tile[...] = _patch(self._picture(random), tile.shape, random)
-        return mosaic
+        return _framed(mosaic, random) if random.random() < _FRAMED_SHARE else mosaic
 
     def _picture(self, random: np.random.Generator) -> np.ndarray:
         if random.random() >= self.photographs:
@@ -55,6 +57,16 @@ class Mosaics:
         shares = np.array(list(SHARES.values()))
         name = random.choice(list(SHARES), p=shares / shares.sum())
         return _version_of(str(name), int(random.integers(_VERSIONS)), max(self.shape))
+
+
+def _framed(mosaic: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A part of it as a small scene in a dark frame."""
+    sides = np.ceil(random.uniform(*_SCENE_SIDES, 2) * mosaic.shape).astype(int)
+    top, left = random.integers(mosaic.shape - sides + 1)
+    scene = np.s_[top : top + sides[0], left : left + sides[1]]
+    frame = np.zeros_like(mosaic)
+    frame[scene] = mosaic[scene]
+    return frame
 
 
 def _patch(picture: np.ndarray, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
