@@ -27,11 +27,6 @@ columns, rows = (loadmat(folder / f"{axis}_blk_ind.mat")[f"{axis}_blk_ind"].rave
 tiles = np.zeros((rows.max(), columns.max(), len(A)), "float32")
 tiles[rows.max() - rows, columns - 1] = y
 phi = A.reshape(-1, 33, 33).swapaxes(1, 2).reshape(len(A), -1)
-
-# The network takes one noise level for a whole picture, so the dark frame around the scene is cut away.
-brightness = np.abs(tiles).mean(-1)
-lit_rows, lit_columns = (brightness > 0.2 * brightness.max()).nonzero()
-tiles = tiles[lit_rows.min() : lit_rows.max() + 1, lit_columns.min() : lit_columns.max() + 1]
 shape = (33 * tiles.shape[0], 33 * tiles.shape[1])
 
 # There is no true picture, so ten measurements of each block are held out to be predicted.

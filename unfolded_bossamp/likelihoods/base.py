@@ -56,9 +56,8 @@ class Likelihood(Module):
 
     # Whether the solver must be given a `noise_variance`, or tune one. If not, a missing one is zero.
     needs_noise = True
-    # Whether a reading may say only that the value lies beyond a limit, or between two.
-    gives_limits = False
-    rejects_rows = False  # Whether it disbelieves a measurement that lies far from the prediction.
+    # `Proximal` has no calibrated variance of its prediction. This likelihood does best with so many times its guess.
+    proximal_variance_factor = 1.0
     # The solver sets this, if the likelihood is to update `state.noise_variance`.
     tunes_noise = False
 

@@ -15,7 +15,8 @@ _LIMIT_ROUNDING = 1e-5  # A limit and its clipped values may have been rounded a
 
 
 class _Intervals(Likelihood):
-    gives_limits = True
+    # A limit pushes the estimate a standard deviation past it, and nothing ever pulls it back.
+    proximal_variance_factor = 0.1
 
     def posterior(self, y: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self._cell(y)

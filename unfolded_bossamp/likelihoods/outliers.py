@@ -29,7 +29,8 @@ class Outliers(Likelihood):
         share: Where that tuning starts, and how many measurements `simulate` spoils, by ten times their size.
     """
 
-    rejects_rows = True
+    # Under too sure a prediction, good measurements pass for outliers, and the estimate drifts off.
+    proximal_variance_factor = 10.0
 
     def __init__(self, share: float = 0.05) -> None:
         super().__init__()

@@ -101,9 +101,9 @@ class SparseMixture(Prior):
         return cls(examples.density(), weights.clamp(min=LEAST_FITTED_WEIGHT), variances, means)
 
     def slab(self, u: Tensor, noise: Tensor, weights: Tensor, variances: Tensor, means: Tensor | None = None) -> Slab:
-        has_one_noise = noise.shape[-1:] == (1,)
+        has_one_noise = u.ndim > 0 and noise.shape[-1:] == (1,)
         if means is None and has_one_noise and _is_for_all_entries(weights) and _is_for_all_entries(variances):
-            return centered.slab(u, noise, components_first(weights, u), components_first(variances, u))
+            return centered.slab(u, noise, weights, variances)
         centers = None if means is None else components_first(means, u)
         parts = gaussian_slab(u, noise, components_first(variances, u), centers)
         return components.combine(components_first(weights, u), parts)
@@ -128,17 +128,16 @@ class SparseMixture(Prior):
     def tuning_step(
         self, slab: Slab, nonzero: Tally, weights: Tensor, variances: Tensor, means: Tensor | None = None
     ) -> dict[str, Tensor]:
-        each = nonzero.among(slab.components[0])
-        tuned = {"weights": components.tuned_weights(nonzero, each, weights)}
         if isinstance(slab.components, centered.Parts):
-            new_variances = slab.components.tuned_variances(each)
-        else:
-            _, offset, variance = slab.components
-            if means is not None:
-                centers = each.mean(offset, components_first(means, nonzero.weights))
-                tuned["means"] = components_last(centers)
-                offset = offset - centers
-            new_variances = each.mean(variance + abs2(offset), components_first(variances, nonzero.weights))
+            return centered.tuning_step(slab.components, nonzero, weights)
+        shares, offset, variance = slab.components
+        each = nonzero.among(shares)
+        tuned = {"weights": components.tuned_weights(nonzero, each, weights)}
+        if means is not None:
+            centers = each.mean(offset, components_first(means, nonzero.weights))
+            tuned["means"] = components_last(centers)
+            offset = offset - centers
+        new_variances = each.mean(variance + abs2(offset), components_first(variances, nonzero.weights))
         tuned["variances"] = components_last(positive(new_variances))
         return tuned
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # The old value counts as this many entries, so a parameter that no entry speaks for stays where it is.
-INERTIA = 1e-3
+_INERTIA = 1e-3
 
 
 class Tally:
@@ -25,6 +25,12 @@ class Tally:
         """From (..., N) to (..., 1 or N)."""
         return values.sum(-1, keepdim=True) if self.by_band is None else self.by_band(values)
 
+    def sums_of_products(self, left: Tensor, right: Tensor) -> Tensor:
+        """The `sum` of each row of `left` (..., J, N) times each of `right` (..., K, N), as (J, ..., 1 or N, K)."""
+        if self.by_band is None:
+            return (left @ right.mT).movedim(-2, 0).unsqueeze(-2)
+        return self.by_band(left.movedim(-2, 0).unsqueeze(-2) * right).mT
+
     def mean(self, values: Tensor, old: Tensor) -> Tensor:
         """The weighted mean of `values`, which is `old` where no entry has any weight."""
         return self.per_entry(self.sum(values * self.weights), old)
@@ -33,7 +39,11 @@ class Tally:
         """`total` over the weight of all entries, likewise."""
         if old.ndim and old.shape[-1] > total.shape[-1]:
             old = old.mean(-1, keepdim=True)
-        return torch.add(total, old, alpha=INERTIA) / (self.count + INERTIA)
+        return mean_with_inertia(total, self.count, old)
+
+
+def mean_with_inertia(total: Tensor, count: Tensor, old: Tensor) -> Tensor:
+    return torch.add(total, old, alpha=_INERTIA) / (count + _INERTIA)
 
 
 def positive(variance: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from ..structures import Groups, Joint, Structure
 from ..utilities.checks import check_choice, check_count, check_grid, check_number
 from ..utilities.tensors import as_tensor, real_type, with_precision
 from .options import Options
-from .problem import InverseProblem, Origin
+from .problem import InverseProblem, Origin, has_complex_signal
 from .whitening import whitened
 
 Shape = int | Sequence[int] | None
@@ -43,7 +43,8 @@ def parse(
     mixes_rows = intercept or noise_covariance is not None
     is_borrowed = given.prior is None and not mixes_rows and _can_be_borrowed(A)
     operator = as_operator(torch.from_numpy(A) if is_borrowed else A, y, shape=shape)
-    check_entries(operator)
+    if not is_borrowed:  # Rounding such a matrix shows as much, and else its copy is checked.
+        check_entries(operator)
     if y.shape[-1:] != operator.shape[:1]:
         y = operator.flatten(y)
 
@@ -96,7 +97,7 @@ def _parsed_options(given: Options, operator: Operator, y: Tensor, grid: tuple[i
     joint = bool(given.joint)
     if isinstance(groups, Joint):
         groups, joint = groups.groups, True
-    is_complex = (operator.is_complex or y.is_complex()) and not (given.real or operator.real_domain)
+    is_complex = has_complex_signal(operator, y, given.real)
     return Options(
         groups=groups,
         joint=joint,

@@ -60,6 +60,12 @@ class InverseProblem(NamedTuple):
         return values.reshape(*values.shape, *(1,) * self.axes)
 
 
+def has_complex_signal(operator: Operator, y: Tensor, said_real: bool) -> bool:
+    if said_real or operator.real_domain:
+        return False
+    return operator.is_complex or y.is_complex()
+
+
 def column_energy(operator: Operator, dtype: torch.dtype) -> Tensor:
     """For checks and notes. Under an operator on pictures, a rough one will do."""
     energy_of = operator.rough_column_energy if len(operator.grid) > 1 else operator.column_energy

@@ -1,5 +1,6 @@
 """The settings of the solver for one attempt, and building it."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from functools import lru_cache
@@ -44,14 +45,29 @@ class SolverSettings:
             damping = _DAMPING.get(name, 0.0)
         settings = dataclasses.replace(self, linear=linear, damping=damping)
         if name == "sbl":
-            prior = None if "prior" in self.tune else self.prior
+            prior = None if self.tunes_prior else self.prior
             return dataclasses.replace(
                 settings, prior=prior, tol=_SBL_TOLERANCE * self.tol, decorrelate=False, bands=None
             )
+        if name != "amp" or self.tol < DEFAULT_TOL:
+            return settings
         # Where the prior is given or the steps are damped, the variance is no measure of what is left to gain.
-        knows_its_error = name == "amp" and not damping and "prior" in self.tune and self.likelihood is None
-        wants_digits = self.tol < DEFAULT_TOL
-        return dataclasses.replace(settings, stop="error") if knows_its_error and not wants_digits else settings
+        knows_its_error = self.tunes_prior and not damping and self.likelihood is None
+        return dataclasses.replace(settings, stop="error") if knows_its_error else settings
+
+    @property
+    def tunes_prior(self) -> bool:
+        """If so, the prior is `recover`'s own and not the user's."""
+        return "prior" in self.tune
+
+    def detached(self) -> "SolverSettings":
+        """With its own copy of the parts that the user may go on to change."""
+        if self._holds_nothing_of_the_users():
+            return dataclasses.replace(self, structure=copy.copy(self.structure))
+        parts = {"structure": self.structure, "likelihood": self.likelihood, "linear": self.linear}
+        if not self.tunes_prior:
+            parts["prior"] = self.prior
+        return dataclasses.replace(self, **copy.deepcopy(parts))
 
     def build(self, operator: Operator | None = None, **posed: Any) -> BOSSAMP:
         return BOSSAMP(operator, **vars(self), **posed)
@@ -64,11 +80,13 @@ class SolverSettings:
         return _reusable_solver(dataclasses.replace(self, structure=None), size)
 
     def _holds_nothing_of_the_users(self) -> bool:
-        if "prior" not in self.tune or not isinstance(self.linear, str):
+        if not self.tunes_prior or not isinstance(self.linear, str):
             return False
         if any(value is not None for value in (self.noise_variance, self.basis, self.likelihood)):
             return False
-        return self.structure is None or (self.structure.__class__ is Groups and self.structure.size is not None)
+        if self.structure is None:
+            return True
+        return self.structure.__class__ is Groups and self.structure.size is not None
 
 
 @lru_cache(maxsize=32)

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from ..denoisers import Convolutional
+from ..stages import Proximal
 from ..utilities.checks import check_choice
 from .bossamp import BOSSAMP
 
@@ -45,7 +46,9 @@ def shipped_network(name: str) -> BOSSAMP:
     return network
 
 
-def reconfigured(network: BOSSAMP, depth: int, shape: Sequence[int] | None, views: int, **arguments: Any) -> BOSSAMP:
+def reconfigured(
+    network: BOSSAMP, depth: int, shape: Sequence[int] | None, views: int, least_inner_steps: int = 1, **arguments: Any
+) -> BOSSAMP:
     """A copy of an unfolded picture network, with so many evenly spaced layers and with other `arguments`."""
     old = network.prior
     denoiser = Convolutional(shape, width=old.width, depth=old.depth, views=views).to(old.gains.device, old.gains.dtype)
@@ -56,6 +59,8 @@ def reconfigured(network: BOSSAMP, depth: int, shape: Sequence[int] | None, view
     for layer in layers:
         layer.denoiser.shape = denoiser.shape
         layer.denoiser.views = denoiser.views
+        if isinstance(layer.linear, Proximal):
+            layer.linear.inner_steps = max(layer.linear.inner_steps, least_inner_steps)
         layer.likelihood = copy.deepcopy(new.first_layer.likelihood)
     new.layers = layers.to(new.first_layer.damping.device)
     new.learned = network.learned

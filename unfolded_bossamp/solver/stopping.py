@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
@@ -18,9 +17,7 @@ _OF_SUPPORT = 1e-4
 
 def by_step(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tensor:
     """The paper's rule: while `x` moves by more than `tol` of its size."""
-    step = vector_norm(new.x - old.x, dim=axes)
-    going = step > tol * vector_norm(old.x, dim=axes)
-    return going if new.unsettled is None else going | (new.unsettled.any(axes) & (step > 0))
+    return _moves_much(new.x - old.x, old, new, tol, axes)
 
 
 def by_error(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -29,11 +26,22 @@ def by_error(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tens
     A step that is small beside the error may also be one of many, on a plateau or while the tuning creeps towards a
     better prior. But then the support moves too.
     """
+    change = new.x - old.x
     support = new.support_probability
     shift = support - old.support_probability
-    news = torch.addcmul(abs2(new.x - old.x) / new.variance, shift, shift, value=(_OF_ERROR / _OF_SUPPORT) ** 2)
+    news = abs2(change).div_(new.variance).addcmul_(shift, shift, value=(_OF_ERROR / _OF_SUPPORT) ** 2)
     gains = news.nansum(axes) > _OF_ERROR**2 * support.sum(axes)
-    return by_step(old, new, tol, axes) & (gains if new.unsettled is None else gains | new.unsettled.any(axes))
+    if new.unsettled is not None:
+        gains = gains | new.unsettled.any(axes)
+    return gains & _moves_much(change, old, new, tol, axes)
+
+
+def _moves_much(change: Tensor, old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tensor:
+    step = vector_norm(change, dim=axes)
+    going = step > tol * vector_norm(old.x, dim=axes)
+    if new.unsettled is None:
+        return going
+    return going | (new.unsettled.any(axes) & (step > 0))
 
 
 RULES: dict[str, Rule] = {"step": by_step, "error": by_error}

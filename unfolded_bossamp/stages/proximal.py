@@ -22,11 +22,7 @@ _LEAST_RATIO = 1e-5
 _LEAST_ROW_RATIO = 1e-2  # Likewise where each row has its own noise, so that a few inner steps are enough.
 _UNINFORMATIVE = 150  # A row's noise over the belief's variance, from which it counts as not measured.
 
-# Of the denoiser's level, as the variance of a prediction. A likelihood that only gives limits pushes the picture that
-# far past them, and nothing ever pulls it back. So for such a one the variance is much smaller still.
-_PREDICTION_SHARE = 0.3
-_SHARE_UNDER_LIMITS = 0.1
-_FACTOR_UNDER_REJECTION = 10  # Under too sure a prediction, good rows pass for outliers, and the picture drifts off.
+_PREDICTION_SHARE = 0.3  # Of the denoiser's level, as the variance of a prediction.
 
 # Only the rough shape of the spectrum matters here, and a factorization would take longer than all the layers.
 _EFFORT = Effort(most_entries_made_dense=2**17, lanczos_steps=16, lanczos_probes=1)
@@ -144,7 +140,7 @@ class Proximal(Stage):
     ) -> State:
         """The likelihood comes first here, since the correction is to agree with its newest measurements."""
         if state.likelihood is not None:
-            variance = _variance_factor(likelihood) * state.variance
+            variance = likelihood.proximal_variance_factor * state.variance
             belief = state._replace(variance=variance, stage=state.stage._replace(denoised=posterior.mean))
             answered = likelihood.answer(belief, problem, self.predict)
             state = state._replace(likelihood=answered.likelihood, noise_variance=answered.noise_variance)
@@ -158,7 +154,8 @@ class Proximal(Stage):
     def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
         if support_of(problem.operator) is None:
             return estimate
-        return estimate._replace(x=estimate.x * (problem.energy > 0))
+        is_inside = problem.energy > 0
+        return estimate._replace(x=estimate.x * is_inside, variance=estimate.variance * is_inside)
 
     def learn(self, names: tuple[str, ...]) -> None:
         if "damping" in names:
@@ -196,12 +193,6 @@ class Proximal(Stage):
         resolved_eigenvalue = _total(resolved * eigenvalues) / (_total(resolved) + tiny) + tiny
         belief_error = abs2(step).mean(-1, keepdim=True) / resolved_share
         return _Correction(step, belief_error, noise / resolved_eigenvalue)
-
-
-def _variance_factor(likelihood: Any) -> float:
-    if likelihood.gives_limits:
-        return _SHARE_UNDER_LIMITS
-    return _FACTOR_UNDER_REJECTION if likelihood.rejects_rows else 1.0
 
 
 def _total(values: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from ..evidence import Evidence, held_out_evidence
 from ..online import OnlineLearning
 from ..options import Options, warn_of_unused
 from ..precision import in_single_precision
-from ..problem import InverseProblem
+from ..problem import InverseProblem, has_complex_signal
 from ..progress import progress_bar
 from ..settings import SolverSettings, noise_settings
 from ..splitting import Split, split_rows
@@ -224,7 +224,7 @@ def _untrained(problem: InverseProblem, options: Options) -> SolverSettings:
     if options.basis is not None and not isinstance(options.basis, Basis):
         grid = (options.basis.shape[1],)
     blocks = y.shape[-2] if problem.axes == 2 else 1
-    is_complex = (y.is_complex() or operator.is_complex) and not (options.real or operator.real_domain)
+    is_complex = has_complex_signal(operator, y, options.real)
     settings = SolverSettings(
         Context(grid, blocks, is_complex=is_complex, depth=usual_depth(grid)).to(real_type(y.dtype)),
         linear=options.linear or "vamp",

@@ -11,10 +11,8 @@ from torch.nn import functional
 
 from ...denoisers import Convolutional
 from ...denoisers.planes import checked_picture_shape, join_channels, plane_shape, split_channels
-from ...operators.support import support_of
 from ...solver import BOSSAMP, Result
 from ...solver.shipped import reconfigured, shipped_network
-from ...stages import Proximal
 from ...utilities.tensors import abs2
 from .. import moves
 from ..adaptation import adapt
@@ -66,10 +64,8 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
         notes.append("It was first adapted to these measurements.")
 
     def thorough(**posed: Any) -> BOSSAMP:
-        solver = configured(network, depth, _VIEWS, **posed)
-        if math.prod(grid) <= _SMALL_PICTURE:
-            _allow_inner_steps(solver, _INNER_STEPS_IF_SMALL)
-        return solver
+        least_inner_steps = _INNER_STEPS_IF_SMALL if math.prod(grid) <= _SMALL_PICTURE else 1
+        return configured(network, depth, _VIEWS, least_inner_steps=least_inner_steps, **posed)
 
     return Answer(
         _solved(thorough(), problem),
@@ -97,17 +93,9 @@ def _network(prior: Any) -> BOSSAMP:
     return prior
 
 
-def _allow_inner_steps(network: BOSSAMP, steps: int) -> None:
-    for stage in network.modules():
-        if isinstance(stage, Proximal):
-            stage.inner_steps = max(stage.inner_steps, steps)
-
-
 def _solved(network: BOSSAMP, problem: InverseProblem) -> Result:
     result = as_finished(problem.solved_by(network))
     variance = result.variance * _relative_activity(result.x, problem.grid)
-    if (support := support_of(problem.operator)) is not None:
-        variance = variance * support
     return dataclasses.replace(result, variance=variance)
 
 

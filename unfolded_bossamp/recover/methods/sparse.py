@@ -1,6 +1,5 @@
 """The default method: a sparse prior, tuned or given, or the user's denoiser, under the stage that suits the matrix."""
 
-import copy
 import dataclasses
 import math
 from functools import lru_cache, partial
@@ -16,6 +15,7 @@ from ...priors import Prior, SparseMixture, SparseNonnegative
 from ...solver import Result
 from ...solver.batches import choose
 from ...solver.frame import are_correlated, root_mean_square
+from ...solver.inputs import check_entries
 from ...stages import BY_NAME, Stage
 from ...structures import Joint
 from ...structures.sharing import Sharing
@@ -52,6 +52,7 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
         return answer
     if problem.origin.is_borrowed:  # The user's solver outlives the call, and must not follow the caller's array.
         problem = problem._replace(operator=Dense(problem.operator.to_dense().clone()))
+        check_entries(problem.operator)
     problem = _with_noise_if_untunable(problem, options)
     settings = settings_for(problem, options)
     answer = _solved(problem, options, settings, _plan(problem, options, settings))
@@ -194,7 +195,7 @@ def _solved(problem: InverseProblem, options: Options, settings: SolverSettings,
         _with_tail(result, problem) if has_tail else result,
         problem,
         again=partial(_again, assignment, has_tail),
-        make_solver=_detached(main).build,
+        make_solver=main.detached().build,
         move=_move(problem, options, plan),
         notes=notes + _remarks(result, problem, main),
         evidence=evidence,
@@ -208,16 +209,6 @@ def _misfit_is_evidence(problem: InverseProblem, assignment: Assignment) -> bool
         return False
     solver = assignment.attempts[0].solver
     return problem.is_tall or (assignment.choice is None and solver.linear == "amp" and solver.tol > 0)
-
-
-def _detached(settings: SolverSettings) -> SolverSettings:
-    """With its own copy of the parts that the user may go on to change."""
-    if "prior" in settings.tune and settings.likelihood is None and settings.structure is None:
-        return settings
-    parts = {"structure": settings.structure, "likelihood": settings.likelihood, "linear": settings.linear}
-    if "prior" not in settings.tune:
-        parts["prior"] = settings.prior
-    return dataclasses.replace(settings, **copy.deepcopy(parts))
 
 
 def _again(assignment: Assignment, has_tail: bool, problem: InverseProblem) -> Result:
