@@ -25,6 +25,7 @@ INTERNAL = {
     *("scaled", "learn", "view", "read", "take", "rehearse", "measure_unit", "typical", "check_values", "gain"),
     *("power_of", "measurements", "following", "solve_quietly", "current", "shared_parts", "update", "estimate"),
     *("neighbors", "denoise_given", "train_on", "solution", "keep_runner_up", "rough_column_energy", "axes"),
+    "runner_up",
 }
 
 

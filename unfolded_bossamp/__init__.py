@@ -54,7 +54,9 @@ __all__ = sorted(_HOME_OF.keys() - {"Regressor"})  # It needs scikit-learn, whic
 class _Package(ModuleType):
     def __setattr__(self, name: str, value: Any) -> None:
         # Importing the folder recover/ would put it in the place of the function.
-        super().__setattr__(name, value.recover if name == "recover" and isinstance(value, ModuleType) else value)
+        if name == "recover" and isinstance(value, ModuleType):
+            value = value.recover
+        super().__setattr__(name, value)
 
 
 sys.modules[__name__].__class__ = _Package

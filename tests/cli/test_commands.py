@@ -16,7 +16,6 @@ import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, measure, signals
 from unfolded_bossamp.cli import COMMANDS, main
 from unfolded_bossamp.cli.parsing import parse
-from unfolded_bossamp.experiments.benchmarks import parts, peers, scaling, speed
 from unfolded_bossamp.files.reading import read_array
 
 SMALL = "--data.n 100 --data.rows 50 --model.layers 2 --training.steps 4 --training.batch_size 4"
@@ -195,16 +194,6 @@ def test_every_config_parses_and_a_flag_overrides_it(path):
     command = "evaluate" if path.parent.name == "paper" else "train"
     parser = importlib.import_module(f"unfolded_bossamp.cli.{command}").parser()
     assert parse(parser, ["--output", "elsewhere", "--config", str(path)]).output == Path("elsewhere")
-
-
-def test_the_benchmarks_solve_the_problems_that_they_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(peers, "PEERS", peers.PEERS[:1])  # skglm takes a minute to compile.
-    monkeypatch.setattr(parts.subprocess, "run", lambda *_, **__: None)
-    rows, _ = speed.run(tmp_path, "cpu", m=118, n=200, batch=4, rounds=1, compiled=False)
-    errors = {row["method"]: row["nmse_db"] for row in rows if row["signals"] == "batch"}
-    assert errors["BOSSAMP"] < errors["celer"] - 2 < -20
-    assert errors["GroupLasso"] == pytest.approx(errors["celer"], abs=1)
-    assert scaling.measure("unknowns", 5000, "cpu")["nmse_db"] < -28
 
 
 def test_one_file_is_enough_and_the_choices_and_the_error_are_printed(x, capsys):

@@ -164,3 +164,15 @@ def test_noise_on_rays_that_miss_the_picture_does_not_raise_the_estimate():
     y = matrix @ torch.rand(64) + 0.1 * torch.randn(1200)
     result = ub.recover(matrix, y, prior="picture", shape=(8, 8), max_iter=2, check=False)
     assert result.noise_variance.item() == pytest.approx(0.01, rel=0.3)
+
+
+def test_a_small_scene_does_as_well_in_a_large_dark_frame_as_alone():
+    scene = PICTURE[:32, :32]
+    phi = torch.randn(50, 256)
+    errors = []
+    for margin in (0, 64):
+        picture = torch.nn.functional.pad(scene, [margin] * 4)
+        operator = Blocks(phi, picture.shape)
+        result = ub.recover(operator, operator(picture.flatten()), prior="picture", noise_variance=0, check=False)
+        errors.append(error_db(result.x, picture.flatten()))
+    assert errors[1] < errors[0] + 1.5

@@ -116,7 +116,7 @@ def _sweep(options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
 
 
 def _benchmark(job: str, options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
-    from ..experiments.benchmarks import scaling, speed
+    from bossamp_benchmarks import scaling, speed
 
     benchmark = speed if job == "speed" else scaling
     return benchmark.run(options.output or Path("runs", job), device)

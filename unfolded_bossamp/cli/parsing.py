@@ -68,7 +68,8 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
         name = name.replace("-", "_")
         _check_key(name, types, f"There is no flag --{name}.")
         if name == "config":
-            path = value if equals or not words else words.pop(0)
+            is_next_word = bool(words) and not equals
+            path = words.pop(0) if is_next_word else value
             content = _read_config(Path(path))
             for key in _keys(content, types):
                 _check_key(key, types, f"{path} has the unknown key {key!r}.")

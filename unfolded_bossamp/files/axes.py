@@ -36,7 +36,7 @@ class Certainty(IntEnum):
     YES = 4
 
 
-class Evidence(NamedTuple):
+class AxisEvidence(NamedTuple):
     certainty: Certainty
     reason: str
     warn_if_kept: bool = True
@@ -57,7 +57,7 @@ def is_axis_name(name: str) -> bool:
     return bool(words) and any(pattern.fullmatch(words[0]) for pattern in (_IDS, _AXES))
 
 
-def find_axes(lines: np.ndarray, names: Sequence[str], in_matrix: bool) -> dict[int, Evidence]:
+def find_axes(lines: np.ndarray, names: Sequence[str], in_matrix: bool) -> dict[int, AxisEvidence]:
     """Which rows of `lines` may be an axis. In a matrix a ramp may well be a regressor, so it takes more evidence."""
     count, length = lines.shape
     if count < 2 or not length:
@@ -79,32 +79,32 @@ def find_axes(lines: np.ndarray, names: Sequence[str], in_matrix: bool) -> dict[
     return found
 
 
-def _by_values(lines: np.ndarray, ordered: list[int], ramps: list[int], in_matrix: bool) -> dict[int, Evidence]:
+def _by_values(lines: np.ndarray, ordered: list[int], ramps: list[int], in_matrix: bool) -> dict[int, AxisEvidence]:
     count, length = lines.shape
     found = {}
     only_first_is_ordered = ordered == [0] and length >= _LONG
     if only_first_is_ordered and length >= _VERY_LONG:
-        found[0] = Evidence(Certainty.UNLIKELY if in_matrix else Certainty.EITHER, "it is sorted")
+        found[0] = AxisEvidence(Certainty.UNLIKELY if in_matrix else Certainty.EITHER, "it is sorted")
     elif only_first_is_ordered or 0 in ramps or _only_first_is_whole(lines):
-        found[0] = Evidence(Certainty.UNLIKELY, "the shape fits only without it", warn_if_kept=False)
+        found[0] = AxisEvidence(Certainty.UNLIKELY, "the shape fits only without it", warn_if_kept=False)
 
     different_ramps = len({lines[n].tobytes() for n in ramps})  # Each channel may repeat the time.
     if length < _LONG or len(ramps) == count or different_ramps > _MOST_RAMPS:
         return found
     for n in ramps:
         if not in_matrix:
-            found[n] = Evidence(Certainty.LIKELY, "it rises evenly")
+            found[n] = AxisEvidence(Certainty.LIKELY, "it rises evenly")
         elif n == 0:
-            found[n] = Evidence(Certainty.UNLIKELY, "it rises evenly")
+            found[n] = AxisEvidence(Certainty.UNLIKELY, "it rises evenly")
     return found
 
 
-def _by_name(line: np.ndarray, name: str, is_leading: bool, in_matrix: bool) -> Evidence | None:
+def _by_name(line: np.ndarray, name: str, is_leading: bool, in_matrix: bool) -> AxisEvidence | None:
     words = words_of(name)
     if not words or len(line) < 2:
         return None
     if _is_id(line, words, in_matrix):
-        return Evidence(Certainty.YES, "its name marks an id")
+        return AxisEvidence(Certainty.YES, "its name marks an id")
     if not is_axis_name(name) and not _MAYBE_AXES.fullmatch(words[0]):
         return None
 
@@ -120,17 +120,17 @@ def _by_name(line: np.ndarray, name: str, is_leading: bool, in_matrix: bool) -> 
         return _named_axis_in_matrix(line) if is_clear else None
     leads_without_repeats = is_leading and _is_distinct(line.real)
     if _is_sorted(line) and (is_clear or is_even or leads_without_repeats):
-        return Evidence(Certainty.YES, "it is named like an axis and is in order")
+        return AxisEvidence(Certainty.YES, "it is named like an axis and is in order")
     if is_clear and not is_numbered:
-        return Evidence(Certainty.EITHER, "it is named like an axis")
+        return AxisEvidence(Certainty.EITHER, "it is named like an axis")
     return None
 
 
-def _named_axis_in_matrix(line: np.ndarray) -> Evidence | None:
+def _named_axis_in_matrix(line: np.ndarray) -> AxisEvidence | None:
     if _rises_evenly(line):
-        return Evidence(Certainty.YES, "it is named like an axis and rises evenly")
+        return AxisEvidence(Certainty.YES, "it is named like an axis and rises evenly")
     if _is_sorted(line):
-        return Evidence(Certainty.UNLIKELY, "it is named like an axis")
+        return AxisEvidence(Certainty.UNLIKELY, "it is named like an axis")
     return None
 
 
@@ -148,7 +148,8 @@ def _ordered_lines(lines: np.ndarray) -> list[int]:
 
 def _are_ordered(lines: np.ndarray) -> np.ndarray:
     """Whether each line is real, and strictly rises or strictly falls."""
-    before, after = lines.real[..., :-1], lines.real[..., 1:]
+    before = lines.real[..., :-1]
+    after = lines.real[..., 1:]
     rises = (before < after).all(-1)
     falls = (before > after).all(-1)
     is_real = (np.isreal(lines) & np.isfinite(lines)).all(-1)

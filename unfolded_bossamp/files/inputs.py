@@ -102,7 +102,8 @@ def read_groups(groups: int | str, n: int, options: TextOptions) -> Groups:
         return structure
     labels = read_labels(groups, options=options, length=n)
     _, sizes = np.unique(labels, return_counts=True)
-    smallest, largest = sizes.min(), sizes.max()
+    smallest = sizes.min()
+    largest = sizes.max()
     size = smallest if smallest == largest else f"{smallest} to {largest}"
     tell(f"Using {counted(len(sizes), 'group')} of {size}.")
     return Groups(labels=labels)

@@ -46,7 +46,8 @@ def spread_lines(lines: np.ndarray, sides: Shape, data: np.ndarray | None = None
 
     kinds = list(masks)
     if data is not None:
-        kinds = [kind for kind in kinds if not np.nan_to_num(data[..., ~masks[kind]]).any()] or kinds
+        empty_outside = [kind for kind in kinds if not np.nan_to_num(data[..., ~masks[kind]]).any()]
+        kinds = empty_outside or kinds
     is_stored_as_column = lines.shape[-2:] == (height, 1)
     kind = "rows" if is_stored_as_column and "rows" in kinds else kinds[0]
     tell(f"The mask keeps {line.sum()} of the {len(line)} {kind}.")

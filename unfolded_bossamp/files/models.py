@@ -13,12 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from ..solver.freezing import frozen_by_user, keep_frozen
+from ..stationary import Stationary
 from .atomic import whole_file
 from .descriptions import Unregistered, build, describe
 
 FORMAT = 3
 NAME_IN_A_RUN = "model.safetensors"
 CHECKPOINT_IN_A_RUN = "checkpoint.ckpt"
+_RUNNER_UP = "runner_up."  # Before the names of its tensors.
 _HEADER_KEY = "unfolded_bossamp"
 _MOST_QUOTED = 200  # Characters of another error's message.
 
@@ -66,6 +68,9 @@ def pack(model: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "evaluating": [name for name, part in model.named_modules() if not part.training],
         "frozen": [name for name, parameter in model.named_parameters() if parameter in frozen],
     }
+    if isinstance(model, Stationary) and model.runner_up is not None:
+        header["runner_up"], own = pack(model.runner_up)
+        tensors |= {_RUNNER_UP + name: tensor for name, tensor in own.items()}
     return header, tensors
 
 
@@ -104,6 +109,9 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         for name, part in model.named_modules():
             part.training = name not in evaluating
         keep_frozen(model, {model.get_parameter(name) for name in header["frozen"]})
+    if "runner_up" in header:
+        own = {name.removeprefix(_RUNNER_UP): tensors[name] for name in tensors if name.startswith(_RUNNER_UP)}
+        model.keep_runner_up(_rebuild(header["runner_up"], own))
     return model
 
 

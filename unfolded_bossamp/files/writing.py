@@ -15,7 +15,8 @@ from .sources import StrPath
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 TABLE_SUFFIXES = (".csv", ".xlsx")
-_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_SHEET_ROWS = 2**20
+_SHEET_COLUMNS = 2**14
 _MAT_BYTES = 2**31  # Format 5's limit for one variable.
 _FORMULA = re.compile(r"\s*[-+=@]|[\t\r]")  # Text that starts so is run by a spreadsheet.
 

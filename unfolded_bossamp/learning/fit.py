@@ -16,7 +16,7 @@ from . import advice, checkpoints, runner
 from .checkpoints import StoppedRun
 from .data import SignalData
 from .fixed import untrained
-from .inputs import Inputs, open_data
+from .inputs import FitInputs, open_data
 from .keeping import BestKeeping
 from .measuring import DrawOperator
 from .priming import prime_blank_context
@@ -89,7 +89,7 @@ def fit(
         trainer_options: Passed on to Lightning's Trainer, such as `devices=2, strategy="ddp"`.
     """
     runner.check_trainer_options(trainer_options, inspect.signature(fit).parameters)
-    inputs = Inputs(signals, measurements, snr_db, operator, matrices, noise_variance, validation)
+    inputs = FitInputs(signals, measurements, snr_db, operator, matrices, noise_variance, validation)
     inputs.check(net)
     steps = check_count(steps, "steps")
     seed = check_count(seed, "seed", least=0)

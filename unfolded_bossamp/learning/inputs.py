@@ -25,7 +25,7 @@ _LEAST_PICTURES_HELD_OUT = 8
 
 
 @dataclass(frozen=True)
-class Inputs:
+class FitInputs:
     """As `fit` documents them."""
 
     signals: Any
@@ -63,7 +63,7 @@ class Inputs:
             raise ValueError("New matrices need simulated measurements: pass snr_db.")
 
 
-def open_data(net: Any, inputs: Inputs, seed: int) -> tuple[Source, list[Example], Measuring]:
+def open_data(net: Any, inputs: FitInputs, seed: int) -> tuple[Source, list[Example], Measuring]:
     """The training stream, the validation examples, which never enter it, and the way to measure both."""
     common, each = _common_and_each(inputs, problem_axes(net))
     operator = net.operator
@@ -80,7 +80,7 @@ def open_data(net: Any, inputs: Inputs, seed: int) -> tuple[Source, list[Example
     return source, validation, Measuring(operator, snr_db, inputs.matrices)
 
 
-def _common_and_each(inputs: Inputs, axes: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def _common_and_each(inputs: FitInputs, axes: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The operator and the noise variance, sorted into what all examples share and what each has of its own."""
     common = {}
     each = {}

@@ -34,7 +34,7 @@ def call(solver: Callable[..., Any], batch: Batch) -> Any:
     return answer
 
 
-class Comparison(NamedTuple):
+class ComparedPair(NamedTuple):
     """Problems are on the first axis. `energy` is what each one's squared error is divided by."""
 
     estimate: Tensor
@@ -45,7 +45,7 @@ class Comparison(NamedTuple):
 class Objective(Protocol):
     name: str  # Of its error in decibels, for logs and tables.
 
-    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Comparison]:
+    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[ComparedPair]:
         """What to compare at this `turn` of training, or without one for a score."""
         ...
 
@@ -53,9 +53,9 @@ class Objective(Protocol):
 class Supervised:
     name = "nmse_db"
 
-    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Comparison]:
+    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[ComparedPair]:
         signals = batch.known
-        yield Comparison(solve(batch.recorded(net)), signals, _sum_of_each(abs2(signals)))
+        yield ComparedPair(solve(batch.recorded(net)), signals, _sum_of_each(abs2(signals)))
 
 
 class _Split(NamedTuple):
@@ -74,7 +74,7 @@ class HiddenRows:
         self._splits: dict[int, _Split] = {}
         self._splits_are_for: Any = None
 
-    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[Comparison]:
+    def comparisons(self, solve: Solve, net: Any, batch: Batch, turn: int | None = None) -> Iterator[ComparedPair]:
         batch = batch.recorded(net)
         rows = batch.operator_or(net.operator).shape[0]
         if rows < 2:
@@ -92,7 +92,7 @@ class HiddenRows:
         for index in range(splits):
             yield self._comparison(solve, net, batch.take(slice(index % hands, None, hands)), index)
 
-    def _comparison(self, solve: Solve, net: Any, batch: Batch, index: int) -> Comparison:
+    def _comparison(self, solve: Solve, net: Any, batch: Batch, index: int) -> ComparedPair:
         operator = batch.operator_or(net.operator)
         y = batch.measured(operator)
         kept, hidden, fewer_rows = self._split(net, operator, y, index)
@@ -105,7 +105,7 @@ class HiddenRows:
         energy = power * _sum_of_each(taken[..., hidden])
         if isinstance(net.likelihood, Clipped):
             target = _uncensored(target, prediction.detach(), net.likelihood)
-        return Comparison((prediction * taken)[..., hidden], (target * taken)[..., hidden], energy)
+        return ComparedPair((prediction * taken)[..., hidden], (target * taken)[..., hidden], energy)
 
     def _split(self, net: Any, operator: Operator, y: Tensor, index: int) -> _Split:
         """The splits of the latest operator are kept."""

@@ -11,7 +11,7 @@ from ..metrics import db
 from ..utilities.tensors import abs2
 from .batches import Batch
 from .modes import evaluating
-from .objectives import Comparison, Objective, Solve, call
+from .objectives import ComparedPair, Objective, Solve, call
 
 _LEAST_NMSE = 1e-10  # A perfect recovery would otherwise have a loss of minus infinity.
 _LEAST_MEAN_NMSE = 1e-30
@@ -46,7 +46,7 @@ class Scorer(NamedTuple):
 
     def training_loss(self, net: Any, batches: list[Batch], turn: int) -> Tensor:
         """The mean over the examples of one step."""
-        comparisons: list[Comparison] = []
+        comparisons: list[ComparedPair] = []
         for batch in batches:
             comparisons += self.objective.comparisons(partial(call, net), net, batch, turn)
         if self.loss is not None:
@@ -78,7 +78,7 @@ class Scorer(NamedTuple):
         with evaluating(net):
             return self.total([self.sums(net, batch.to(device), solve) for batch in batches])
 
-    def _own_loss(self, comparison: Comparison) -> Tensor:
+    def _own_loss(self, comparison: ComparedPair) -> Tensor:
         if self.loss is None:
             return comparison.energy.new_zeros(())
         value = self.loss(comparison.estimate, comparison.target)
@@ -91,7 +91,7 @@ def device_of(net: nn.Module) -> torch.device:
     return next(net.buffers()).device
 
 
-def _error_sums(comparison: Comparison) -> Tensor:
+def _error_sums(comparison: ComparedPair) -> Tensor:
     """The sums of the normalized errors and of their logarithms, and their count. An all-zero target has none."""
     counted = comparison.energy > 0
     # Dividing before squaring keeps the gradient in range at any scale of the data.

@@ -65,17 +65,17 @@ class Composed(Wrapper):
         return self.operator.row_eigenbasis(dtype) if self.basis.orthonormal_rows else None
 
     def at_precision(self, dtype: torch.dtype) -> Operator:
-        # A matrix is no larger for having a square basis multiplied in, and then costs nothing more to apply.
-        if isinstance(self.operator, Dense) and (self.batch_shape or isinstance(self.basis, Basis | Dense)):
-            return Dense(self.to_dense(dtype).to(dtype))
-        if self._is_quicker_as_a_matrix():
-            matrix = Dense(self.to_dense(dtype).to(dtype))
-            matrix.orthonormal_rows = self.orthonormal_rows
-            return matrix
-        return self
+        if not self._is_quicker_as_a_matrix():
+            return self
+        matrix = Dense(self.to_dense(dtype).to(dtype))
+        matrix.orthonormal_rows = self.orthonormal_rows
+        return matrix
 
     def _is_quicker_as_a_matrix(self) -> bool:
-        """A wavelet transform is a hundred small operations, however short the signal."""
+        # A matrix is no larger for having a square basis multiplied in, and then costs nothing more to apply.
+        if isinstance(self.operator, Dense) and (self.batch_shape or isinstance(self.basis, Basis | Dense)):
+            return True
+        # A wavelet transform is a hundred small operations, however short the signal.
         if self.real_domain or self.batch_shape or torch.compiler.is_compiling():
             return False
         return isinstance(self.basis, WaveletBasis) and self.shape[0] * self.shape[1] <= _MOST_ENTRIES_OF_A_MATRIX

@@ -25,13 +25,15 @@ def solve_and_check(solver: BOSSAMP, operator: Operator, y: Any, noise_variance:
         whitening = problem.origin.whitening
         plain = solver if whitening is None else _without_whitening(solver)
 
+        grid = problem.grid or operator.shape[1:]
+        move = moves.STAY if layer.denoiser.is_entrywise else moves.shift(grid)
         result = problem.solved_by(plain)
         answer = Answer(
             result if solver.tol else as_finished(result),
             problem,
             again=lambda other: other.solved_by(plain),
             make_solver=lambda: solver,
-            move=moves.STAY if layer.denoiser.is_entrywise else moves.shift(problem.grid or operator.shape[1:]),
+            move=move,
             is_calibrated=layer.linear.needs_slope,
             is_tuned=False,
         )

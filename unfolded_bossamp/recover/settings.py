@@ -92,7 +92,8 @@ class SolverSettings:
 @lru_cache(maxsize=32)
 def _reusable_solver(settings: SolverSettings, group_size: int | None) -> BOSSAMP:
     """Building a solver is an eighth of a small solve."""
-    return dataclasses.replace(settings, structure=group_size and Groups(group_size)).build()
+    structure = None if group_size is None else Groups(group_size)
+    return dataclasses.replace(settings, structure=structure).build()
 
 
 def noise_settings(settings: SolverSettings, problem: InverseProblem) -> SolverSettings:

@@ -18,7 +18,10 @@ def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
     if isinstance(tree, Tensor | Operator):
         return function(tree, *others)
     if isinstance(tree, dict):
-        return type(tree)({key: map_leaves(function, tree[key], *(o[key] for o in others)) for key in tree})
+        mapped = {}
+        for key, value in tree.items():
+            mapped[key] = map_leaves(function, value, *(other[key] for other in others))
+        return type(tree)(mapped)
     if isinstance(tree, Problem) and tree.prepared is not None:  # All problems share a prepared tensor.
         prepared = map_leaves(lambda leaf: leaf if isinstance(leaf, Tensor) else function(leaf), tree.prepared)
         return map_leaves(function, tree._replace(prepared=None))._replace(prepared=prepared)
@@ -88,14 +91,11 @@ class _Picked(Operator):
         axis = vectors.ndim - self.axes - 1
         lead = vectors.shape[:axis]
         own = vectors.shape[axis + 1 :]
-        whole = vectors.new_zeros(*lead, math.prod(self.batch), *own).index_copy(
-            axis, self.rows, vectors.expand(*lead, len(self.rows), *own)
-        )
-        return (
-            apply(whole.unflatten(axis, self.batch))
-            .flatten(axis, axis + len(self.batch) - 1)
-            .index_select(axis, self.rows)
-        )
+        zeros = vectors.new_zeros(*lead, math.prod(self.batch), *own)
+        whole = zeros.index_copy(axis, self.rows, vectors.expand(*lead, len(self.rows), *own))
+        products = apply(whole.unflatten(axis, self.batch))
+        flat = products.flatten(axis, axis + len(self.batch) - 1)
+        return flat.index_select(axis, self.rows)
 
 
 def _without_unit_axes(operator: Operator, axes: int) -> Operator:

@@ -38,13 +38,16 @@ class Borrower(Module):
         ]
 
     def _take(self, name: str, operator: Operator) -> None:
-        setattr(self, name, mine := copy_of(operator))
+        mine = copy_of(operator)
+        setattr(self, name, mine)
         self.__dict__["_own"] = {**self.__dict__.get("_own", {}), name: mine}
 
 
 def learned_tensors(operator: Operator | None) -> dict[int, Any]:
     """A memo for `deepcopy`. What requires a gradient belongs to the caller, so that a copy goes on sharing it."""
-    return {id(tensor): tensor for tensor in (operator.held_tensors() if operator else ()) if tensor.requires_grad}
+    if operator is None:
+        return {}
+    return {id(tensor): tensor for tensor in operator.held_tensors() if tensor.requires_grad}
 
 
 def copy_of(operator: Operator) -> Operator:

@@ -245,11 +245,12 @@ class BOSSAMP(Borrower):
         """Those of the constructor that make this solver, before any unfolding."""
         layer = self.first_layer
         tuning = layer.denoiser.tuning if isinstance(layer.denoiser, SparseDenoiser) else None
+        bands = None if tuning is None else tuning.bands
         held_elsewhere = {
             "linear": layer.linear,
             "decorrelate": self.decorrelate if self.axes is None else self.axes,
             "damping": layer.stored_value("damping").start,
-            "bands": tuning.bands.labels if tuning and tuning.bands else None,
+            "bands": None if bands is None else bands.labels,
         }
         names = [name for name in inspect.signature(BOSSAMP).parameters if name not in held_elsewhere]
         return {name: getattr(self, name) for name in names} | held_elsewhere
@@ -257,8 +258,9 @@ class BOSSAMP(Borrower):
     def __repr__(self) -> str:
         is_unfolded = len(self.layers) > 1 or self.learned
         prior = self.prior or self.first_layer.denoiser
+        sides = None if self.operator is None else self.operator.extra_repr()
         parts = [
-            f"operator={self.operator and self.operator.extra_repr()}",
+            f"operator={sides}",
             type(prior).__name__ if is_unfolded else repr(prior),
             repr(self.structure),
             f"linear={self.linear!r}",

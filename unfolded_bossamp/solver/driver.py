@@ -83,9 +83,11 @@ def advance(
     steps: Sequence[Step], state: State, problem: Problem, tol: Tensor, axes: tuple[int, ...], rule: Rule = by_step
 ) -> tuple[list[State], list[Tensor]]:
     """The state after each step, and which problems go on after it."""
-    states, flags = [], []
+    states = []
+    flags = []
     for step in steps:
-        old, state = state, step(state, problem)
+        old = state
+        state = step(old, problem)
         states.append(state)
         flags.append(rule(old, state, tol, axes))
     return states, flags
@@ -125,6 +127,7 @@ class Driver:
         count = math.prod(batch)
         if count == 0 or (self.tol == 0 and count <= chunk):
             return self._run_fixed(state, problem)
+
         run = self._run_until_settled if self.tol else self._run_fixed
         chunks = [None] if count <= chunk else torch.arange(count, device=state.x.device).split(chunk)
         parts = [run(*select((state, problem), batch, self.axes, rows)) for rows in chunks]
@@ -151,7 +154,8 @@ class Driver:
 
     def _run_until_settled(self, start: State, whole: Problem) -> Outcome:
         """Each problem leaves the batch at the iteration where it stops, and costs nothing after that."""
-        state, problem, axes = start, whole, self._own_axes
+        state, problem = start, whole
+        axes = self._own_axes
         ledger = Ledger(start, self.history)
         tol = whole.floor.new_full((), self.tol)
         for first in range(0, len(self.steps), self.check_every):
@@ -164,7 +168,8 @@ class Driver:
                 ledger.record(state, goes)
             if not ledger.running:
                 break
-            if len(ledger.running) < (count := len(state.x)):
+            count = len(state.x)
+            if len(ledger.running) < count:
                 state, problem = take((state, problem), count, self.axes, ledger.renumber(), state.x.device)
         all_stopped = not ledger.running
         outcome = rescue(ledger.close(state), self.steps, start, whole, all_stopped)

@@ -22,7 +22,7 @@ class Measured(NamedTuple):
     noise: Tensor | None  # (..., 1)
 
 
-class Answer(NamedTuple):
+class Recovered(NamedTuple):
     """`x` may have further leading axes, for a history. The other fields are None where nobody asks for them."""
 
     x: Tensor
@@ -41,7 +41,7 @@ class Change:
     def enter(self, measured: Measured) -> Measured:
         return measured
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         """`before` is what this change was given to enter."""
         return answer
 
@@ -53,7 +53,7 @@ class InBasis(Change):
         self.operator = Composed(operator, basis)
         self.basis = basis
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         variance = None if answer.variance is None else self._spread(answer.variance)
         return answer._replace(x=self._signal(answer.x), variance=variance, coefficients=answer.x)
 
@@ -90,7 +90,7 @@ class Centered(Whitened):
         self.whole = operator
         self.operator = premultiplied(self.rows, operator)
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         if answer.variance is None:
             return answer
         return answer._replace(intercept=((before.y - self.whole(answer.x)) * self.weights).sum(-1))
@@ -115,7 +115,7 @@ class Typed(Change):
             noise = None if noise is None else noise / 2
         return Measured(y.to(self.dtype), noise)
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         if not self.split or answer.noise is None:
             return answer
         return answer._replace(noise=2 * answer.noise)
@@ -129,7 +129,7 @@ class UnitColumns(Change):
         self.scale = torch.where(energy > 0, energy, typical).rsqrt()
         self.operator = scaled_columns(operator, self.scale)
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         return _times(answer, self.scale)
 
 
@@ -150,7 +150,7 @@ class UnitSize(Change):
         noise = None if measured.noise is None else measured.noise / self.unit / self.unit
         return Measured(measured.y / self.unit, noise)
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         return _times(answer, self.size)._replace(noise=None if answer.noise is None else answer.noise * self.size**2)
 
 
@@ -168,7 +168,7 @@ class Rotated(Change):
     def enter(self, measured: Measured) -> Measured:
         return Measured(self.axes.mH @ measured.y, _mixed(self.axes.mH, measured.noise))
 
-    def leave(self, answer: Answer, before: Measured) -> Answer:
+    def leave(self, answer: Recovered, before: Measured) -> Recovered:
         variance = _mixed(self.axes, answer.variance)
         noise = _mixed(self.axes, answer.noise)
         return answer._replace(x=self.axes @ answer.x, variance=variance, noise=noise)
@@ -178,7 +178,7 @@ def _mixed(matrix: Tensor, variance: Tensor | None) -> Tensor | None:
     return None if variance is None else abs2(matrix) @ variance
 
 
-def _times(answer: Answer, unit: Tensor) -> Answer:
+def _times(answer: Recovered, unit: Tensor) -> Recovered:
     prior = answer.prior
     if prior and "variances" in prior:
         prior = prior | {"variances": prior["variances"] * unit.square().unsqueeze(-1)}

@@ -63,4 +63,5 @@ class Ledger:
             self.ended.append(take(Estimate.of(state), len(state.x), self.axes, rows, self.device))
         for problem in map(self.running.pop, rows):
             self.order.append(problem)
-            self.iterations[problem], self.status[problem] = self.iteration, status
+            self.iterations[problem] = self.iteration
+            self.status[problem] = status

@@ -33,8 +33,10 @@ class Recipe(NamedTuple):
         if torch.compiler.is_exporting() and self.prepare == other.prepare:
             # An export puts stand-ins in the place of buffers. The same stage means the same solver's covariance.
             other = other._replace(covariance=self.covariance)
+        if self.key != other.key:
+            return False
         rest = zip(self, other._replace(prepare=self.prepare, key=self.key), strict=True)
-        return self.key == other.key and all(own is theirs for own, theirs in rest)
+        return all(own is theirs for own, theirs in rest)
 
 
 def no_work(operator: Operator, energy: Tensor, dtype: torch.dtype) -> None:
@@ -104,7 +106,7 @@ def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None
             writes = _writes(recipe)
         for value in fitting:
             is_unwritten = writes is not None and value in kept and value.writes == writes
-            if is_unwritten or (value.fingerprint and all(map(_same, value.fingerprint, fingerprint))):
+            if is_unwritten or _has_fingerprint(value, fingerprint):
                 value.writes = writes
                 return value
         with torch.inference_mode(False), torch.no_grad():
@@ -148,7 +150,9 @@ def _writes(recipe: Recipe) -> tuple[Any, ...] | None:
     basis, covariance = recipe.basis, recipe.covariance
     if covariance is not None and covariance.is_inference():
         return None
-    return basis and basis.remembered("unwritten", object), None if covariance is None else covariance._version
+    basis_token = None if basis is None else basis.remembered("unwritten", object)
+    covariance_version = None if covariance is None else covariance._version
+    return basis_token, covariance_version
 
 
 def _probe(operator: Operator, dtype: torch.dtype) -> Tensor:
@@ -162,6 +166,10 @@ def _holds_only_buffers(operator: Operator) -> bool:
     if list(operator.parameters()) or any(isinstance(part, FromFunctions | FromPhysics) for part in parts):
         return False
     return all(map(is_built_in, parts))
+
+
+def _has_fingerprint(value: Prepared, fingerprint: list[Tensor]) -> bool:
+    return bool(value.fingerprint) and all(map(_same, value.fingerprint, fingerprint))
 
 
 def _same(old: Tensor, new: Tensor) -> bool:

@@ -24,8 +24,10 @@ def rescue(outcome: Outcome, steps: Sequence[Step], start: State, problem: Probl
         return outcome
     worse_than_zero = misfit(estimate.x, problem, axes) > abs2(problem.y).sum(axes)
     diverged = ~is_finite(estimate, axes) | (worse_than_zero & (outcome.status == Status.MAX_ITER))
-    if not len(rows := diverged.nonzero().flatten()):
+    rows = diverged.nonzero().flatten()
+    if not len(rows):
         return outcome
+
     state, problem = select((start, problem), diverged.shape, len(axes), rows)
     best = Estimate.of(state)
     least = misfit(state.x, problem, axes)

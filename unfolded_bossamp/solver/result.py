@@ -36,8 +36,10 @@ class _SolverField:
     def __get__(self, result: Any, owner: type) -> Any:
         if result is None:
             return None  # The field's default.
-        if isinstance(held := vars(result).get("solver"), Later):
-            held = vars(result)["solver"] = held.make()
+        held = vars(result).get("solver")
+        if isinstance(held, Later):
+            held = held.make()
+            vars(result)["solver"] = held
         return held
 
     def __set__(self, result: Any, value: Any) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..messages import Problem, State
 from ..utilities.tensors import abs2, real_type, without_autocast
-from .frame import Answer, Change, Measured
+from .frame import Change, Measured, Recovered
 from .inputs import noise_for, with_batch_axes
 from .ledger import Outcome
 from .prepared import Prepared
@@ -37,8 +37,8 @@ class Frame(NamedTuple):
     def then(self, change: Change) -> "Frame":
         return Frame(change.enter(self.measured), [*self.steps, (change, self.measured)], self.half, self.grid)
 
-    def leave(self, x: Tensor, *rest: Any) -> Answer:
-        answer = Answer(x, *rest)
+    def leave(self, x: Tensor, *rest: Any) -> Recovered:
+        answer = Recovered(x, *rest)
         with without_autocast(x.device):
             for change, before in reversed(self.steps):
                 answer = change.leave(answer, before)
@@ -99,6 +99,7 @@ def blank(measured: Measured, prepared: Prepared) -> tuple[State, Problem]:
 
 
 def warn_of_divergence(outcome: Outcome, remedy: str, stacklevel: int) -> None:
-    if diverged := outcome.status.flatten().tolist().count(Status.DIVERGED):
+    diverged = outcome.status.flatten().tolist().count(Status.DIVERGED)
+    if diverged:
         message = f"{diverged} of {outcome.status.numel()} problems diverged, and return their best iterate. {remedy}"
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

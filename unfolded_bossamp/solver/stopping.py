@@ -29,8 +29,9 @@ def by_error(old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tens
     change = new.x - old.x
     support = new.support_probability
     shift = support - old.support_probability
-    news = abs2(change).div_(new.variance).addcmul_(shift, shift, value=(_OF_ERROR / _OF_SUPPORT) ** 2)
-    gains = news.nansum(axes) > _OF_ERROR**2 * support.sum(axes)
+    movement = abs2(change).div_(new.variance)
+    movement.addcmul_(shift, shift, value=(_OF_ERROR / _OF_SUPPORT) ** 2)
+    gains = movement.nansum(axes) > _OF_ERROR**2 * support.sum(axes)
     if new.unsettled is not None:
         gains = gains | new.unsettled.any(axes)
     return gains & _moves_much(change, old, new, tol, axes)

@@ -24,7 +24,8 @@ class AMP(Stage):
 
     def decouple(self, state: State, problem: Problem) -> Look:
         residual = present(state.residual)
-        if (y := state.measurements(problem)[0]) is not problem.y:
+        y, _ = state.measurements(problem)
+        if y is not problem.y:
             residual = residual + (y - problem.y)
         u = torch.addcmul(state.x, problem.operator.adjoint(residual), problem.step)
         power = abs2(residual).mean(-1, keepdim=True).clamp(min=problem.floor)

@@ -15,7 +15,7 @@ _MOST_STEPS = 40
 _LEAST_RATIO = 1e-6
 
 
-class _Progress(NamedTuple):
+class _AnnealingState(NamedTuple):
     u: Tensor
     size: Tensor  # (..., 1): the range of the back-projection.
     step: Tensor  # (..., 1)
@@ -56,7 +56,7 @@ class Annealed(Spectral):
         parts = torch.stack([u.real, u.imag]) if u.is_complex() else u[None]
         size = torch.linalg.vector_norm(parts.amax(-1, keepdim=True) - parts.amin(-1, keepdim=True), dim=0)
         size = size.detach().clamp(min=1e3 * problem.floor.sqrt())
-        return state._replace(x=u, stage=_Progress(u, size, torch.zeros_like(size))), problem
+        return state._replace(x=u, stage=_AnnealingState(u, size, torch.zeros_like(size))), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
         u, size, step = present(state.stage)
@@ -75,7 +75,7 @@ class Annealed(Spectral):
         x = damp(self._agreeing(state, problem, posterior.mean, look.noise), state.x, damping)
         x = torch.where(step < steps, x, state.x)  # Standing still ends a solver with a tolerance.
         u = x + scaled(self.momentum * (x - state.x), scale)
-        return state._replace(x=x, stage=_Progress(u, size, step + 1), unsettled=step < steps)
+        return state._replace(x=x, stage=_AnnealingState(u, size, step + 1), unsettled=step < steps)
 
     def _steps(self, problem: Problem) -> int:
         return self.steps or min(problem.depth, _MOST_STEPS)

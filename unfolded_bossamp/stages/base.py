@@ -116,7 +116,9 @@ def drowning_noise(dtype: torch.dtype) -> float:
 
 
 def damp(new: Tensor, old: Tensor | None, damping: Tensor | None) -> Tensor:
-    return new if damping is None or old is None else new + damping * (old - new)
+    if damping is None or old is None:
+        return new
+    return new + damping * (old - new)
 
 
 def scaled(value: Tensor, scale: Tensor | None) -> Tensor:

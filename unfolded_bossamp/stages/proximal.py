@@ -46,7 +46,7 @@ class _Correction(NamedTuple):
     noise_error: Tensor  # (..., 1): the variance of the noise, in the units of `x`.
 
 
-class _Progress(NamedTuple):
+class _ProximalState(NamedTuple):
     previous: Tensor  # (..., N): the estimate before this one.
     denoised: Tensor  # (..., N)
     correction: _Correction
@@ -97,7 +97,7 @@ class Proximal(Stage):
         variance = misfit / problem.power_of(torch.ones_like(state.variance)).clamp(min=1e-30)
         correction = self._correction(state, problem, flat, variance)
         x = flat + correction.step
-        progress = _Progress(x, flat, correction, torch.zeros_like(problem.floor))
+        progress = _ProximalState(x, flat, correction, torch.zeros_like(problem.floor))
         return state._replace(x=x, variance=variance.expand(x.shape), stage=progress), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
@@ -125,7 +125,7 @@ class Proximal(Stage):
         unsettled = steps_taken < self._steps(problem)
         x = torch.where(unsettled, x, state.x)  # Standing still ends a solver with a tolerance.
         previous = x - scaled(x - state.x, scale)
-        progress = _Progress(previous, posterior.mean, correction, steps_taken + 1)
+        progress = _ProximalState(previous, posterior.mean, correction, steps_taken + 1)
         return state._replace(x=x, stage=progress, unsettled=unsettled)
 
     def update(

@@ -12,7 +12,7 @@ from ..utilities.checks import check_number
 from ..utilities.tensors import abs2, count_or, with_precision
 from .base import columns_of, damp, present, scaled
 from .explicit import Explicit, inverse_root
-from .selection import Model, allow_for_swaps, columns_at, inclusion, select
+from .selection import SupportModel, allow_for_swaps, columns_at, inclusion, select
 
 _NEGLIGIBLE = 1e-7  # Groups below this share of the largest variance leave.
 _FEW_COLUMNS = 256  # With no more than these, picking out those that are still in saves nothing.
@@ -102,12 +102,12 @@ class SBL(Explicit):
             {"variance": _shaped_like(estimate.variance, tau, problem)},
         )
 
-    def _model(self, problem: Problem, tau: Tensor) -> Model:
+    def _model(self, problem: Problem, tau: Tensor) -> SupportModel:
         sharing, system = _sharing(problem), problem.constants
         labels, group_count = sharing.labels(tau)
         y = sharing.with_block_axis(system.y)
         unexplained = sharing.with_block_axis(system.unexplained).mean(-2, keepdim=True)
-        return Model(_matrix(problem), y, unexplained, system.rows, labels, group_count, self.tunes_noise)
+        return SupportModel(_matrix(problem), y, unexplained, system.rows, labels, group_count, self.tunes_noise)
 
 
 def _fit(problem: Problem, tau: Tensor, noise: Tensor, everywhere: bool) -> _Fit:

@@ -15,7 +15,7 @@ _REFITS = 8
 _CANDIDATES = 16  # Tried at once. More are searched coarsely first.
 
 
-class Model(NamedTuple):
+class SupportModel(NamedTuple):
     matrix: Tensor  # (..., M, N)
     y: Tensor  # (..., B, M)
     unexplained: Tensor  # (..., 1, 1)
@@ -37,7 +37,7 @@ class _Ranking(NamedTuple):
     same_group: Tensor  # (..., K, K)
 
 
-class _Choice(NamedTuple):
+class _BestModel(NamedTuple):
     tau: Tensor
     noise: Tensor
     size: Tensor  # The number of groups.
@@ -49,7 +49,7 @@ def columns_at(matrix: Tensor, index: Tensor) -> Tensor:
     return matrix.expand(*shape, -1).gather(-1, index.expand(*shape, -1))
 
 
-def select(model: Model, tau: Tensor, strength: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def select(model: SupportModel, tau: Tensor, strength: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The variances (..., 1, N) and the noise of the likeliest of the models that keep the j strongest groups."""
     ranking = _ranking(model, tau, strength)
     columns = ranking.order.shape[-1]
@@ -67,7 +67,7 @@ def select(model: Model, tau: Tensor, strength: Tensor, noise: Tensor) -> tuple[
     return torch.zeros_like(tau).scatter(-1, ranking.order, best.tau), best.noise
 
 
-def _ranking(model: Model, tau: Tensor, strength: Tensor) -> _Ranking:
+def _ranking(model: SupportModel, tau: Tensor, strength: Tensor) -> _Ranking:
     n = tau.shape[-1]
     has_groups = model.groups < n
     most = 2 * model.y.shape[-1] if has_groups else math.ceil(model.rows) - 1
@@ -92,7 +92,7 @@ def _ranking(model: Model, tau: Tensor, strength: Tensor) -> _Ranking:
     )
 
 
-def _best_of(sizes: Tensor, model: Model, ranking: _Ranking, noise: Tensor) -> _Choice:
+def _best_of(sizes: Tensor, model: SupportModel, ranking: _Ranking, noise: Tensor) -> _BestModel:
     """`sizes` is (..., candidates, 1)."""
     tau = ranking.tau * (ranking.rank < sizes)
     weakest = torch.where(tau > 0, ranking.strength, math.inf).amin(-1, keepdim=True).nan_to_num(posinf=0.0)
@@ -102,10 +102,10 @@ def _best_of(sizes: Tensor, model: Model, ranking: _Ranking, noise: Tensor) -> _
     size = sizes.to(tau.dtype)
     log_choices = math.lgamma(model.groups + 1) - (size + 1).lgamma() - (model.groups - size + 1).lgamma()
     best = (evidence - log_choices - GROUP_PRICE * size).nan_to_num(-math.inf).argmax(-2, keepdim=True)
-    return _Choice(*(values.take_along_dim(best, -2) for values in (tau, noise, sizes)))
+    return _BestModel(*(values.take_along_dim(best, -2) for values in (tau, noise, sizes)))
 
 
-def _refit(model: Model, ranking: _Ranking, tau: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _refit(model: SupportModel, ranking: _Ranking, tau: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A few steps of the fixed point for each candidate, in the space of its columns; and then its log evidence."""
     limits = torch.finfo(tau.dtype)
     power = abs2(model.y).sum(-1, keepdim=True).mean(-2, keepdim=True) + model.unexplained

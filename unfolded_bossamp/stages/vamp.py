@@ -24,7 +24,7 @@ class _Solved(NamedTuple):
     fit: Fit
 
 
-class _Work(NamedTuple):
+class _Decoupled(NamedTuple):
     """Under `Blocks`, of each block."""
 
     u: Tensor
@@ -68,7 +68,7 @@ class VAMP(Spectral):
         u = torch.addcmul(state.stage.mean, back_projection, system.step)
         unmeasured = (system.unknowns - system.counts.sum(-1, keepdim=True)).clamp(min=0)
         beta = solved.tau * ((unmeasured + fit.slack) / fit.resolved)
-        work = _Work(u, beta, solved.tau, self._noise_update(state, problem, solved))
+        work = _Decoupled(u, beta, solved.tau, self._noise_update(state, problem, solved))
         if spectrum.blocks is None:
             return Look(u, torch.addcmul(problem.blind, beta, problem.step), work)
         return Look(spectrum.join(u), spectrum.join(beta.expand(u.shape)), work)

@@ -10,7 +10,7 @@ from ..solver.frame import root_mean_square
 from .smoothing import Smoothing
 
 
-class Data(NamedTuple):
+class Observations(NamedTuple):
     """Without a `matrix`, the measurements are samples and lie on the signal's grid."""
 
     y: Tensor  # Zero where it is not known.

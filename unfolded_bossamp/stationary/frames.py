@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..solver.batches import map_leaves
 from ..utilities.tensors import count_or
-from .data import Data, Findings
+from .data import Findings, Observations
 from .grid import resampled
 from .iteration import Iteration
 from .whole import solve_whole
@@ -50,14 +50,14 @@ class _Frames(NamedTuple):
         return values.new_zeros(self.problems, *values.shape[1:]).index_add(0, self.owners, values)
 
 
-def solve_in_frames(data: Data, shape: tuple[int, ...], iteration: Iteration) -> Findings:
+def solve_in_frames(data: Observations, shape: tuple[int, ...], iteration: Iteration) -> Findings:
     """`iteration` is for one frame. Unless it denoises or is given a noise, exact samples are kept as they are."""
     is_kept = data.is_exact & (not iteration.denoises)
     if data.noise is not None:
         is_kept = is_kept & (data.noise == 0)
     places, window = _framing(shape, iteration.grid.shape, data.typical.real)
     frames = _damaged_frames(~is_kept, places)
-    pieces = Data(
+    pieces = Observations(
         y=frames.cut(data.y),
         typical=frames.cut(data.typical),
         is_known=frames.cut(data.is_known),

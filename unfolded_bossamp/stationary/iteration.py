@@ -22,7 +22,7 @@ from ..utilities.tensors import abs2, count_or, inner
 from . import readings
 from .data import Levels, known_count, mean_of_known
 from .grid import Grid, resampled
-from .posterior import Posterior, Sites
+from .posterior import GaussianPosterior, Sites
 from .rows import under_matrix
 from .samples import under_mask
 from .smoothing import Smoothing, frequencies_averaged, smoothed, without_floor
@@ -69,14 +69,14 @@ class Constants(NamedTuple):
     given: dict[str, Tensor]
 
 
-class _Fit(NamedTuple):
+class _SpectrumFit(NamedTuple):
     """The stage's share of the state."""
 
-    make_posterior: Callable[[Tensor, Tensor, Sites], Posterior]
+    make_posterior: Callable[[Tensor, Tensor, Sites], GaussianPosterior]
     spectrum: Tensor
     noise: Tensor
     smoothing: Smoothing
-    posterior: Posterior
+    posterior: GaussianPosterior
 
 
 @dataclass(frozen=True)
@@ -131,11 +131,11 @@ class Iteration:
         ones = torch.ones_like(noise[:, :1])
         smoothing = Smoothing(**{name: value * ones for name, value in _FIRST_SMOOTHING.items()})
         posterior = make_posterior(spectrum, noise + _least_noise(spectrum), sites)
-        return state._replace(stage=_Fit(make_posterior, spectrum, noise, smoothing, posterior))
+        return state._replace(stage=_SpectrumFit(make_posterior, spectrum, noise, smoothing, posterior))
 
     def _learn(self, choice: str | None, state: State, problem: Problem) -> State:
         """One step. If it has a `choice`, it first settles that field of the smoothing."""
-        fit: _Fit = state.stage
+        fit: _SpectrumFit = state.stage
         periodogram = _periodogram(fit)
         if not isinstance(problem.operator, Dense):
             periodogram = periodogram * _evening(fit)
@@ -148,14 +148,14 @@ class Iteration:
 
         least_noise = _least_noise(periodogram)  # One for all candidates, or it would favor the flattest.
 
-        def fit_with(smoothing: Smoothing) -> _Fit:
+        def fit_with(smoothing: Smoothing) -> _SpectrumFit:
             spectrum = smoothed(periodogram, smoothing, self.grid, self.slices)
             noise = fit.noise
             if choice == "floor":
                 spectrum, floor = without_floor(spectrum, smoothing.floor, self.grid)
                 noise = noise + floor
             posterior = fit.make_posterior(spectrum, noise + least_noise, sites)
-            return _Fit(fit.make_posterior, spectrum, noise, smoothing, posterior)
+            return _SpectrumFit(fit.make_posterior, spectrum, noise, smoothing, posterior)
 
         given = problem.constants.given
         if choice is None:
@@ -166,7 +166,9 @@ class Iteration:
             new = self._best(choice, fit.smoothing, fit_with, problem.constants.importance)
         return state._replace(stage=new)
 
-    def _best(self, name: str, old: Smoothing, fit_with: Callable[[Smoothing], _Fit], importance: Tensor) -> _Fit:
+    def _best(
+        self, name: str, old: Smoothing, fit_with: Callable[[Smoothing], _SpectrumFit], importance: Tensor
+    ) -> _SpectrumFit:
         """For each problem, the candidate that is expected to predict unseen measurements best."""
         values = self._candidates(name)
         best = getattr(old, name)
@@ -187,12 +189,12 @@ class Iteration:
             return _FLOORS_FOR_DENOISING
         return _CANDIDATES[name]
 
-    def _expected_deviance(self, fit: _Fit) -> Tensor:
+    def _expected_deviance(self, fit: _SpectrumFit) -> Tensor:
         """Akaike's form of leaving one out."""
         count = known_count(fit.posterior.sites.is_known)
         return fit.posterior.deviance() + _DEVIANCE_OPTIMISM * count * self._freedom(fit)
 
-    def _freedom(self, fit: _Fit) -> Tensor:
+    def _freedom(self, fit: _SpectrumFit) -> Tensor:
         """How closely the spectrum can follow chance, from 0 to 1, for each vector."""
         total = fit.spectrum + fit.noise + _LEAST_NOISE
         above_noise = (fit.spectrum / total).mean(-1, keepdim=True)
@@ -201,7 +203,7 @@ class Iteration:
         return (_LEAST_FREEDOM + (1 - _LEAST_FREEDOM) * above_noise) / averaged
 
     def _finish(self, state: State, problem: Problem) -> State:
-        fit: _Fit = state.stage
+        fit: _SpectrumFit = state.stage
         posterior = fit.posterior
         sites = posterior.sites
         optimism = (_ERROR_OPTIMISM * self._freedom(fit)).exp()
@@ -222,7 +224,7 @@ class Iteration:
         found = {"spectrum": spectrum, **levels._asdict(), **fit.smoothing._asdict()}
         return state._replace(x=x, variance=variance * self._variance_factor(fit, problem), prior=found)
 
-    def _variance_factor(self, fit: _Fit, problem: Problem) -> Tensor:
+    def _variance_factor(self, fit: _SpectrumFit, problem: Problem) -> Tensor:
         """The posterior variance takes the spectrum for the true one, which it is not."""
         if self._schedule(problem) is not _FOR_GAPS:
             return (_VARIANCE_OPTIMISM * self._freedom(fit)).exp()
@@ -231,7 +233,7 @@ class Iteration:
         return mean_of_known(inner(sites.y, fit.posterior.weights), sites.is_known)
 
 
-def _periodogram(fit: _Fit) -> Tensor:
+def _periodogram(fit: _SpectrumFit) -> Tensor:
     """A frequency that no measurement sees keeps its variance."""
     expected = fit.posterior.expected_squares.clamp(min=0)
     limits = torch.finfo(expected.dtype)
@@ -239,7 +241,7 @@ def _periodogram(fit: _Fit) -> Tensor:
     return fit.spectrum * (abs2(fit.posterior.correlations) + rounding) / (expected + rounding)
 
 
-def _evening(fit: _Fit) -> Tensor:
+def _evening(fit: _SpectrumFit) -> Tensor:
     """A factor for each frequency, which goes halfway towards giving each an even share of the samples.
 
     Step by step, a few frequencies would otherwise take them all, which costs half a decibel. It applies only where
@@ -252,7 +254,7 @@ def _evening(fit: _Fit) -> Tensor:
     return torch.where(holds_noise, factors, 1.0)
 
 
-def _likelier_noise(fit: _Fit) -> Tensor:
+def _likelier_noise(fit: _SpectrumFit) -> Tensor:
     """The spectrum's own update, for the white noise. Under a mask it could not be told from a white signal."""
     posterior = fit.posterior
     found = mean_of_known(abs2(posterior.weights), posterior.sites.is_known)

@@ -26,7 +26,7 @@ from ..utilities.tensors import (
     without_autocast,
 )
 from .data import Findings, Levels
-from .layouts import Layout
+from .setups import Setup
 from .smoothing import Smoothing
 
 _LEAST_FRAME = 8
@@ -119,7 +119,7 @@ class Stationary(Borrower):
     ) -> Solution:
         """With the `smoothing` of an earlier solution for a batch of the same shape, it searches for none."""
         y, operator = self._posed(y, operator)
-        layout = self._layout(operator)
+        setup = self._setup(operator)
         y = with_batch_axes(y, operator)
         dtype, is_split = working_type(y.dtype, operator, "real" if self.real else "either")
         vectors = y.shape[:-1]
@@ -127,7 +127,7 @@ class Stationary(Borrower):
         y = widened(y)
         noise = self._noise(noise_variance, y)
         parts = 2 if is_split else 1  # Each part of a complex measurement has half of its noise.
-        if dtype.is_complex or layout.is_stacked:
+        if dtype.is_complex or setup.is_stacked:
             y = y.to(complex_type(y.dtype))
         elif is_split:  # Under a real operator, the imaginary part of y is noise alone.
             y = y.real
@@ -139,7 +139,7 @@ class Stationary(Borrower):
         batch = y.shape[:-2]
         with without_autocast(y.device):
             given = self._given(smoothing, y)
-            found = layout.solve(y, noise, given) if y.numel() else _nothing(y, operator.shape[1])
+            found = setup.solve(y, noise, given) if y.numel() else _nothing(y, operator.shape[1])
 
         def for_each_vector(values: Tensor) -> Tensor:
             return with_precision(values, dtype).reshape(*vectors, values.shape[-1])
@@ -158,18 +158,22 @@ class Stationary(Borrower):
             noise_variance=levels.noise.squeeze(-1),
             prior={"spectrum": for_each_vector(found.spectrum), "width": for_each_vector(width)},
             linear="stationary",
-            grid=layout.shape,
+            grid=setup.shape,
         )
         chosen = map_leaves(lambda values: values.reshape(*batch, 1, 1), found.smoothing)
-        return Solution(result, levels, chosen, layout.frame_shape())
+        return Solution(result, levels, chosen, setup.frame_shape())
+
+    @property
+    def runner_up(self) -> nn.Module | None:
+        """A `BOSSAMP` that answers for the members which only that class has. It is in no state dict."""
+        return self.__dict__.get("_runner_up")
 
     def keep_runner_up(self, solver: nn.Module) -> None:
-        """A `BOSSAMP` that answers for the members which only that class has. It is no part of this module."""
         self.__dict__["_runner_up"] = solver
 
     def __getattr__(self, name: str) -> Any:
-        if name in _OF_A_RUNNER_UP and "_runner_up" in self.__dict__:
-            return getattr(self._runner_up, name)
+        if name in _OF_A_RUNNER_UP and self.runner_up is not None:
+            return getattr(self.runner_up, name)
         return super().__getattr__(name)
 
     def extra_repr(self) -> str:
@@ -187,7 +191,7 @@ class Stationary(Borrower):
             y = operator.flatten(y)
         return checked_y(y, operator, 2 if self.joint else 1), operator
 
-    def _layout(self, operator: Operator) -> Layout:
+    def _setup(self, operator: Operator) -> Setup:
         m, n = operator.shape
         shape = self.shape or _checked_shape(operator.grid or n)
         if math.prod(shape) != n:
@@ -195,7 +199,7 @@ class Stationary(Borrower):
         if self.likelihood is not None:
             self.likelihood.check(m)
         is_stacked = operator.is_complex and (self.real or operator.real_domain)
-        return Layout(operator, shape, self.joint, is_stacked, self.likelihood, self.frame)
+        return Setup(operator, shape, self.joint, is_stacked, self.likelihood, self.frame)
 
     def _noise(self, noise_variance: Any, y: Tensor) -> Tensor | None:
         noise = self.noise_variance if noise_variance is None else as_tensor(noise_variance, "noise_variance")
@@ -211,7 +215,7 @@ class Stationary(Borrower):
     def _plan_ahead(self) -> None:
         """Look at the mask now, so that a call need not, and refuse an operator that is too large."""
         if self.operator is not None and self.operator.device != torch.device("meta"):
-            self._layout(self.operator).plans()
+            self._setup(self.operator).plans()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

@@ -22,7 +22,7 @@ _MOST_ROWS = 2048
 _MOST_ENTRIES = 2**24
 
 
-class Plan(NamedTuple):
+class FramePlan(NamedTuple):
     """For the problems under one kind of mask."""
 
     piece: tuple[int, ...]  # The shape that the iteration sees: the signal's, a frame's, or that across the traces.
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
         return Grid(self.piece, period, is_complex)
 
 
-def plan_for_matrix(m: int, shape: tuple[int, ...]) -> Plan:
+def plan_for_matrix(m: int, shape: tuple[int, ...]) -> FramePlan:
     entries = m * math.prod(_long_period(shape))
     if m > _MOST_ROWS or entries > _MOST_ENTRIES:
         raise ValueError(
@@ -44,10 +44,10 @@ def plan_for_matrix(m: int, shape: tuple[int, ...]) -> Plan:
             f"{_MOST_ENTRIES // _OVERSAMPLING[1]:,} entries of the matrix. If the measurements are samples of the "
             "signal, pass ub.operators.Mask(mask) and a likelihood that treats all rows alike: that may have any size."
         )
-    return Plan(shape)
+    return FramePlan(shape)
 
 
-def plans_for_masks(masks: Tensor, frame: int | None, has_likelihood: bool) -> tuple[list[Plan], Tensor]:
+def plans_for_masks(masks: Tensor, frame: int | None, has_likelihood: bool) -> tuple[list[FramePlan], Tensor]:
     """The distinct plans for masks (problems, blocks, *shape), and which of them each problem has."""
     shape = tuple(masks.shape[2:])
     counts = masks.flatten(2).sum(-1).amax(-1)
@@ -71,12 +71,12 @@ def plans_for_masks(masks: Tensor, frame: int | None, has_likelihood: bool) -> t
     return [_plan(kind, shape) for kind in distinct.tolist()], labels
 
 
-def _plan(kind: list[int], shape: tuple[int, ...]) -> Plan:
+def _plan(kind: list[int], shape: tuple[int, ...]) -> FramePlan:
     *piece, has_short_period, is_complete, complete_axis = kind
     if complete_axis:
         across_traces = shape[0] if complete_axis == -1 else shape[1]
-        return Plan((across_traces,), complete_axis=complete_axis)
-    return Plan(tuple(piece), bool(has_short_period), bool(is_complete))
+        return FramePlan((across_traces,), complete_axis=complete_axis)
+    return FramePlan(tuple(piece), bool(has_short_period), bool(is_complete))
 
 
 def _long_period(piece: tuple[int, ...]) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ class Sites(NamedTuple):
     is_exact: Tensor  # Known, and with no noise of its own.
 
 
-class Posterior:
+class GaussianPosterior:
     """Only the factorization is done at once, which is all that a candidate spectrum needs for its `deviance`."""
 
     sites: Sites

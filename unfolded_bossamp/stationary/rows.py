@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..utilities.tensors import abs2
 from .grid import Grid
-from .posterior import Posterior, Sites, cholesky, diagonal_of
+from .posterior import GaussianPosterior, Sites, cholesky, diagonal_of
 
 
 class _Rows(NamedTuple):
@@ -18,14 +18,14 @@ class _Rows(NamedTuple):
     transforms: Tensor  # (..., M, L): of the conjugate rows.
 
 
-def under_matrix(grid: Grid, matrix: Tensor, sites: Sites) -> Callable[[Tensor, Tensor, Sites], Posterior]:
+def under_matrix(grid: Grid, matrix: Tensor, sites: Sites) -> Callable[[Tensor, Tensor, Sites], GaussianPosterior]:
     """What makes the posterior from a spectrum, a white noise and sites that are known where these are."""
     matrix = matrix * sites.is_known.unsqueeze(-1)
     transforms = grid.fft(grid.pad(matrix.conj()))
     return partial(_FromRows, _Rows(grid, matrix, transforms))
 
 
-class _FromRows(Posterior):
+class _FromRows(GaussianPosterior):
     def __init__(self, rows: _Rows, spectrum: Tensor, noise: Tensor, sites: Sites) -> None:
         self.grid = rows.grid
         self.matrix = rows.matrix

@@ -14,10 +14,10 @@ from torch.nn import functional
 from ..messages import Prediction
 from ..utilities.tensors import abs2, count_or
 from .grid import Grid
-from .posterior import Posterior, Sites, cholesky, diagonal_of
+from .posterior import GaussianPosterior, Sites, cholesky, diagonal_of
 
 
-def under_mask(grid: Grid, most_known: int, sites: Sites) -> Callable[[Tensor, Tensor, Sites], Posterior]:
+def under_mask(grid: Grid, most_known: int, sites: Sites) -> Callable[[Tensor, Tensor, Sites], GaussianPosterior]:
     """What makes the posterior from a spectrum, a white noise and sites that are known and exact where these are."""
     is_known = grid.pad(sites.is_known)
     is_open = ~grid.pad(sites.is_exact)
@@ -74,7 +74,7 @@ def _at_lags(kernel: Tensor, lags: Tensor) -> Tensor:
     return entries.view(lags.shape)
 
 
-class _FromSamples(Posterior):
+class _FromSamples(GaussianPosterior):
     """K itself is factorized."""
 
     def __init__(self, places: _Places, spectrum: Tensor, noise: Tensor, sites: Sites) -> None:
@@ -106,7 +106,7 @@ class _FromSamples(Posterior):
         return self.spectrum.mean(-1, keepdim=True) - explained
 
 
-class _FromGaps(Posterior):
+class _FromGaps(GaussianPosterior):
     """A whole period of signal and white noise has the circulant precision P, which costs nothing to find.
 
     The open places are those without an exact measurement, the rest of the period among them. Their posterior

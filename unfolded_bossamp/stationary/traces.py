@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ..solver.batches import map_leaves
-from .data import Data, Findings
+from .data import Findings, Observations
 from .iteration import Iteration
 from .whole import solve_whole
 
 
-def solve_traces(data: Data, shape: tuple[int, ...], axis: int, iteration: Iteration) -> Findings:
+def solve_traces(data: Observations, shape: tuple[int, ...], axis: int, iteration: Iteration) -> Findings:
     """`axis`, -2 or -1, is the complete one. `iteration` is for a signal along the other."""
     slices = shape[axis]
 
@@ -26,7 +26,7 @@ def solve_traces(data: Data, shape: tuple[int, ...], axis: int, iteration: Itera
     y = torch.fft.fft(to_slices(data.y), dim=-2, norm="ortho").flatten(1, 2)
     is_known = to_slices(data.is_known).flatten(1, 2)
     noise = None if data.noise is None else data.noise.expand(-1, -1, slices).flatten(1).unsqueeze(-1)
-    found = solve_whole(Data(y, y, is_known, is_known, noise, data.given), iteration)
+    found = solve_whole(Observations(y, y, is_known, is_known, noise, data.given), iteration)
 
     x = torch.fft.ifft(by_block(found.x), dim=-2, norm="ortho")
     variance = by_block(found.variance).mean(-2, keepdim=True).expand(x.shape)

@@ -8,7 +8,7 @@ from ..operators import Dense, Operator
 from ..solver.driver import Driver, chunk_size
 from ..solver.frame import root_mean_square
 from ..utilities.tensors import abs2
-from .data import Data, Findings, Levels, mean_of_known
+from .data import Findings, Levels, Observations, mean_of_known
 from .iteration import Constants, Iteration
 from .posterior import Sites
 from .readings import as_reading
@@ -29,7 +29,7 @@ class _Identity(Operator):
         return y
 
 
-def solve_whole(data: Data, iteration: Iteration, is_stacked: bool = False) -> Findings:
+def solve_whole(data: Observations, iteration: Iteration, is_stacked: bool = False) -> Findings:
     """`is_stacked` says that the rows are the real and then the imaginary parts of complex ones."""
     size = data.size()
     unit = torch.where(size > 0, size, 1.0)
@@ -60,7 +60,7 @@ def solve_whole(data: Data, iteration: Iteration, is_stacked: bool = False) -> F
     )
 
 
-def _with_unit_rows(data: Data) -> tuple[Operator, Tensor | float]:
+def _with_unit_rows(data: Observations) -> tuple[Operator, Tensor | float]:
     """The operator whose known rows have a mean squared norm of one, and the factor that was taken out of it."""
     if data.matrix is None:
         n = data.y.shape[-1]
@@ -81,7 +81,7 @@ def _importance(size: Tensor, slices: int) -> Tensor:
     return relative.square().reshape(size.shape)
 
 
-def _first_noise(data: Data, iteration: Iteration, unit: Tensor) -> Tensor:
+def _first_noise(data: Observations, iteration: Iteration, unit: Tensor) -> Tensor:
     if data.noise is not None:
         return data.noise / unit / unit
     if iteration.finds_noise and data.matrix is not None:

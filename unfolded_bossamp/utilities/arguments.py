@@ -22,7 +22,9 @@ def check_choices(values: str | Iterable[str], name: str, choices: Collection[st
     """Any number of `choices`, in the order of `choices`. One name may stand alone."""
     if not isinstance(values, Iterable):
         raise TypeError(f"{name} takes names, such as {tuple(choices)}, not {values!r}.")
-    chosen = {check_choice(value, name, choices) for value in ([values] if isinstance(values, str) else values)}
+    if isinstance(values, str):
+        values = [values]
+    chosen = {check_choice(value, name, choices) for value in values}
     return tuple(choice for choice in choices if choice in chosen)
 
 

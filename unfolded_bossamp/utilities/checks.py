@@ -28,7 +28,8 @@ def check_finite(value: Tensor, name: str, advice: str = "Replace them or leave 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(side == 1 or side == full for side, full in pairs)
+    sides_fit = all(side == 1 or side == full for side, full in pairs)
+    return sides_fit and len(shape) <= len(target)
 
 
 def seeded(seed: int) -> torch.Generator:

@@ -14,7 +14,8 @@ def cut_at_zero(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     Each branch sees only arguments of its own range, so that neither sends NaN into the gradient.
     """
-    body, depth = z.clamp(min=-_TAIL), (-z).clamp(min=_TAIL)
+    body = z.clamp(min=-_TAIL)
+    depth = (-z).clamp(min=_TAIL)
     log_ratio = LOG_PEAK - body.square() / 2 - torch.erfc(-body / math.sqrt(2)).log()
     ratio = log_ratio.clamp(min=-60).exp()
     # Laplace: pdf / cdf at -a is a + 1 / (a + 2 / (a + 3 / (a + ...))).

@@ -25,10 +25,19 @@ def as_tensor(value: Any, name: str, *, device: torch.device | None = None) -> T
             raise TypeError(f"{name} must be a tensor, an array or a list of numbers, not {_kind(value)}.")
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries. Fill them or leave them out.")
-        widest = {"f": np.dtype("f8"), "c": np.dtype("c16")}.get(array.dtype.kind, array.dtype)
-        dtype = array.dtype if array.dtype.itemsize <= widest.itemsize else widest
-        value = moved(torch.from_numpy(np.array(array, dtype=dtype.newbyteorder("="), order="C")), device)
-    return value if value.is_floating_point() or value.is_complex() else value.to(torch.get_default_dtype())
+        copy = np.array(array, dtype=_type_for_torch(array.dtype), order="C")
+        value = moved(torch.from_numpy(copy), device)
+    if value.is_floating_point() or value.is_complex():
+        return value
+    return value.to(torch.get_default_dtype())
+
+
+def _type_for_torch(dtype: np.dtype) -> np.dtype:
+    """torch has no long doubles, and takes only the machine's own byte order."""
+    widest = {"f": np.dtype("f8"), "c": np.dtype("c16")}.get(dtype.kind, dtype)
+    if dtype.itemsize > widest.itemsize:
+        return widest
+    return dtype.newbyteorder("=")
 
 
 def _kind(value: Any) -> str:
@@ -58,7 +67,9 @@ def abs2(value: Tensor) -> Tensor:
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """The real part of conj(left) right, entry by entry."""
-    return (left.conj() * right).real if left.is_complex() or right.is_complex() else left * right
+    if left.is_complex() or right.is_complex():
+        return (left.conj() * right).real
+    return left * right
 
 
 def by_parts(real_map: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
@@ -83,13 +94,17 @@ def is_plain(value: Tensor) -> bool:
 
 def count_or(flags: Tensor, otherwise: int) -> int:
     """The most true flags of any vector, where looking is free: on a CPU, outside a trace. It may only save work."""
-    return int(flags.numpy().sum(-1).max(initial=0)) if flags.is_cpu and is_plain(flags) else otherwise
+    if flags.is_cpu and is_plain(flags):
+        return int(flags.numpy().sum(-1).max(initial=0))
+    return otherwise
 
 
 def without_autocast(device: torch.device | None) -> AbstractContextManager[Any]:
     """Half-precision products would keep the iterates from settling, and their sums of L-values overflow."""
     kind = "cpu" if device is None else device.type
-    return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else nullcontext()
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
 
 
 class Module(nn.Module):
@@ -126,7 +141,11 @@ class Module(nn.Module):
 
 def modules_of(module: nn.Module) -> list[nn.Module]:
     """Every solve asks several times, and torch's own walks would take a tenth of a small one."""
-    return [module, *(part for child in module._modules.values() if child is not None for part in modules_of(child))]
+    parts = [module]
+    for child in module._modules.values():
+        if child is not None:
+            parts += modules_of(child)
+    return parts
 
 
 def is_built_in(module: nn.Module) -> bool:

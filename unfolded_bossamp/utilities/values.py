@@ -89,8 +89,10 @@ class Value(Module):
         if start.is_complex() and domain != "location":
             raise TypeError(f"{name} must be real.")
         if start.numel() == 0 or (components and start.ndim == 0):
-            raise ValueError(f"{name} needs one or more values{' in a list' * components}, not {value!r}.")
-        if not (valid := DOMAINS[domain].holds(start)).all():
+            form = " in a list" if components else ""
+            raise ValueError(f"{name} needs one or more values{form}, not {value!r}.")
+        valid = DOMAINS[domain].holds(start)
+        if not valid.all():
             raise ValueError(f"{name} must be {DOMAINS[domain].rule}, not {start[~valid][0].item():g}.")
         if domain == "weights":
             start /= start.sum(-1, keepdim=True)
@@ -168,7 +170,9 @@ class HasValues(Module):
     def active_value(self, name: str, dtype: torch.dtype, start: Tensor | None = None) -> Tensor | None:
         """The named value, or None where it is fixed at a number that changes nothing."""
         value = self.stored_value(name)
-        return None if value.idle and start is None else value.current(dtype, start)
+        if value.idle and start is None:
+            return None
+        return value.current(dtype, start)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("value_names", ()):

@@ -16,7 +16,7 @@ from ...operators import Blocks, Operator
 from ...operators.rows import take_rows
 from ...utilities.checks import seeded
 from ..style import line_style
-from .rivals import Method
+from .rivals import Contestant
 from .scores import true_errors, truth_in
 from .tasks import Task
 
@@ -54,7 +54,7 @@ class Curves:
         return figure
 
 
-def against_snr(methods: list[Method], net: Any, task: Task, tells_noise: bool) -> Curves:
+def against_snr(methods: list[Contestant], net: Any, task: Task, tells_noise: bool) -> Curves:
     """For a task with simulated measurements. With `tells_noise`, the solvers are told each point's noise variance."""
     center = min(_HIGHEST_CENTER_DB, statistics.fmean(task.snr_db or ()))
     matrices = None if task.matrices is None else _without_own_snr(task.matrices)
@@ -67,7 +67,7 @@ def against_snr(methods: list[Method], net: Any, task: Task, tells_noise: bool) 
     return Curves("snr_db", "SNR (dB)", len(truth_in(batches)), rows)
 
 
-def against_measurements(methods: list[Method], net: Any, task: Task) -> Curves:
+def against_measurements(methods: list[Contestant], net: Any, task: Task) -> Curves:
     """The solvers get a random share of the rows, and are not trained anew."""
     whole = _test_sample(net, task)
     rows = []
@@ -83,7 +83,7 @@ def _test_sample(net: Any, task: Task) -> list[Batch]:
     return [batch.to(device_of(net)).recorded(net) for batch in task.test_batches(count)]
 
 
-def _errors(methods: list[Method], batches: list[Batch], point: dict[str, float]) -> list[dict[str, Any]]:
+def _errors(methods: list[Contestant], batches: list[Batch], point: dict[str, float]) -> list[dict[str, Any]]:
     rows = []
     for method in methods:
         estimates = torch.cat([method.estimate(batch).cpu() for batch in batches])

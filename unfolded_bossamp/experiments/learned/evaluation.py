@@ -24,7 +24,7 @@ from ...solver import BOSSAMP, ConvergenceWarning
 from ..records import write_report
 from ..style import line_style
 from .curves import Curves, against_measurements, against_snr
-from .rivals import CONVERGED, PAPER, Method, fixed_solver, methods_for, recover_method
+from .rivals import CONVERGED, PAPER, Contestant, fixed_solver, methods_for, recover_method
 from .runs import RunRecord
 from .scores import MethodScore, score_method, truth_in
 from .settings import Data, Settings
@@ -131,7 +131,7 @@ def _note_noise_variance(score: MethodScore, fixed: Any, batch: Batch) -> None:
     score.row["detail"] = "; ".join(filter(None, [score.row["detail"], note]))
 
 
-def _curves(methods: list[Method], net: Any, task: Task, has_noise_variance: bool) -> dict[str, Curves]:
+def _curves(methods: list[Contestant], net: Any, task: Task, has_noise_variance: bool) -> dict[str, Curves]:
     """By the stem of their files' names. They need signals to be measured against."""
     if task.signals.test.signals is None:
         return {}

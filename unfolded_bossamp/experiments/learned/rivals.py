@@ -47,7 +47,7 @@ _DAMPING_WITH_A_NETWORK = 0.4
 
 
 @dataclass(frozen=True)
-class Method:
+class Contestant:
     """One row. Its functions take a batch that holds its measurements."""
 
     name: str
@@ -76,7 +76,7 @@ def fixed_solver(net: BOSSAMP | BlockLISTA, settings: Settings, task: Task, trai
 
 def methods_for(
     net: BOSSAMP | BlockLISTA, fixed: BOSSAMP | None, settings: Settings, task: Task, trained_here: bool
-) -> list[Method]:
+) -> list[Contestant]:
     """Without the run's own training and validation signals, what must be fitted or chosen is left out."""
     device = device_of(net)
     methods = [_learned(net)]
@@ -89,25 +89,27 @@ def methods_for(
         methods += _before_training(settings, task, device)
 
     paper, detail = paper_solver(net, settings, task, trained_here, _MOST_ITERATIONS)
-    methods.append(Method(PAPER, partial(call, paper.to(device).solve), detail=detail))
+    methods.append(Contestant(PAPER, partial(call, paper.to(device).solve), detail=detail))
     if trained_here and task.has_one_operator and not task.operator.batch_shape:
         methods += _linear(task, device)
     return methods
 
 
-def recover_method(fixed: BOSSAMP, settings: Settings, task: Task, trained_here: bool) -> Method:
+def recover_method(fixed: BOSSAMP, settings: Settings, task: Task, trained_here: bool) -> Contestant:
     """It is told the groups, the basis and the instrument, and no prior."""
     groups = _known_structure(fixed, settings, task) if trained_here else fixed.structure
     options: dict[str, Any] = {"groups": groups, "basis": fixed.basis}
     if fixed.likelihood:
         options["likelihood"] = fixed.likelihood
-    return Method("recover", lambda batch: recover(batch.operator_or(fixed.operator), batch.measurements, **options))
+    return Contestant(
+        "recover", lambda batch: recover(batch.operator_or(fixed.operator), batch.measurements, **options)
+    )
 
 
-def _learned(net: BOSSAMP | BlockLISTA) -> Method:
+def _learned(net: BOSSAMP | BlockLISTA) -> Contestant:
     parameters = sum(parameter.numel() for parameter in net.parameters() if parameter.requires_grad)
     if isinstance(net, BlockLISTA):
-        return Method(
+        return Contestant(
             "BlockLISTA",
             lambda batch: net(batch.measurements),
             len(net.layers),
@@ -118,15 +120,15 @@ def _learned(net: BOSSAMP | BlockLISTA) -> Method:
     return replace(_of_solver("learned", net), parameters=parameters, detail=detail)
 
 
-def _of_solver(name: str, solver: BOSSAMP) -> Method:
+def _of_solver(name: str, solver: BOSSAMP) -> Contestant:
     def iterates(batch: Batch) -> Tensor:
         return call(partial(solver.solve, history=True), batch).history
 
     solve = solver.solve if solver.tol else solver  # Only `solve` counts the iterations.
-    return Method(name, partial(call, solve), solver.max_iter, iterates=iterates)
+    return Contestant(name, partial(call, solve), solver.max_iter, iterates=iterates)
 
 
-def _same_depth(fixed: BOSSAMP) -> Method:
+def _same_depth(fixed: BOSSAMP) -> Contestant:
     detail = ""
     if isinstance(fixed.prior, Context):
         detail = "the fixed rows have the context that was learned before the first step"
@@ -135,13 +137,13 @@ def _same_depth(fixed: BOSSAMP) -> Method:
     return replace(_of_solver("fixed, same depth", fixed), detail=detail)
 
 
-def _converged(solver: BOSSAMP) -> Method:
+def _converged(solver: BOSSAMP) -> Contestant:
     damping = solver.first_layer.describe_value("damping")
     detail = f"{solver.linear}, {solver.schedule}, {damping}, {solver.structure or 'no groups'}"
-    return Method(CONVERGED, partial(call, solver.solve), detail=detail)
+    return Contestant(CONVERGED, partial(call, solver.solve), detail=detail)
 
 
-def _true_prior(fixed: BOSSAMP, task: Task) -> list[Method]:
+def _true_prior(fixed: BOSSAMP, task: Task) -> list[Contestant]:
     """Where the truth is known, and the solver was told something else."""
     signals = task.signals
     if signals.true_prior is None or signals.true_prior is signals.told_prior or fixed.basis is not None:
@@ -150,7 +152,7 @@ def _true_prior(fixed: BOSSAMP, task: Task) -> list[Method]:
     return [_of_solver("true prior, same depth", told_the_truth)]
 
 
-def _before_training(settings: Settings, task: Task, device: torch.device) -> list[Method]:
+def _before_training(settings: Settings, task: Task, device: torch.device) -> list[Contestant]:
     source = str(settings.model.start)
     try:
         start = load_start(source)
@@ -160,18 +162,18 @@ def _before_training(settings: Settings, task: Task, device: torch.device) -> li
     return [_of_solver("start", network_from_start(start, settings.model, task).to(device).eval())]
 
 
-def _linear(task: Task, device: torch.device) -> list[Method]:
+def _linear(task: Task, device: torch.device) -> list[Contestant]:
     if task.is_alone or task.likelihood:
         batches = [batch.recorded(task) for batch in task.training_batches(_LINEAR_FITTED_ON)]
         measurements = torch.cat([batch.measured(task.operator) for batch in batches])
         signals = None if task.is_alone else torch.cat([batch.known for batch in batches])
-        return [Method("linear", linear_estimator(task.operator, Batch(signals, measurements)), depth=1)]
+        return [Contestant("linear", linear_estimator(task.operator, Batch(signals, measurements)), depth=1)]
     if task.snr_db is None:
         return []
     signals = torch.cat([batch.known for batch in task.training_batches(_LINEAR_FITTED_ON)])
     linear = LinearMMSE(task.operator, signals, sum(task.snr_db) / 2).to(device)
     parameters = linear.gain.numel() + linear.mean.numel()
-    return [Method("linear MMSE", lambda batch: linear(batch.measurements), depth=1, parameters=parameters)]
+    return [Contestant("linear MMSE", lambda batch: linear(batch.measurements), depth=1, parameters=parameters)]
 
 
 def _known_structure(fixed: BOSSAMP, settings: Settings, task: Task) -> Structure | None:

@@ -15,7 +15,7 @@ from ...learning.objectives import HiddenRows
 from ...learning.scoring import Scorer
 from ...solver import Result, Status
 from .picture_quality import picture_quality
-from .rivals import Method, estimate_in
+from .rivals import Contestant, estimate_in
 from .tasks import Task
 
 # A method is timed up to so often, until it has taken so long.
@@ -25,13 +25,13 @@ _ENOUGH_TIMING = 1.0  # Seconds.
 
 @dataclass(frozen=True)
 class MethodScore:
-    method: Method
+    method: Contestant
     row: dict[str, Any]  # Of the table.
     estimates: Tensor
     by_layer: list[float]  # The mean NMSE in decibels after each layer, if the method has layers.
 
 
-def score_method(method: Method, net: Any, task: Task, batches: list[Batch]) -> MethodScore:
+def score_method(method: Contestant, net: Any, task: Task, batches: list[Batch]) -> MethodScore:
     """`batches` hold their measurements. The errors are against any signals, and on hidden rows if training was."""
     has_truth = batches[0].signals is not None
     by_layer: list[float] = []
@@ -77,7 +77,7 @@ def true_errors(estimates: Tensor, truth: Tensor) -> dict[str, float]:
     }
 
 
-def _timed(method: Method, batches: list[Batch]) -> tuple[list[Result | Tensor], float]:
+def _timed(method: Contestant, batches: list[Batch]) -> tuple[list[Result | Tensor], float]:
     """The answers, and the median milliseconds for each signal."""
     seconds: list[float] = []
     while len(seconds) < _MOST_TIMINGS and sum(seconds) < _ENOUGH_TIMING:

@@ -47,7 +47,7 @@ class Signals:
     told_prior: Prior | None = None  # What the untrained solver is given.
 
 
-class Split(NamedTuple):
+class SignalSplit(NamedTuple):
     """Indices."""
 
     training: list[int]
@@ -55,19 +55,19 @@ class Split(NamedTuple):
     test: list[int]
 
 
-def split_of(count: int, test_share: float, seed: int, all_for_testing: bool) -> Split:
+def split_of(count: int, test_share: float, seed: int, all_for_testing: bool) -> SignalSplit:
     if not 0 < test_share < 1:
         raise ValueError(f"test_share must be between 0 and 1, not {test_share}.")
     if all_for_testing:
-        return Split([], [], list(range(count)))
+        return SignalSplit([], [], list(range(count)))
     tested = min(_MOST_TEST, count - 2, math.ceil(test_share * count))
     validated = min(MOST_VALIDATION, math.ceil(_VALIDATION_SHARE * (count - tested)))
     order = np.random.default_rng(seed).permutation(count)
     test, validation, training = np.split(order, [tested, tested + validated])
-    return Split(sorted(training), sorted(validation), sorted(test))
+    return SignalSplit(sorted(training), sorted(validation), sorted(test))
 
 
-def patches_of(pictures: list[Any], shape: tuple[int, ...], split: Split, seed: int) -> Signals:
+def patches_of(pictures: list[Any], shape: tuple[int, ...], split: SignalSplit, seed: int) -> Signals:
     """Patches overlap, so it is the pictures that are split. A set without any takes the test pictures."""
 
     def drawing_from(indices: list[int]) -> Patches:

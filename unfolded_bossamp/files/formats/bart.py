@@ -21,7 +21,8 @@ def is_bart(path: Path) -> bool:
 
 def bart_variables(path: Path, request: Request) -> Variables:
     """The one array, without the axes of length 1 that fill up its shape."""
-    numbers, header = _partner(path, ".cfl"), _partner(path, ".hdr")
+    numbers = _partner(path, ".cfl")
+    header = _partner(path, ".hdr")
     if not header.is_file():
         raise Unreadable(f"{path} needs its header beside it: the .hdr file of the same name. Unpack both.")
     shape = _shape(header)

@@ -35,8 +35,7 @@ def workbook_variables(path: Path, request: Request) -> Variables:
     variables: Variables = {}
     errors = []
     for title, rows in tables.items():
-        has_data = any(request.labels or is_number(cell) for row in rows for cell in row.cells)
-        if not has_data:
+        if not _has_data(rows, request):
             continue
         try:
             variables[title] = _sheet_variable(path, title, rows, replace(request, name=columns))
@@ -56,6 +55,12 @@ def workbook_variables(path: Path, request: Request) -> Variables:
         f"{path} has no sheet {request.name!r}, and {len(variables)} sheets with such columns. Its sheets are "
         f"{listed(list(tables), 20)}. Pick one, as in {example}"
     )
+
+
+def _has_data(rows: list[Row], request: Request) -> bool:
+    if request.labels:
+        return bool(rows)
+    return any(any(map(is_number, row.cells)) for row in rows)
 
 
 def _read_sheets(path: Path, request: Request) -> tuple[dict[str, list[Row]], str | None]:

@@ -15,7 +15,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_STRAY_BYTES_AS_CP1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "ignore") or chr(n) for n in range(128, 256)}
+_ESCAPED_BYTES = 0xDC00  # "surrogateescape" puts a byte that is no UTF-8 at this code point plus its value.
+_STRAY_BYTES_AS_CP1252 = {
+    _ESCAPED_BYTES + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _CONTROL_CHARACTER = re.compile("[\x01-\x08\x0e-\x1f]")
 _SAMPLE_BYTES, _SAMPLE_CHARACTERS = 4000, 10_000
 TEXT_GROWTH = 10  # Bytes in memory for each byte of text.

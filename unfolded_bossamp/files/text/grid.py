@@ -10,14 +10,14 @@ from ..variables import Request
 from .cells import LONGEST_QUOTE, Row, bad_cell, commonest
 from .columns import pick_columns, text_columns
 from .headings import count_footers, count_headings, count_settings
-from .numbers import is_number, to_numbers
+from .numbers import Number, is_number, to_numbers
 from .words import is_missing, is_name
 
 _HEADER_ROWS = 3  # Names, units and a remark.
 _WIDE = 10  # A row of more cells takes less memory as an array than as a list.
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """Columns count from `left`, the first one that holds anything."""
 
     where: str  # The file, for messages.
@@ -45,7 +45,9 @@ class _Sections(NamedTuple):
     below: list[Row]
 
 
-def make_grid(where: str, rows: list[Row], decimal: str, request: Request, comment: Callable[[int], list[str]]) -> Grid:
+def make_grid(
+    where: str, rows: list[Row], decimal: str, request: Request, comment: Callable[[int], list[str]]
+) -> CellGrid:
     """`comment` gives the cells of a comment on a line, which is where NumPy puts a header."""
     if not rows:
         raise Unreadable(f"{where} holds no data.")
@@ -75,10 +77,10 @@ def make_grid(where: str, rows: list[Row], decimal: str, request: Request, comme
         columns = sorted(set(range(width)).difference(text, spacers)) or list(range(width))
     values, bad = _parse(body, columns, width, decimal, request.missing)
     set_aside = [row for row in above if row not in name_rows[:1]]
-    return Grid(where, body, left, heading, names, has_header, columns, text, values, bad, set_aside, below)
+    return CellGrid(where, body, left, heading, names, has_header, columns, text, values, bad, set_aside, below)
 
 
-def first_error(grid: Grid, first_row: int, kept: Sequence[int], whole_rows: bool) -> Unreadable | None:
+def first_error(grid: CellGrid, first_row: int, kept: Sequence[int], whole_rows: bool) -> Unreadable | None:
     """What is wrong with the `kept` ones of the parsed columns, from `first_row` on.
 
     With `whole_rows`, a row of another length is blamed even if its kept cells are numbers.
@@ -102,7 +104,7 @@ def first_error(grid: Grid, first_row: int, kept: Sequence[int], whole_rows: boo
     return bad_cell(grid.where, body[place], grid.columns[kept[column]])
 
 
-def _bad_cell_with_advice(grid: Grid, row: Row, column: int, width: int) -> Unreadable:
+def _bad_cell_with_advice(grid: CellGrid, row: Row, column: int, width: int) -> Unreadable:
     advice = ""
     if row is grid.body[0] and not grid.has_header:
         advice += " If this row is a header, add --header true."
@@ -191,10 +193,15 @@ def _parse(
         is_complete = takes_all and len(row.cells) == width
         cells = row.cells if is_complete else [row.cell(column) for column in columns]
         numbers = to_numbers(cells, decimal)
-        not_numbers = [n for n, number in enumerate(numbers) if number is None] if None in numbers else []
-        for n in not_numbers:
+        for n in _places_of_none(numbers):
             is_gap = missing and columns[n] < len(row.cells) and is_missing(cells[n])
             bad[place, n] = not is_gap
             numbers[n] = np.nan
         values.append(np.array(numbers) if width > _WIDE else numbers)
     return np.array(values), bad
+
+
+def _places_of_none(numbers: list[Number | None]) -> list[int]:
+    if None not in numbers:  # The usual case, for which this is far quicker.
+        return []
+    return [n for n, number in enumerate(numbers) if number is None]

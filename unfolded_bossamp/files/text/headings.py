@@ -36,7 +36,8 @@ def count_settings(rows: Sequence[Row]) -> int:
         return keyed - header_rows
 
     # No header follows them. They must not be rows of data with a typing error.
-    last, below = rows[keyed - 1], rows[keyed]
+    last = rows[keyed - 1]
+    below = rows[keyed]
     if _has_gap(last, below) or re.search(r"[:=]", last.cells[0]):
         return keyed
     keys = {row.cells[0] for row in rows[:keyed] if not _is_words(row)}
@@ -77,7 +78,8 @@ def count_footers(rows: Sequence[Row]) -> int:
 def _count_settings_above_named_rows(rows: Sequence[Row]) -> int:
     """The data's rows start with names too, so only an empty line above a wider header tells them apart."""
     for count in range(1, len(rows) // 2):
-        above, row = rows[count - 1], rows[count]
+        above = rows[count - 1]
+        row = rows[count]
         spans_the_table = row.extent == rows[-1].extent > above.extent
         if _has_gap(above, row) and _is_words(row) and spans_the_table:
             return count

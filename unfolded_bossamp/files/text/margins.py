@@ -56,7 +56,7 @@ def index_certainty(header: list[str] | None, body: Sequence[Row], flag: bool | 
 
 def _is_generated_header(first: list[str], below: Sequence[Row]) -> bool:
     """As pandas and R write one above an index."""
-    corner, names = first[0], first[1:]
+    corner, *names = first
     index = [row.cells[0] for row in below]
     are_numbered = _are_column_numbers(names)
     if not corner and names:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..axes import Certainty, Evidence, find_axes
+from ..axes import AxisEvidence, Certainty, find_axes
 from ..notes import counted, listed, plural
 from ..variables import Request
 from .columns import complex_pairs, polar_pair
-from .grid import Grid, first_error
+from .grid import CellGrid, first_error
 from .headings import count_leading
 from .margins import header_certainty, index_certainty
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     values: np.ndarray
     # How far-fetched it is. A reading serves only if none with a lower penalty has a usable shape, and two that differ
     # but have the same penalty are an ambiguity.
@@ -49,7 +49,7 @@ _CHOICES = {
 _INNER_GAPS_PENALTY, _OUTER_GAPS_PENALTY = 1, 2
 
 
-def readings_of(grid: Grid, request: Request) -> Iterator[Reading]:
+def readings_of(grid: CellGrid, request: Request) -> Iterator[Interpretation]:
     """One for each choice that the file allows. A bad cell is an error, unless the reading was only a fallback."""
     first_row = _header_evidence(grid, request)
     whole_rows = request.name is None and not grid.text
@@ -76,10 +76,10 @@ def readings_of(grid: Grid, request: Request) -> Iterator[Reading]:
             if request.missing:
                 forms += _forms_with_gaps(grid, int(header), forms, request)
             for form in forms:
-                yield Reading(form.values, penalty + form.penalty, header, labels, form.origin, aside, doubts)
+                yield Interpretation(form.values, penalty + form.penalty, header, labels, form.origin, aside, doubts)
 
 
-def _header_evidence(grid: Grid, request: Request) -> Evidence:
+def _header_evidence(grid: CellGrid, request: Request) -> AxisEvidence:
     flag = request.options.header
     certainty = Certainty.NO if grid.has_header else header_certainty(grid.body, flag)
     is_open = not grid.has_header and flag is None and certainty is not Certainty.YES
@@ -87,7 +87,7 @@ def _header_evidence(grid: Grid, request: Request) -> Evidence:
     return _combined(certainty, as_axis, "it is a header")
 
 
-def _first_row_as_axis(grid: Grid, request: Request) -> Evidence | None:
+def _first_row_as_axis(grid: CellGrid, request: Request) -> AxisEvidence | None:
     """The stronger evidence of the row with and without its corner, which may be no part of it."""
     corner_is_word = grid.bad[0, 0]
     name = grid.body[0].cells[0] if corner_is_word or 0 in grid.text else ""
@@ -102,7 +102,7 @@ def _first_row_as_axis(grid: Grid, request: Request) -> Evidence | None:
     return max(found, key=lambda one: (one.certainty >= Certainty.EITHER, one.warn_if_kept), default=None)
 
 
-def _column_evidence(grid: Grid, header: bool, request: Request) -> dict[int, Evidence]:
+def _column_evidence(grid: CellGrid, header: bool, request: Request) -> dict[int, AxisEvidence]:
     """By the place among the parsed columns."""
     flag = request.options.index_column
     first_row = int(header)
@@ -120,17 +120,17 @@ def _column_evidence(grid: Grid, header: bool, request: Request) -> dict[int, Ev
     return found
 
 
-def _combined(by_spelling: Certainty, by_values: Evidence | None, reason: str) -> Evidence:
+def _combined(by_spelling: Certainty, by_values: AxisEvidence | None, reason: str) -> AxisEvidence:
     """What the spelling says, unless it leaves open what the values settle."""
     if by_values is not None:
         if by_spelling is Certainty.NO:
             return by_values
         if by_spelling is Certainty.EITHER and by_values.certainty >= Certainty.EITHER:
             return by_values
-    return Evidence(by_spelling, reason, warn_if_kept=False)
+    return AxisEvidence(by_spelling, reason, warn_if_kept=False)
 
 
-def _column_choices(evidence: dict[int, Evidence]) -> list[tuple[set[int], int]]:
+def _column_choices(evidence: dict[int, AxisEvidence]) -> list[tuple[set[int], int]]:
     """The sets of columns to drop, and their penalties: the likeliest, and each degree of doubt taken the other way."""
     likeliest = set()
     alternatives: dict[_Choice, set[int]] = {}
@@ -146,7 +146,7 @@ def _column_choices(evidence: dict[int, Evidence]) -> list[tuple[set[int], int]]
     return choices
 
 
-def _real_and_complex_forms(grid: Grid, first_row: int, kept: list[int], labels: list[str]) -> list[_Form]:
+def _real_and_complex_forms(grid: CellGrid, first_row: int, kept: list[int], labels: list[str]) -> list[_Form]:
     """The values as they are; and as complex numbers, if the columns are named as their parts."""
     values = grid.values[first_row:]
     if len(kept) < len(grid.columns):
@@ -163,7 +163,7 @@ def _real_and_complex_forms(grid: Grid, first_row: int, kept: list[int], labels:
     return [_Form(values, 1, origin), _Form(joined, 0, f"columns {listed(sums)}")]
 
 
-def _forms_with_gaps(grid: Grid, first_row: int, forms: list[_Form], request: Request) -> list[_Form]:
+def _forms_with_gaps(grid: CellGrid, first_row: int, forms: list[_Form], request: Request) -> list[_Form]:
     """With empty lines as rows of NaN, where that gives a usable shape."""
     lines = np.array([row.line for row in grid.body[first_row:]])
     spread_forms = []
@@ -177,12 +177,12 @@ def _forms_with_gaps(grid: Grid, first_row: int, forms: list[_Form], request: Re
     return spread_forms
 
 
-def _line_spans(grid: Grid, lines: np.ndarray) -> Iterator[tuple[range, int]]:
+def _line_spans(grid: CellGrid, lines: np.ndarray) -> Iterator[tuple[range, int]]:
     """The lines that the table covers, and the penalty, for each way to count empty lines as rows.
 
     Those around a single column count all together, since a part of them would leave open where it starts.
     """
-    first, last = int(lines[0]), int(lines[-1])
+    first, last = lines[[0, -1]].tolist()
     if last - first >= len(lines):
         yield range(first, last + 1), _INNER_GAPS_PENALTY
     if len(grid.names) > 1:
@@ -194,7 +194,7 @@ def _line_spans(grid: Grid, lines: np.ndarray) -> Iterator[tuple[range, int]]:
 
 
 def _remarks(
-    grid: Grid, header: bool, first_row: Evidence, evidence: dict[int, Evidence], dropped: set[int]
+    grid: CellGrid, header: bool, first_row: AxisEvidence, evidence: dict[int, AxisEvidence], dropped: set[int]
 ) -> tuple[list[str], list[str]]:
     """What is set aside, and what is kept although it looks like an axis."""
     aside = []

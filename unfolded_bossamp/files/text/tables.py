@@ -12,16 +12,16 @@ from ..notes import caution, counted, listed, tell_aside
 from ..variables import Request, Variable, Variables
 from .cells import Row, Text, read_text, split
 from .dialects import Dialect, commas_are_decimal, header_has_commas, likely_dialects
-from .grid import Grid, make_grid
+from .grid import CellGrid, make_grid
 from .labels import label_rows, labels_variable
 from .options import DELIMITERS, NO_DELIMITER
-from .readings import Reading, readings_of
+from .readings import Interpretation, readings_of
 
 _LONGEST_COMMENT = 10_000  # Characters that are searched for the columns' names.
 
 
 class Candidate(NamedTuple):
-    reading: Reading
+    reading: Interpretation
     dialect: Dialect
     has_names: bool  # A header without commas lies right above the numbers, with a name for each column.
     has_text_inside: bool  # A column after the first holds words.
@@ -71,7 +71,7 @@ def _candidates_in_all_dialects(path: Path, text: Text, request: Request) -> lis
     return candidates
 
 
-def _candidates(grid: Grid, dialect: Dialect, request: Request) -> list[Candidate]:
+def _candidates(grid: CellGrid, dialect: Dialect, request: Request) -> list[Candidate]:
     has_names = grid.has_header and "," not in "".join(grid.heading or ())
     has_text_inside = any(column > 0 for column in grid.text)
     return [Candidate(reading, dialect, has_names, has_text_inside) for reading in readings_of(grid, request)]

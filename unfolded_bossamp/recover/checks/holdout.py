@@ -24,9 +24,8 @@ def hold_out(answer: Answer, given: InverseProblem) -> Evidence:
 
     # Near the fewest measurements that will do, a tenth of them decides. So an answer that is sure of itself but
     # fails gets a second check, which holds out fewer.
-    is_sure = (
-        judge(answer, given, evidence._replace(error=0 * evidence.error, drift=0 * evidence.drift)).doubt == Doubt.NONE
-    )
+    flawless = evidence._replace(error=0 * evidence.error, drift=0 * evidence.drift)
+    is_sure = judge(answer, given, flawless).doubt == Doubt.NONE
     deserves_another = is_sure & (judge(answer, given, evidence).doubt != Doubt.NONE)
     if not deserves_another.any():
         return evidence

@@ -116,7 +116,8 @@ def _symmetry(operator: Operator, y: Tensor) -> str | None:
 
 def _instrument(y: Tensor, residual: Tensor) -> str | None:
     is_measured = y.any(-1)
-    y, residual = y[is_measured], residual[is_measured]
+    y = y[is_measured]
+    residual = residual[is_measured]
     count = y.shape[-1]
     levels = int((y.sort().values.diff() != 0).sum(-1).max()) + 1
     if levels <= count / 5:

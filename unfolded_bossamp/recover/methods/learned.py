@@ -243,7 +243,9 @@ def _common_axes(problem: InverseProblem) -> Any:
     if problem.likelihood is not None or not is_one_for_all_blocks(problem.operator):
         return False
     pooled = end_to_end(problem.y)
-    return principal_axes(pooled) if are_correlated(pooled) and not sparse.are_unlike(pooled) else False
+    if are_correlated(pooled) and not sparse.are_unlike(pooled):
+        return principal_axes(pooled)
+    return False
 
 
 def _answer(problem: InverseProblem, settings: SolverSettings, note: str) -> Answer:

@@ -48,7 +48,8 @@ def uses(options: Options) -> set[str]:
 
 
 def solve(problem: InverseProblem, options: Options) -> Answer:
-    if (answer := _solved_in_single_precision(problem, options)) is not None:
+    answer = _solved_in_single_precision(problem, options)
+    if answer is not None:
         return answer
     if problem.origin.is_borrowed:  # The user's solver outlives the call, and must not follow the caller's array.
         problem = problem._replace(operator=Dense(problem.operator.to_dense().clone()))
@@ -57,10 +58,13 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
     settings = settings_for(problem, options)
     answer = _solved(problem, options, settings, _plan(problem, options, settings))
     # Where the signal is only compressible, as in a named basis, a shared support is but a rough guess.
-    if options.joint and settings.bands is not None and (unlike := are_unlike(problem.y)).any():
-        apart = solve(problem._replace(axes=1), dataclasses.replace(options, joint=False))
-        return _together_or_apart(answer, apart, unlike)
-    return answer
+    if not options.joint or settings.bands is None:
+        return answer
+    unlike = are_unlike(problem.y)
+    if not unlike.any():
+        return answer
+    apart = solve(problem._replace(axes=1), dataclasses.replace(options, joint=False))
+    return _together_or_apart(answer, apart, unlike)
 
 
 def solve_tuned(problem: InverseProblem, options: Options) -> Answer:
@@ -181,7 +185,9 @@ def _suits_sbl(problem: InverseProblem, options: Options, settings: SolverSettin
     """Whether SBL would use all that is known."""
     if options.prior is not None or options.nonnegative or settings.bands is not None or problem.likelihood:
         return False
-    return Sharing.is_possible(options.groups) and (not options.joint or is_one_for_all_blocks(problem.operator))
+    if options.joint and not is_one_for_all_blocks(problem.operator):
+        return False
+    return Sharing.is_possible(options.groups)
 
 
 def _solved(problem: InverseProblem, options: Options, settings: SolverSettings, plan: Plan) -> Answer:
@@ -207,8 +213,12 @@ def _solved(problem: InverseProblem, options: Options, settings: SolverSettings,
 def _misfit_is_evidence(problem: InverseProblem, assignment: Assignment) -> bool:
     if problem.likelihood is not None:
         return False
-    solver = assignment.attempts[0].solver
-    return problem.is_tall or (assignment.choice is None and solver.linear == "amp" and solver.tol > 0)
+    if problem.is_tall:
+        return True
+    if assignment.choice is not None:
+        return False
+    solver = assignment.main.solver
+    return solver.linear == "amp" and solver.tol > 0
 
 
 def _again(assignment: Assignment, has_tail: bool, problem: InverseProblem) -> Result:
@@ -249,16 +259,15 @@ def _remarks(result: Result, problem: InverseProblem, settings: SolverSettings) 
     if isinstance(settings.prior, Denoiser) or not problem.y.any():
         return ()
     notes = []
-    if settings.basis is None and (unseen := int((column_energy(problem.operator, result.variance.dtype) == 0).sum())):
-        notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
-    if (
-        settings.decorrelate
-        and is_one_for_all_blocks(problem.operator)
-        and (rotated := are_correlated(problem.y)).any()
-    ):
-        notes.append(
-            f"The blocks of {int(rotated.sum())} of {rotated.numel()} problems correlate, and were rotated apart."
-        )
+    if settings.basis is None:
+        unseen = int((column_energy(problem.operator, result.variance.dtype) == 0).sum())
+        if unseen:
+            notes.append(f"{unseen} columns are zero, so nothing was measured of their entries.")
+    if settings.decorrelate and is_one_for_all_blocks(problem.operator):
+        rotated = are_correlated(problem.y)
+        if rotated.any():
+            share = f"{int(rotated.sum())} of {rotated.numel()}"
+            notes.append(f"The blocks of {share} problems correlate, and were rotated apart.")
     if len(problem.grid) > 1 and isinstance(settings.basis, Basis):
         notes.append('For a photograph or a scan, prior="picture" does far better than a basis.')
     estimate = f"Estimated {float(result.support_probability.mean()):.1%} of the unknowns nonzero."

@@ -11,18 +11,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import metrics
-from ...files.atomic import check_folder
-from ...files.writing import write_table
-from ...likelihoods import Clipped
-from ...operators import Mask, SubsampledDCT
-from ...priors import SparseGaussian
-from ...recover import recover
-from ...solver import BOSSAMP
-from ...solver.shipped import pretrained
-from ...structures import Groups, Joint, OverlappingGroups, Structure
-from ...utilities.checks import seeded
-from ..problems import gaussian_matrix, group_sparse_signals, simulated_coils, smooth_picture, tones, with_noise
+from unfolded_bossamp import metrics
+from unfolded_bossamp.experiments.problems import gaussian_matrix, group_sparse_signals, with_noise
+from unfolded_bossamp.files.atomic import check_folder
+from unfolded_bossamp.files.writing import write_table
+from unfolded_bossamp.likelihoods import Clipped
+from unfolded_bossamp.operators import Mask, SubsampledDCT
+from unfolded_bossamp.priors import SparseGaussian
+from unfolded_bossamp.recover import recover
+from unfolded_bossamp.solver import BOSSAMP
+from unfolded_bossamp.solver.shipped import pretrained
+from unfolded_bossamp.structures import Groups, Joint, OverlappingGroups, Structure
+from unfolded_bossamp.utilities.checks import seeded
+
+from .synthetic import simulated_coils, smooth_picture, tones
 
 Problem = tuple[Callable[[], Tensor], Tensor]
 _PRIOR = SparseGaussian(0.16)

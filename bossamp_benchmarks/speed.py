@@ -13,10 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import metrics
-from ...files.atomic import check_folder
-from ...files.writing import write_table
-from .cases import Case, PaperProblem
+from unfolded_bossamp import metrics
+from unfolded_bossamp.files.atomic import check_folder
+from unfolded_bossamp.files.writing import write_table
+
+from .cases import PaperProblem, TimedCase
 from .parts import other_parts
 from .peers import peer_cases
 from .solvers import solver_cases
@@ -24,7 +25,7 @@ from .solvers import solver_cases
 
 @dataclass
 class _Timing:
-    case: Case
+    case: TimedCase
     estimate: Any
     seconds: dict[int, float] = field(default_factory=dict)  # For one signal, by the number of the round.
 
@@ -56,7 +57,7 @@ def _equal_threads() -> AbstractContextManager[Any]:
     return importlib.import_module("threadpoolctl").threadpool_limits(torch.get_num_threads())
 
 
-def _time_in_turn(cases: list[Case], rounds: int, device: str) -> list[_Timing]:
+def _time_in_turn(cases: list[TimedCase], rounds: int, device: str) -> list[_Timing]:
     timings = [_Timing(case, case.solve()) for case in cases]  # This is also the warm-up.
     for turn in range(rounds):
         for timing in timings:
@@ -65,7 +66,7 @@ def _time_in_turn(cases: list[Case], rounds: int, device: str) -> list[_Timing]:
     return timings
 
 
-def _seconds_a_signal(case: Case, device: str) -> float:
+def _seconds_a_signal(case: TimedCase, device: str) -> float:
     began = time.perf_counter()
     case.solve()
     torch.zeros(1, device=device).cpu()  # Waits for the device.

@@ -10,17 +10,17 @@ from ..likelihoods import Likelihood
 from ..operators import Dense, Mask, Operator
 from ..operators.composed import stack_parts
 from ..solver.batches import concatenate, map_leaves, select
-from .data import Data, Findings
+from .data import Findings, Observations
 from .frames import solve_in_frames
 from .iteration import Iteration
-from .plans import Plan, plan_for_matrix, plans_for_masks
+from .plans import FramePlan, plan_for_matrix, plans_for_masks
 from .readings import are_exact, typical_values
 from .traces import solve_traces
 from .whole import solve_whole
 
 
 @dataclass(frozen=True)
-class Layout:
+class Setup:
     """Everything about a call but its measurements."""
 
     operator: Operator
@@ -37,7 +37,7 @@ class Layout:
             return False
         return self.likelihood is None or _treats_rows_alike(self.likelihood, self.operator.shape[0])
 
-    def plans(self) -> tuple[list[Plan], Tensor]:
+    def plans(self) -> tuple[list[FramePlan], Tensor]:
         """The distinct plans and, on the CPU, which of them each problem of the operator's batch has."""
         if self.takes_samples:
             key = ("stationary", self.shape, self.joint, self.frame, self.likelihood is None)
@@ -72,7 +72,7 @@ class Layout:
         order = torch.cat(groups).argsort()
         return map_leaves(lambda values: values[order], concatenate(parts))
 
-    def _solve_by(self, plan: Plan, data: Data) -> Findings:
+    def _solve_by(self, plan: FramePlan, data: Observations) -> Findings:
         is_complex = data.y.is_complex()
         has_noise = self.likelihood is None or self.likelihood.needs_noise
         finds_noise = has_noise and data.noise is None
@@ -94,16 +94,16 @@ class Layout:
         # Frames that are skipped keep their noise, and so must the others.
         return solve_in_frames(data, self.shape, replace(iteration, finds_noise=denoises))
 
-    def _measured(self, y: Tensor, noise: Tensor | None, given: dict[str, Tensor]) -> Data:
+    def _measured(self, y: Tensor, noise: Tensor | None, given: dict[str, Tensor]) -> Observations:
         if self.likelihood is None:
             everywhere = torch.ones_like(y, dtype=torch.bool)
-            return Data(y, y, everywhere, everywhere, noise, given)
+            return Observations(y, y, everywhere, everywhere, noise, given)
         is_known = ~y.isnan()
         typical = typical_values(self.likelihood, y, is_known)
         y = torch.where(is_known, y, 0.0)
-        return Data(y, typical, is_known, is_known & are_exact(self.likelihood, y, typical), noise, given)
+        return Observations(y, typical, is_known, is_known & are_exact(self.likelihood, y, typical), noise, given)
 
-    def _on_grid(self, data: Data) -> Data:
+    def _on_grid(self, data: Observations) -> Observations:
         def placed(values: Tensor) -> Tensor:
             if self.joint:
                 return self.operator.adjoint(values)
@@ -116,7 +116,7 @@ class Layout:
             is_exact=placed(data.is_exact.float()) > 0,
         )
 
-    def _with_matrix(self, data: Data) -> Data:
+    def _with_matrix(self, data: Observations) -> Observations:
         matrix = self.operator.to_dense(data.y.dtype).to(data.y.device)
         if not self.joint:
             matrix = matrix.unsqueeze(-3)
@@ -138,7 +138,7 @@ class Layout:
             matrix=Dense(matrix.to(data.y.dtype)),
         )
 
-    def _plans_for_masks(self) -> tuple[list[Plan], Tensor]:
+    def _plans_for_masks(self) -> tuple[list[FramePlan], Tensor]:
         batch = self.operator.batch_shape
         problems = batch[:-1] if self.joint else batch
         masks = self.operator.get_buffer("mask").cpu().reshape(math.prod(problems), -1, *self.shape)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ... import metrics
-from ...priors import SparseGaussian
-from ...utilities.checks import seeded
-from ..problems import gaussian_matrix, group_sparse_signals, with_noise
+from unfolded_bossamp import metrics
+from unfolded_bossamp.experiments.problems import gaussian_matrix, group_sparse_signals, with_noise
+from unfolded_bossamp.priors import SparseGaussian
+from unfolded_bossamp.utilities.checks import seeded
 
 GROUP_SIZE = 5
 DENSITY = 0.16
@@ -19,7 +19,7 @@ _SNR_DB = 25
 _TUNING_SIGNALS = 4
 
 
-class Case(NamedTuple):
+class TimedCase(NamedTuple):
     problem: str
     method: str
     solve: Callable[[], Any]  # It returns estimates of the paper's signals, or None.

@@ -7,18 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...baselines import AMP, HGAMP, GroupLasso
-from ...priors import SparseGaussian
-from ...recover import recover
-from ...solver import BOSSAMP
-from ...structures import Groups
-from .cases import DENSITY, GROUP_SIZE, Case, PaperProblem
+from unfolded_bossamp.baselines import AMP, HGAMP, GroupLasso
+from unfolded_bossamp.priors import SparseGaussian
+from unfolded_bossamp.recover import recover
+from unfolded_bossamp.solver import BOSSAMP
+from unfolded_bossamp.structures import Groups
+
+from .cases import DENSITY, GROUP_SIZE, PaperProblem, TimedCase
 
 _SINGLE_SIGNALS = 16
 _SINGLE_SIGNALS_FOR_RECOVER = 4
 
 
-def solver_cases(problem: PaperProblem, compiled: bool) -> list[Case]:
+def solver_cases(problem: PaperProblem, compiled: bool) -> list[TimedCase]:
     new_solver = partial(BOSSAMP, problem.A, SparseGaussian(DENSITY), Groups(size=GROUP_SIZE))
     solvers = {"BOSSAMP": new_solver()}
     if compiled:
@@ -28,7 +29,7 @@ def solver_cases(problem: PaperProblem, compiled: bool) -> list[Case]:
     return [*_one_at_a_time(problem, solvers, iterations), *_in_a_batch(problem, solvers, iterations)]
 
 
-def _one_at_a_time(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: Tensor) -> list[Case]:
+def _one_at_a_time(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: Tensor) -> list[TimedCase]:
     y = problem.y[:_SINGLE_SIGNALS]
 
     def floor() -> None:
@@ -45,14 +46,14 @@ def _one_at_a_time(problem: PaperProblem, solvers: dict[str, BOSSAMP], iteration
     def recover_each() -> np.ndarray:
         return np.stack([recover(matrix, vector, groups=GROUP_SIZE).x for vector in vectors])
 
-    cases = [Case("one", "floor", floor, len(y))]
+    cases = [TimedCase("one", "floor", floor, len(y))]
     for name, solver in solvers.items():
-        cases.append(Case("one", name, partial(solve_each, solver), len(y), against="floor"))
-    cases.append(Case("one", "recover", recover_each, len(vectors), against="floor"))
+        cases.append(TimedCase("one", name, partial(solve_each, solver), len(y), against="floor"))
+    cases.append(TimedCase("one", "recover", recover_each, len(vectors), against="floor"))
     return cases
 
 
-def _in_a_batch(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: Tensor) -> list[Case]:
+def _in_a_batch(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: Tensor) -> list[TimedCase]:
     A, y = problem.A, problem.y
     batch = len(y)
 
@@ -61,16 +62,16 @@ def _in_a_batch(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: 
         _products(A, y, whole_batches)
         _products(A, y[:rest], 1)
 
-    cases = [Case("batch", "floor", partial(products, int(iterations.sum())), batch)]
+    cases = [TimedCase("batch", "floor", partial(products, int(iterations.sum())), batch)]
     for name, solver in solvers.items():
-        cases.append(Case("batch", name, partial(solver, y), batch, against="floor"))
+        cases.append(TimedCase("batch", name, partial(solver, y), batch, against="floor"))
     for name, baseline in _baselines(problem).items():
-        cases.append(Case("batch", name, partial(baseline, y), batch, against="floor", every=5))
-    cases.append(Case("batch", "recover", lambda: recover(A, y, groups=GROUP_SIZE).x, batch, against="floor"))
+        cases.append(TimedCase("batch", name, partial(baseline, y), batch, against="floor", every=5))
+    cases.append(TimedCase("batch", "recover", lambda: recover(A, y, groups=GROUP_SIZE).x, batch, against="floor"))
 
     # It stops sooner than the paper's solver, so its own products are less than the floor.
     own_iterations = int(recover(A, y, groups=GROUP_SIZE).iterations.sum())
-    cases.append(Case("batch", "recover's products", partial(products, own_iterations), batch, against="recover"))
+    cases.append(TimedCase("batch", "recover's products", partial(products, own_iterations), batch, against="recover"))
     return cases
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .cases import GROUP_SIZE, PENALTIES, Case, PaperProblem
+from .cases import GROUP_SIZE, PENALTIES, PaperProblem, TimedCase
 
 _SINGLE_SIGNALS = 4
 _BATCH_SIGNALS = 8
@@ -31,13 +31,13 @@ PEERS = (
 )
 
 
-def peer_cases(problem: PaperProblem) -> list[Case]:
+def peer_cases(problem: PaperProblem) -> list[TimedCase]:
     """Of those that are installed."""
     installed = [peer for peer in PEERS if importlib.util.find_spec(peer.name)]
     return [case for peer in installed for case in _cases_of(peer, problem)]
 
 
-def _cases_of(peer: Peer, problem: PaperProblem) -> list[Case]:
+def _cases_of(peer: Peer, problem: PaperProblem) -> list[TimedCase]:
     def as_array(values: Tensor) -> np.ndarray:
         return values.numpy(force=True).astype(peer.dtype)
 
@@ -49,9 +49,9 @@ def _cases_of(peer: Peer, problem: PaperProblem) -> list[Case]:
         best_share = problem.best_penalty(lambda y, share: solve(as_array(y), share))
     cross_validated = partial(_cross_validated, peer, A, batch[0])
     return [
-        Case("one", peer.name, partial(solve, singles, best_share), len(singles), against="recover", every=2),
-        Case("batch", peer.name, partial(solve, batch, best_share), len(batch), against="BOSSAMP", every=5),
-        Case("batch", f"{peer.name} cross-validated", cross_validated, 1, against="recover", every=10),
+        TimedCase("one", peer.name, partial(solve, singles, best_share), len(singles), against="recover", every=2),
+        TimedCase("batch", peer.name, partial(solve, batch, best_share), len(batch), against="BOSSAMP", every=5),
+        TimedCase("batch", f"{peer.name} cross-validated", cross_validated, 1, against="recover", every=10),
     ]
 
 

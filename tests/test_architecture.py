@@ -41,6 +41,12 @@ def test_imports_point_one_way():
     ] == []
 
 
+def test_each_folder_has_its_tests():
+    folders = [path.parent.name for path in PACKAGE.glob("*/__init__.py")]
+    assert "solver" in folders
+    assert [folder for folder in folders if not any((Path(__file__).parent / folder).rglob("test_*.py"))] == []
+
+
 def underscore_names(folder):
     """Those that the folder's files define, and those that they use on something other than `self`."""
     defined, used = set(), set()

@@ -9,18 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...denoisers import Context
-from ...likelihoods import Clipped, Outliers
-from ...operators import Blocks, Mask
-from ...priors import SparseGaussian
-from ...recover import recover
-from ...solver import BOSSAMP
-from ...solver.shipped import pretrained
-from ...stages import SBL
-from ...structures import Groups, Joint
-from ...utilities.checks import seeded
-from ..problems import simulated_coils, smooth_picture, tones
-from .cases import DENSITY, GROUP_SIZE, Case, PaperProblem
+from unfolded_bossamp.denoisers import Context
+from unfolded_bossamp.likelihoods import Clipped, Outliers
+from unfolded_bossamp.operators import Blocks, Mask
+from unfolded_bossamp.priors import SparseGaussian
+from unfolded_bossamp.recover import recover
+from unfolded_bossamp.solver import BOSSAMP
+from unfolded_bossamp.solver.shipped import pretrained
+from unfolded_bossamp.stages import SBL
+from unfolded_bossamp.structures import Groups, Joint
+from unfolded_bossamp.utilities.checks import seeded
+
+from .cases import DENSITY, GROUP_SIZE, PaperProblem, TimedCase
+from .synthetic import simulated_coils, smooth_picture, tones
 
 _DEPTH = 10
 _SIGNALS = 32
@@ -31,7 +32,7 @@ _STACK_DEPTH = 40
 _STACK_CHANNELS = 32
 
 
-def other_parts(problem: PaperProblem) -> list[Case]:
+def other_parts(problem: PaperProblem) -> list[TimedCase]:
     """The pictures and the series grow with the paper's problem: to 256 x 256 and 4,000 samples at its usual size."""
     n = problem.A.shape[1]
     side = _BLOCK_SIDE * max(1, n // 125)
@@ -43,7 +44,7 @@ def other_parts(problem: PaperProblem) -> list[Case]:
     ]
 
 
-def _layers(A: Tensor, y: Tensor, noise: Tensor) -> list[Case]:
+def _layers(A: Tensor, y: Tensor, noise: Tensor) -> list[TimedCase]:
     """Ten layers of each kind, beside ten of the paper's."""
     prior = SparseGaussian(DENSITY)
     groups = Groups(size=GROUP_SIZE)
@@ -55,13 +56,13 @@ def _layers(A: Tensor, y: Tensor, noise: Tensor) -> list[Case]:
         "SBL, as one problem": BOSSAMP(A, None, Joint(groups), linear=SBL(select=False), **told),
         "Context": BOSSAMP(A, Context(A.shape[1]), linear="vamp", **told),
     }
-    cases = [Case("10 layers", "AMP", _unscored(paper, y), len(y), every=5)]
+    cases = [TimedCase("10 layers", "AMP", _unscored(paper, y), len(y), every=5)]
     for name, solver in others.items():
-        cases.append(Case("10 layers", name, _unscored(solver, y), len(y), against="AMP", every=5))
+        cases.append(TimedCase("10 layers", name, _unscored(solver, y), len(y), against="AMP", every=5))
     return cases
 
 
-def _pictures(side: int, device: torch.device) -> list[Case]:
+def _pictures(side: int, device: torch.device) -> list[TimedCase]:
     """The picture network beside a plain stack of convolutions on a picture of the same size."""
     x = smooth_picture((side, side)).to(device)
     phi = torch.randn(_BLOCK_SIDE**2 // 4, _BLOCK_SIDE**2, generator=seeded(0))
@@ -78,27 +79,29 @@ def _pictures(side: int, device: torch.device) -> list[Case]:
         "recover": _unscored(partial(recover, camera, camera(x), prior="picture", progress=False)),
         "the network, with 8 coils": _unscored(network, scanner(x + 0j), scanner),
     }
-    cases = [Case("picture", "reference stack", _unscored(stack, features), 1, every=10)]
-    return cases + [Case("picture", name, run, 1, "reference stack", every=10) for name, run in timed.items()]
+    cases = [TimedCase("picture", "reference stack", _unscored(stack, features), 1, every=10)]
+    return cases + [TimedCase("picture", name, run, 1, "reference stack", every=10) for name, run in timed.items()]
 
 
-def _series(n: int, device: torch.device) -> list[Case]:
+def _series(n: int, device: torch.device) -> list[TimedCase]:
     """The spectrum prior beside the sparse solver in a DCT, on tones of which half of the samples are kept."""
     mask = Mask(torch.rand(n, generator=seeded(0)) < 0.5).to(device)
     solve = partial(recover, mask, mask(tones(n).to(device)), check=False, progress=False)
     return [
-        Case("series", "in a DCT", _unscored(partial(solve, basis="dct")), 1, every=10),
-        Case("series", "spectrum prior", _unscored(partial(solve, prior="spectrum")), 1, "in a DCT", every=10),
+        TimedCase("series", "in a DCT", _unscored(partial(solve, basis="dct")), 1, every=10),
+        TimedCase("series", "spectrum prior", _unscored(partial(solve, prior="spectrum")), 1, "in a DCT", every=10),
     ]
 
 
-def _starts() -> list[Case]:
+def _starts() -> list[TimedCase]:
     def python(*words: str) -> Callable[[], None]:
         return _unscored(partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True))
 
     return [
-        Case("start", "import torch", python("-c", "import torch"), 1, every=10),
-        Case("start", "recover --help", python("-m", "unfolded_bossamp", "recover", "--help"), 1, "import torch", 10),
+        TimedCase("start", "import torch", python("-c", "import torch"), 1, every=10),
+        TimedCase(
+            "start", "recover --help", python("-m", "unfolded_bossamp", "recover", "--help"), 1, "import torch", 10
+        ),
     ]
 
 

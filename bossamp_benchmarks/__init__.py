@@ -1,0 +1,1 @@
+"""The benchmarks behind docs/speed.md. They are installed beside the package for `evaluate --speed` and `--scale`."""

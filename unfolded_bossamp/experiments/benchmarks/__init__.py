@@ -1,1 +1,0 @@
-"""What `evaluate --speed` and `evaluate --scale` measure."""
