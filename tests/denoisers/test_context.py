@@ -169,4 +169,6 @@ def test_where_the_spectrum_prior_wins_the_solver_can_still_be_unfolded(tmp_path
     assert error_db(result.x, x) < -25
     assert result.solver.unfold(2)(x[:, mask]).shape == x.shape
     ub.save(result.solver, tmp_path / "model.safetensors")
-    assert_close(ub.load(tmp_path / "model.safetensors")(x[:, mask]), result.x, atol=1e-3, rtol=0)
+    loaded = ub.load(tmp_path / "model.safetensors")
+    assert_close(loaded(x[:, mask]), result.x, atol=1e-3, rtol=0)
+    assert_close(loaded.unfold(2)(x[:, mask]), result.solver.unfold(2)(x[:, mask]))

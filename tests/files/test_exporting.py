@@ -48,7 +48,7 @@ CASES = {
 
 
 # Each case takes ten seconds or more, so by default only these run.
-ALWAYS = ("amp, joint overlapping groups", "vamp, a neighborhood", "vamp, a context", "ep, complex")
+ALWAYS = ("vamp, a neighborhood", "ep, complex")
 
 
 @pytest.mark.parametrize("name", CASES)

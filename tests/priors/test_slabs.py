@@ -10,9 +10,7 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.parts import PRIORS
 from tests.problems import small
-from unfolded_bossamp.priors import centered
-from unfolded_bossamp.priors.components import combine
-from unfolded_bossamp.priors.gaussian import gaussian_slab
+from unfolded_bossamp.priors import gaussian
 
 
 def custom(distribution, **options):
@@ -112,9 +110,7 @@ def test_the_centered_mixture_tunes_and_trains_as_the_general_one(bands, monkeyp
         return result.x, result.prior, slopes
 
     found = run()
-    monkeypatch.setattr(
-        centered, "slab", lambda u, noise, weights, variances: combine(weights, gaussian_slab(u, noise, variances))
-    )
+    monkeypatch.setattr(gaussian, "_is_for_all_entries", lambda parameter: False)
     assert_close(found, run())
 
 

@@ -7,7 +7,6 @@ import torch
 import unfolded_bossamp as ub
 from tests.stationary.waves import error_db, noisy, tones, with_gap
 from unfolded_bossamp.operators import Mask
-from unfolded_bossamp.stationary import Stationary
 
 
 @pytest.mark.parametrize("noise_variance", [None, [1e-3, 2e-3] * 3])
@@ -53,14 +52,3 @@ def test_recorded_decays_are_recovered_from_a_third_of_their_samples(data_folder
     x = torch.from_numpy(np.load(data_folder / "gaps" / "gaps.npz")["nmr"][:6])
     mask = torch.rand(166) < 0.75 * torch.exp(-torch.arange(166) / 80)
     assert error_db(ub.recover(Mask(mask), x[:, mask], prior="spectrum", check=False).x, x) < -7
-
-
-def test_where_it_wins_under_learn_the_saved_solver_can_still_be_unfolded(tmp_path):
-    mask = torch.rand(128) < 0.5
-    y = noisy(tones(128)[mask], 30)
-    solver = ub.recover(Mask(mask), y, prior="learn", check=False).solver
-    ub.save(solver, tmp_path / "model.safetensors")
-    loaded = ub.load(tmp_path / "model.safetensors")
-    assert isinstance(loaded, Stationary)
-    assert torch.equal(loaded(y), solver(y))
-    assert torch.allclose(loaded.unfold(3)(y), solver.unfold(3)(y))

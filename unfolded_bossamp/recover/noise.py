@@ -74,7 +74,8 @@ def noise_bound(problem: InverseProblem, real: bool) -> Bound:
     residuals = torch.stack([y / unit.sqrt(), probe.expand_as(y)])
     images = gram(residuals)
     mean_gain = _dot(residuals[1], images[1]) / probe_energy
-    directions = images = images / mean_gain
+    images = images / mean_gain
+    directions = images
     least_energy = (_LEAST_SHARE * probe_energy).clamp(min=_LEAST_DIRECTIONS)
     for _ in range(_STEPS):
         before = _dot(residuals[0], images[0])

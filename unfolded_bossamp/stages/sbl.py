@@ -113,7 +113,8 @@ class SBL(Explicit):
 def _fit(problem: Problem, tau: Tensor, noise: Tensor, everywhere: bool) -> _Fit:
     """Unless `everywhere`, columns that have left may get zeros, which saves their cost."""
     sharing, system = _sharing(problem), problem.constants
-    matrix = columns = _matrix(problem)
+    matrix = _matrix(problem)
+    columns = matrix
     n = tau.shape[-1]
     live = None
     live_count = count_or(tau > 0, n)

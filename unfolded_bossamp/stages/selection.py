@@ -1,4 +1,8 @@
-"""SBL's choice of a model. Left alone it keeps many false groups, and drives the noise to zero."""
+"""SBL's choice of a support. Left alone, SBL keeps many false groups, and drives the noise to zero.
+
+So the groups are ranked by strength, and for several j the strongest j are fitted again. Each such model is scored by
+its log evidence, less a price for choosing j groups and for their variances. `tau` is the prior variance of each entry.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,14 +17,18 @@ GROUP_PRICE = 2.0  # Of a group's own variance, in log evidence.
 
 _REFITS = 8
 _CANDIDATES = 16  # Tried at once. More are searched coarsely first.
+_LEAST_NOISE_SHARE = 1e-3  # Of the weakest group's power in a row. From a noise of zero, no refit would move.
+_LEAST_FREE_ROWS = 1e-3
 
 
 class SupportModel(NamedTuple):
+    """The problem whose support is chosen."""
+
     matrix: Tensor  # (..., M, N)
     y: Tensor  # (..., B, M)
-    unexplained: Tensor  # (..., 1, 1)
-    rows: float
-    labels: Tensor  # (N,)
+    unexplained: Tensor  # (..., 1, 1): the energy of y that a tall problem lost when it was reduced to N rows.
+    rows: float  # Before that reduction.
+    labels: Tensor  # (N,): each entry's group.
     groups: int
     tunes_noise: bool
 
@@ -77,9 +85,11 @@ def _ranking(model: SupportModel, tau: Tensor, strength: Tensor) -> _Ranking:
     pooled = strength.new_zeros(*strength.shape[:-1], model.groups)
     pooled = pooled.scatter_add(-1, model.labels.expand_as(tau), strength)
     by_label = model.labels.argsort(stable=True)
-    order = by_label[pooled[..., model.labels[by_label]].argsort(descending=True, stable=True)][..., :most]
+    strength_by_label = pooled[..., model.labels[by_label]]
+    order = by_label[strength_by_label.argsort(descending=True, stable=True)][..., :most]
 
-    rank = pad((model.labels[order].diff() != 0).cumsum(-1), (1, 0))
+    starts_a_group = model.labels[order].diff() != 0
+    rank = pad(starts_a_group.cumsum(-1), (1, 0))
     columns = columns_at(model.matrix, order)
     return _Ranking(
         order,
@@ -96,12 +106,15 @@ def _best_of(sizes: Tensor, model: SupportModel, ranking: _Ranking, noise: Tenso
     """`sizes` is (..., candidates, 1)."""
     tau = ranking.tau * (ranking.rank < sizes)
     weakest = torch.where(tau > 0, ranking.strength, math.inf).amin(-1, keepdim=True).nan_to_num(posinf=0.0)
-    noise = noise.maximum(1e-3 * weakest / model.rows) if model.tunes_noise else noise.expand_as(weakest)
+    noise = noise.expand_as(weakest)
+    if model.tunes_noise:
+        noise = noise.maximum(_LEAST_NOISE_SHARE * weakest / model.rows)
     tau, noise, evidence = _refit(model, ranking, tau, noise)
 
     size = sizes.to(tau.dtype)
     log_choices = math.lgamma(model.groups + 1) - (size + 1).lgamma() - (model.groups - size + 1).lgamma()
-    best = (evidence - log_choices - GROUP_PRICE * size).nan_to_num(-math.inf).argmax(-2, keepdim=True)
+    score = evidence - log_choices - GROUP_PRICE * size
+    best = score.nan_to_num(-math.inf).argmax(-2, keepdim=True)
     return _BestModel(*(values.take_along_dim(best, -2) for values in (tau, noise, sizes)))
 
 
@@ -112,6 +125,7 @@ def _refit(model: SupportModel, ranking: _Ranking, tau: Tensor, noise: Tensor) -
     identity = torch.eye(tau.shape[-1], dtype=ranking.gram.dtype, device=tau.device)
     least_noise = 1e3 * limits.eps * power + limits.tiny**0.5
     for step in range(_REFITS + 1):
+        # The posterior of x / scale has the precision I + scale A^H A scale, over the noise.
         noise = noise.maximum(least_noise)
         scale = ((tau + limits.tiny) / noise).sqrt().unsqueeze(-1)
         root = torch.linalg.cholesky_ex(identity + scale * ranking.gram * scale.mT)[0]
@@ -120,15 +134,21 @@ def _refit(model: SupportModel, ranking: _Ranking, tau: Tensor, noise: Tensor) -
         cost = power - abs2(white).mean(-1).sum(-1, keepdim=True)  # The misfit, plus noise |x|^2 / tau.
         if step == _REFITS:
             break
+
+        # MacKay's step. `resolved` is the share of each entry that the measurements determine.
         penalty = abs2(whiten.mH @ white).mean(-1)
         resolved = (1 - abs2(whiten).sum(-2)).clamp(min=0) * (tau > 0)
         if model.tunes_noise:
-            free_rows = (model.rows - resolved.sum(-1, keepdim=True)).clamp(min=1e-3)
+            free_rows = (model.rows - resolved.sum(-1, keepdim=True)).clamp(min=_LEAST_FREE_ROWS)
             noise = (cost - penalty.sum(-1, keepdim=True)) / free_rows
         energy = (penalty * scale.squeeze(-1).square()) @ ranking.same_group
         tau = (tau > 0) * energy / (resolved @ ranking.same_group + limits.eps)
-    log_volume = 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True) + model.rows * noise.log()
-    return tau, noise, -(log_volume + cost / noise) * model.y.shape[-2] * _half_if_real(root.is_complex())
+
+    log_determinant = 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
+    log_volume = log_determinant + model.rows * noise.log()
+    blocks = model.y.shape[-2]
+    evidence = -(log_volume + cost / noise) * blocks * _half_if_real(root.is_complex())
+    return tau, noise, evidence
 
 
 def inclusion(strength: Tensor, sizes: Tensor, blocks: int, groups: int, is_complex: bool) -> Tensor:
@@ -165,6 +185,7 @@ def allow_for_swaps(
     power_without = power + 2 * (transfer * cross_power).real + abs2(transfer) * chosen_power
     precision_without = precision + (transfer * overlap.conj()).real + limits.tiny
 
+    # Each chosen column shares its probability with those that could take its place, by their evidence.
     itself = chosen.mT == torch.arange(tau.shape[-1], device=tau.device)
     gain = _evidence_gain(power_without / precision_without, blocks, score.is_complex())
     shares = gain.masked_fill((tau > 0) & ~itself, -math.inf).softmax(-1) * (chosen_tau > 0).mT
