@@ -1,7 +1,7 @@
 """The small recurrent U-Net inside `Convolutional`.
 
 It has no bias, and its first kernels sum to zero. So scaling its inputs scales its output, and an offset of the
-picture does not change it.
+picture does not change it. Its sums are made in place, which is quicker on a CPU.
 """
 
 import torch
@@ -41,7 +41,7 @@ class ResidualBlock(nn.Module):
         self.second = Convolution(width, width, 3, generator, _BRANCH_GAIN)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(self.first(features).relu_())
+        return self.second(self.first(features).relu_()).add_(features)
 
 
 class UNet(nn.Module):
@@ -81,13 +81,13 @@ class UNet(nn.Module):
 
         features = functional.conv2d(_as_cells(torch.cat([picture, correction], 1)), kernels)
         level = _local_level(level, correction, locality, features.shape[-2:])
-        features = torch.addcmul(features, level, level_gain * self.level[:, None, None])
+        features.addcmul_(level, level_gain * self.level[:, None, None])
         if memory is not None:
-            features = torch.addcmul(features, self.memory(memory), memory_gain)
+            features.addcmul_(self.memory(memory), memory_gain)
 
         features = self.encoder(features)
         coarse = self.middle(self.down(features, stride=2))
-        features = self.decoder(features + functional.pixel_shuffle(self.up(coarse), 2))
+        features = self.decoder(functional.pixel_shuffle(self.up(coarse), 2).add_(features))
 
         height, width = picture.shape[-2:]
         return functional.pixel_shuffle(self.output(features), 2)[..., :height, :width], features

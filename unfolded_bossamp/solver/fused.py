@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.modules import module as all_modules
 
-from ..denoisers import SparseDenoiser
+from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian
 from ..messages import Problem, State
 from ..operators import Dense
@@ -58,8 +58,10 @@ def can_fuse(layer: Layer, state: State, problem: Problem) -> bool:
     return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
-def _can_overwrite_slab(denoiser: SparseDenoiser, problem: Problem) -> bool:
+def _can_overwrite_slab(denoiser: Denoiser, problem: Problem) -> bool:
     """Whether the slab's mean and evidence are temporaries that no tuning reads later."""
+    if not isinstance(denoiser, SparseDenoiser):
+        return False
     prior = denoiser.prior
     if denoiser.tuning is None:
         return isinstance(prior, SparseGaussian)
