@@ -13,6 +13,13 @@ from .spectral import Fit, Spectral, SpectralSystem
 
 _MOST_NOISE_STEP = 4  # A factor, up or down.
 
+# The belief is divided by 1 - slope, which is beta / (beta + tau) at a fixed point. Far less would throw it far off.
+_LEAST_SHARE_OF_ROOM = 0.2
+_LEAST_ROOM = 1e-3
+_LEAST_SLOPE = 1e-6
+
+_LEAST_SHARE_ABOVE_NOISE = 0.05  # Of the residual's power, however much of it the noise would explain.
+
 
 class _Solved(NamedTuple):
     """The linear step under the belief N(z, tau)."""
@@ -79,10 +86,13 @@ class VAMP(Spectral):
         spectrum, work = problem.prepared, look.work
         beta = scaled(work.beta, look.scale)
         slope = spectrum.cut(posterior.variance / look.noise).sum(-1, keepdim=True) / problem.constants.unknowns
-        # At a fixed point 1 - slope is beta / (beta + tau). Far below that, dividing by it throws z far off.
         room = beta / (beta + work.tau)
-        odds = odds_of(slope.clamp(max=1 - (room / 5).clamp(min=1e-3)).clamp(min=1e-6), scale)
-        z = damp(divide_out(spectrum.cut(posterior.mean), work.u, odds), state.stage.mean, damping)
+        least_room = (_LEAST_SHARE_OF_ROOM * room).clamp(min=_LEAST_ROOM)
+        slope = slope.clamp(max=1 - least_room).clamp(min=_LEAST_SLOPE)
+        odds = odds_of(slope, scale)
+
+        z = divide_out(spectrum.cut(posterior.mean), work.u, odds)
+        z = damp(z, state.stage.mean, damping)
         tau = (odds * beta).clamp(min=1e-3 * spectrum.for_each_block(problem.floor))
         if damping is not None:
             tau = damp(tau.sqrt(), work.tau.sqrt(), damping).square()
@@ -143,7 +153,8 @@ def _measured_variance(system: SpectralSystem, residual: Tensor, noise: Tensor, 
     squares = abs2(residual)
     power = squares.sum(-1, keepdim=True)
     gain = (system.counts * system.eigenvalues).sum(-1, keepdim=True)
-    above_noise = (power - system.counts.sum(-1, keepdim=True) * noise).maximum(power / 20)
+    of_noise = system.counts.sum(-1, keepdim=True) * noise
+    above_noise = (power - of_noise).maximum(_LEAST_SHARE_ABOVE_NOISE * power)
     # Where y is all zero its floor is too small to divide the noise by.
     least = problem.prepared.for_each_block(problem.floor) + 1e-9 * noise
     tau = (above_noise + least) / gain.clamp(min=1e-30)

@@ -49,6 +49,9 @@ _LEAST_STEPS = 10
 _MOST_STEPS = 45
 _BASE_RATE = 0.56  # The learning rate, times the number of features.
 _LEAST_FEATURES = 40
+_BATCH = 512  # Entries in a step of training.
+_MANY_ENTRIES = 2**17  # From which the batch is twice as large.
+_ENTRIES_THAT_TAKE_LONG = 2**15  # From which progress is shown.
 
 _TRIAL_ITERATIONS = 12
 _HOPELESS = -10.0  # In decibels behind the best rival after the trial, at which learning is given up.
@@ -192,10 +195,11 @@ def _learn(contest: _Contest, options: Options, joint: bool) -> _Learned | None:
     context = solver.prior
     entries = problem.y[..., 0].numel() * math.prod(context.shape)
     steps = min(_MOST_STEPS, max(_LEAST_STEPS, entries // _ENTRIES_A_STEP))
-    learning = OnlineLearning(solver, problem, steps, batch=1024 if entries > 2**17 else 512)
+    batch = 2 * _BATCH if entries > _MANY_ENTRIES else _BATCH
+    learning = OnlineLearning(solver, problem, steps, batch=batch)
     rates = _rates(entries, context.predictor.layout.features)
 
-    with progress_bar("Learning a prior", len(rates), options.progress, entries > 2**15) as tick:
+    with progress_bar("Learning a prior", len(rates), options.progress, entries > _ENTRIES_THAT_TAKE_LONG) as tick:
         result = learning.run(rates[:_TRIAL_ITERATIONS], tick)
         if contest.lead_of(contest.evidence_of(result)) <= _HOPELESS:
             return None
@@ -205,7 +209,7 @@ def _learn(contest: _Contest, options: Options, joint: bool) -> _Learned | None:
         return None
 
     # By now the context has forgotten the strong noise that a new solve starts from.
-    context.train_on(learning.state.x.nan_to_num(0.0, 0.0, 0.0), _REFRESHING_STEPS, batch=512)
+    context.train_on(learning.state.x.nan_to_num(0.0, 0.0, 0.0), _REFRESHING_STEPS, batch=_BATCH)
     noise = present(noise_of(result))
     noise = noise.reshape(-1, *noise.shape[-problem.axes : -1]).mean(0)
     return _Learned(dataclasses.replace(settings, prior=context, noise_variance=noise, tune=()), evidence)
