@@ -11,5 +11,5 @@ data:
     - {kind: blur, share: 11, rate: [0.4, 1], snr_db: [20, 62]}
     - {kind: identity, share: 7, snr_db: [6, 34]}
 model: {prior: convolutional, start: runs/picture/5, layers: 20}
-training: {steps: 1200, batch_size: 1, optimizer: soap, learning_rate: 0.004, network_learning_rate: 0.00025, loss: absolute, validate_every: 300}
+training: {steps: 1600, batch_size: 1, optimizer: soap, learning_rate: 0.004, network_learning_rate: 0.00025, loss: absolute, validate_every: 400}
 seed: 6
