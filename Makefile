@@ -20,7 +20,7 @@ test: .venv/test-ready
 test-exports: .venv/test-ready
 	BOSSAMP_ALL_EXPORTS=1 $(BIN)/pytest -q -n 2 tests/files/test_exporting.py
 
-# About two hours on one core. A run that was stopped goes on with `train.py --resume --output runs/picture/<number>`.
+# Over four hours on one core. A run that was stopped goes on with `train.py --resume --output runs/picture/<number>`.
 picture-network: .venv/test-ready
 	for run in 1 2 3 4 5 6; do $(BIN)/python train.py --config configs/picture/$$run.yaml --output runs/picture/$$run || exit 1; done
 	$(BIN)/python scripts/ship_picture_network.py runs/picture/6
