@@ -48,7 +48,7 @@ CASES = {
 
 
 # Each case takes ten seconds or more, so by default only these run.
-ALWAYS = ("vamp, a neighborhood", "ep, complex")
+ALWAYS = ("vamp, a neighborhood", "proximal, convolutional", "ep, complex")
 
 
 @pytest.mark.parametrize("name", CASES)

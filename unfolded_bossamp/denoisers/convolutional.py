@@ -85,7 +85,7 @@ class Convolutional(Denoiser):
             correction.flatten(0, -3).unsqueeze(1),
             features,
             self.gains.view(_GAINED_INPUTS, -1).to(planes.dtype),
-            self.locality.clamp(0, _MOST_LOCALITY).to(planes.dtype),
+            self.locality.clamp(0.0, _MOST_LOCALITY).to(planes.dtype),
         )
         answer = u + from_planes(self._mean_of_views(change.reshape(planes.shape)), memory.grid, u.is_complex())
         features = features.movedim(1, -1).unflatten(0, leading)
