@@ -43,8 +43,7 @@ def parse(
     mixes_rows = intercept or noise_covariance is not None
     is_borrowed = given.prior is None and not mixes_rows and _can_be_borrowed(A)
     operator = as_operator(torch.from_numpy(A) if is_borrowed else A, y, shape=shape)
-    if not is_borrowed:  # Rounding such a matrix shows as much, and else its copy is checked.
-        check_entries(operator)
+    check_entries(operator)
     if y.shape[-1:] != operator.shape[:1]:
         y = operator.flatten(y)
 

@@ -12,7 +12,7 @@ from ..utilities.checks import check_number
 from ..utilities.tensors import abs2, count_or, with_precision
 from .base import columns_of, damp, present, scaled
 from .explicit import Explicit, inverse_root
-from .selection import SupportModel, allow_for_swaps, columns_at, inclusion, select
+from .selection import LEAST_FREE_ROWS, SupportModel, allow_for_swaps, columns_at, inclusion, select
 
 _NEGLIGIBLE = 1e-7  # Groups below this share of the largest variance leave.
 _FEW_COLUMNS = 256  # With no more than these, picking out those that are still in saves nothing.
@@ -74,7 +74,7 @@ class SBL(Explicit):
         noise = state.noise_variance
         if self.tunes_noise:
             resolved = (old * look.work.precision).sum(-1, keepdim=True)
-            free_rows = (problem.constants.rows - resolved).clamp(min=1e-3)
+            free_rows = (problem.constants.rows - resolved).clamp(min=LEAST_FREE_ROWS)
             noise = _shaped_like(present(noise), look.work.misfit / free_rows, problem)
         prior = {"variance": _shaped_like(state.variance, tau, problem)}
         return state._replace(x=posterior.mean, noise_variance=noise, prior=prior)

@@ -14,11 +14,11 @@ from torch.nn.functional import pad
 from ..utilities.tensors import abs2, count_or
 
 GROUP_PRICE = 2.0  # Of a group's own variance, in log evidence.
+LEAST_FREE_ROWS = 1e-3  # The tuned noise is the misfit over the rows that the fit leaves free.
 
 _REFITS = 8
 _CANDIDATES = 16  # Tried at once. More are searched coarsely first.
 _LEAST_NOISE_SHARE = 1e-3  # Of the weakest group's power in a row. From a noise of zero, no refit would move.
-_LEAST_FREE_ROWS = 1e-3
 
 
 class SupportModel(NamedTuple):
@@ -139,7 +139,7 @@ def _refit(model: SupportModel, ranking: _Ranking, tau: Tensor, noise: Tensor) -
         penalty = abs2(whiten.mH @ white).mean(-1)
         resolved = (1 - abs2(whiten).sum(-2)).clamp(min=0) * (tau > 0)
         if model.tunes_noise:
-            free_rows = (model.rows - resolved.sum(-1, keepdim=True)).clamp(min=_LEAST_FREE_ROWS)
+            free_rows = (model.rows - resolved.sum(-1, keepdim=True)).clamp(min=LEAST_FREE_ROWS)
             noise = (cost - penalty.sum(-1, keepdim=True)) / free_rows
         energy = (penalty * scale.squeeze(-1).square()) @ ranking.same_group
         tau = (tau > 0) * energy / (resolved @ ranking.same_group + limits.eps)

@@ -15,7 +15,6 @@ from ...priors import Prior, SparseMixture, SparseNonnegative
 from ...solver import Result
 from ...solver.batches import choose
 from ...solver.frame import are_correlated, root_mean_square
-from ...solver.inputs import check_entries
 from ...stages import BY_NAME, Stage
 from ...structures import Joint
 from ...structures.sharing import Sharing
@@ -53,7 +52,6 @@ def solve(problem: InverseProblem, options: Options) -> Answer:
         return answer
     if problem.origin.is_borrowed:  # The user's solver outlives the call, and must not follow the caller's array.
         problem = problem._replace(operator=Dense(problem.operator.to_dense().clone()))
-        check_entries(problem.operator)
     problem = _with_noise_if_untunable(problem, options)
     settings = settings_for(problem, options)
     answer = _solved(problem, options, settings, _plan(problem, options, settings))
