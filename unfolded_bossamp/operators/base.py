@@ -67,6 +67,13 @@ class Operator(Module):
         """Measurements in the instrument's own layout, such as a sinogram, as (..., M). Flat ones are unchanged."""
         return y
 
+    def misfits(self, y: Tensor, x: Tensor) -> list[str]:
+        """The signs that `y` (..., M) was not measured as this operator says, given the answer `x` (..., N).
+
+        Each names a cause and what to do about it. `recover` doubts an answer that has any.
+        """
+        return []
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of an operator that holds several matrices."""
