@@ -11,8 +11,8 @@ from PIL import Image
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, signals
 from unfolded_bossamp.cli import main
-from unfolded_bossamp.cli.recovery import waiting
-from unfolded_bossamp.cli.recovery.wording import with_flags
+from unfolded_bossamp.cli.recovery import solving
+from unfolded_bossamp.cli.recovery.flags import with_flags
 from unfolded_bossamp.files.reading import read_array
 
 ROWS, COLUMNS = np.mgrid[:15, :16]
@@ -188,7 +188,7 @@ def test_notes_name_flags():
 
 
 def test_long_work_gives_a_sign_of_life(monkeypatch, capsys):
-    monkeypatch.setattr(waiting, "_FIRST_PAUSE", 0.01)
-    with waiting.waiting("Solving"):
+    monkeypatch.setattr(solving, "_FIRST_PAUSE", 0.01)
+    with solving.waiting("Solving"):
         time.sleep(0.2)
     assert re.match(r"Solving: \d+ s so far\n", capsys.readouterr().err)

@@ -8,7 +8,7 @@ import scipy.io.wavfile
 
 from unfolded_bossamp.cli import main
 from unfolded_bossamp.files.reading import read_array
-from unfolded_bossamp.files.sound_writing import write_sound
+from unfolded_bossamp.files.sound import write_sound
 
 RATE = 8000
 TIMES = np.arange(400) / RATE

@@ -48,13 +48,13 @@ def test_a_full_disk_is_reported_with_the_path(earlier):
 def test_a_kill_during_a_write_leaves_the_earlier_file_whole(earlier):
     script = (
         "import sys\n"
-        "from files.atomic import whole_file\n"  # Not through the package, which would load torch.
+        "from unfolded_bossamp.files.atomic import whole_file\n"
         "with whole_file(sys.argv[1]) as temporary:\n"
         "    temporary.write_text('half')\n"
         "    print('writing', flush=True)\n"
         "    input()\n"
     )
-    command, package = [sys.executable, "-c", script, earlier], Path(atomic.__file__).parents[1]
+    command, package = [sys.executable, "-c", script, earlier], Path(atomic.__file__).parents[2]
     with subprocess.Popen(command, cwd=package, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:
         assert child.stdout.readline() == "writing\n"
         child.kill()

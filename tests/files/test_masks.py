@@ -3,7 +3,7 @@ import pytest
 import scipy.io
 from PIL import Image
 
-from unfolded_bossamp.files.masks import read_mask, spread_lines
+from unfolded_bossamp.files.inputs import read_mask, spread_lines
 from unfolded_bossamp.files.reading import TextOptions, read_array
 
 RNG = np.random.default_rng(0)

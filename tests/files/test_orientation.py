@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from unfolded_bossamp.files.orientation import as_rows
+from unfolded_bossamp.files.inputs import as_rows
 
 
 @pytest.mark.parametrize(

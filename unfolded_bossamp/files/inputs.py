@@ -1,4 +1,4 @@
-"""A command's inputs by their role: which variable of a file fits it, and which way round it lies."""
+"""A command's inputs by their role: matrices, vectors, groups and masks, and which way round each lies."""
 
 import math
 from pathlib import Path
@@ -9,14 +9,15 @@ import numpy as np
 from ..structures import Groups
 from .axes import Certainty, find_axes
 from .errors import require_room
-from .notes import counted, tell, tell_aside
-from .orientation import as_rows
-from .pictures import read_pictures
+from .notes import collecting_notes, counted, send, tell, tell_aside
+from .pictures import is_two_valued, read_pictures
 from .reading import TextOptions, read_array, read_labels
 from .sources import split_source
-from .variables import Shape
+from .variables import Fits, Shape, dense
 
 _COLUMNS_TO_COMPARE = 64  # With a first column that may be a time axis. More would read much of a mapped file.
+
+_AXIS_OF_LAYOUT = {None: "first or last", "rows": "last", "columns": "first"}
 
 
 def read_matrix(source: str, options: TextOptions, *, rows: int | None = None, role: str = "A") -> Any:
@@ -177,3 +178,92 @@ def _stacked_pictures(folder: Path) -> np.ndarray:
         )
     tell(f"Read {counted(len(pictures), 'picture')} of shape {shapes[0]} from {folder}.")
     return np.stack(pictures)
+
+
+def as_rows(array: np.ndarray, length: int, *, name: str, layout: str | None = None) -> tuple[np.ndarray, bool]:
+    """The array with its vectors of `length` on the last axis, and whether they were moved there from the first.
+
+    A single row or column becomes 1-D, and does not count as moved. `layout` is "rows" or "columns" if known.
+    """
+    if layout not in _AXIS_OF_LAYOUT:
+        raise ValueError(f"--layout must be rows or columns, not {layout!r}.")
+    shape = array.shape or (1,)
+    if shape in ((length,), (1, length), (length, 1)):
+        return array.reshape(length), False
+    if shape == (length, length) and layout is None:
+        raise ValueError(
+            f"{name} has shape {shape}, so its signals could be the rows or the columns. "
+            "Say which with --layout rows or --layout columns."
+        )
+    if shape[-1] == length and layout != "columns":
+        return array, False
+    if shape[0] == length and layout != "rows":
+        return np.moveaxis(array, 0, -1), True
+
+    demand = f"it must have {length} entries"
+    if len(shape) > 1:
+        demand += f" on its {_AXIS_OF_LAYOUT[layout]} axis"
+        if layout:
+            demand = f"with --layout {layout} {demand}"
+    raise ValueError(f"{name} has shape {array.shape}, but {demand}.")
+
+
+def read_mask(source: str, options: TextOptions, length: int | None = None) -> np.ndarray:
+    """A boolean array, in the shape that it has in the file.
+
+    Among several variables, it is one with a side of `length` if that is given. Otherwise a 2-D one is tried first.
+    """
+    if length is not None:
+        return _read(source, options, lambda shape: length in shape)
+    try:
+        return _read(source, options, _is_grid)
+    except ValueError as error:
+        try:
+            return _read(source, options, _is_line)
+        except ValueError:
+            raise error from None
+
+
+def spread_lines(lines: np.ndarray, sides: Shape, data: np.ndarray | None = None) -> np.ndarray:
+    """The (H, W) mask of a 1-D one, which keeps whole columns or whole rows.
+
+    Args:
+        lines: The mask, in the shape that it has in its file.
+        sides: (H, W).
+        data: (..., H, W). If H equals W, the lines that are blank in it show which are meant.
+    """
+    height, width = sides
+    line = lines.ravel()
+    masks = {}
+    if len(line) == width:
+        masks["columns"] = np.tile(line, (height, 1))
+    if len(line) == height:
+        masks["rows"] = np.tile(line[:, None], (1, width))
+    if not masks:
+        raise ValueError(f"The mask has {len(line)} entries, but must have one for each row or column of {sides}.")
+
+    kinds = list(masks)
+    if data is not None:
+        empty_outside = [kind for kind in kinds if not np.nan_to_num(data[..., ~masks[kind]]).any()]
+        kinds = empty_outside or kinds
+    is_stored_as_column = lines.shape[-2:] == (height, 1)
+    kind = "rows" if is_stored_as_column and "rows" in kinds else kinds[0]
+    tell(f"The mask keeps {line.sum()} of the {len(line)} {kind}.")
+    return masks[kind]
+
+
+def _read(source: str, options: TextOptions, fits: Fits) -> np.ndarray:
+    with collecting_notes() as notes:
+        values = dense(read_array(source, options=options, fits=fits, role="mask"))
+    if not values.size or not is_two_valued(values):
+        raise ValueError(f"{source} is no mask: it must hold only 0 and one other value. The mask is the first file.")
+    send(notes)
+    return values != 0
+
+
+def _is_grid(shape: Shape) -> bool:
+    return len(shape) == 2 and min(shape) > 1
+
+
+def _is_line(shape: Shape) -> bool:
+    return math.prod(shape) == max(shape, default=0) > 1

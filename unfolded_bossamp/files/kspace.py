@@ -4,15 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .choosing import is_usual_name
 from .formats.bart import is_bart
 from .formats.hdf5 import HDF5_SUFFIXES
-from .formats.records import joined_parts
-from .masks import read_mask, spread_lines
+from .inputs import read_mask, spread_lines
 from .notes import counted, spelled_shape, tell, tell_aside
 from .reading import TextOptions, array_shapes, read_array
 from .sources import split_source
-from .variables import Shape, dense
+from .variables import Shape, dense, is_usual_name, joined_parts
 
 _BART_COIL_AXIS = 3  # After the readout and the two phase encodings.
 _BART_MAPS_AXIS = 4

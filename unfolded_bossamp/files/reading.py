@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .choosing import choose
 from .errors import naming_file, require_room, require_sides
 from .formats import BINARY_SUFFIXES, reader_for
 from .formats.packed import unpacked
 from .notes import caution, collecting_notes, listed, send, spelled_shape, tell
 from .sources import StrPath, split_source
 from .text.options import TextOptions
-from .variables import Fits, Request, Shape, Variables, dense
+from .variables import Fits, Request, Shape, Variables, choose, dense
 
 __all__ = ["TextOptions", "array_shapes", "read_array", "read_labels"]
 

@@ -9,8 +9,7 @@ from jsonargparse import Namespace
 from .flags import check_flags
 from .inputs import read_inputs
 from .outputs import check_paths, plan_outputs, write_outputs
-from .solving import solve
-from .summary import print_summary
+from .solving import print_summary, solve
 
 
 def run(options: Namespace) -> None:

@@ -1,5 +1,8 @@
-"""Which flags go together. A flag that would be passed over is refused."""
+"""Which flags go together, and the library's advice spelled in flags. A flag that would be passed over is refused."""
 
+import contextlib
+import re
+from collections.abc import Iterator
 from itertools import combinations
 
 from jsonargparse import Namespace
@@ -15,6 +18,27 @@ _KINDS_THAT_AGREE = ({"kspace", "coils"}, {"series", "gaps"}, {"block", "transpo
 # Each of these refines the flag that it maps to.
 _REFINES = {"block": "shape", "stride": "blur", "gain": "poisson", "background": "poisson"}
 _PHASE_SENSITIVE = ("quantized", "clipped", "intercept", "noise_covariance")
+
+_FLAGS = {
+    r"Clipped\(None,": "Clipped(-inf,",
+    r"(Clipped\([^,]+), None\)": r"\1, inf)",
+    r"likelihood=(?:ub\.)?Clipped\(([^,]+), ([^)]+)\)": r"--clipped \1 \2",
+    r"likelihood=(?:ub\.)?Quantized\(\w*\)": "--quantized with the thresholds",
+    r"likelihood=(?:ub\.)?Missing\(\)": "--missing",
+    r"likelihood=(?:ub\.)?Outliers\(\)": "--outliers",
+    r"likelihood=(?:ub\.)?Poisson\(\)": "--poisson",
+    r", try a smaller kernel_width, or pass maps of your own to MultiCoil\(mask, maps\)": "",
+    r" Try a smaller kernel_width or crop, or pass maps of your own to MultiCoil\(mask, maps\)\.": "",
+    r"\b(real|nonnegative|intercept|joint|centered|adapt)=True": r"--\1",
+    r"\b(adapt|check)=False": r"--\1 false",
+    r"""\b(prior|linear)=["'](\w+)["']""": r"--\1 \2",
+    r"\bshape=\(H, W, 3\)": "--shape HxWx3",
+    r"\bblock=\(height, width\), or phi\.T": "--block HxW, or --transpose",
+    r"(?<![-\w])(?:the )?(noise_variance|noise_covariance)\b=?": r"--\1",
+    r"\bprior, basis and\b": "--prior, --basis and",
+    r"\b(?:a )?basis, groups or joint\b": "--basis, --groups or --joint",
+    r"\bgroups, joint, a basis\b": "--groups, --joint, --basis",
+}
 
 
 def given(options: Namespace, *names: str) -> list[str]:
@@ -40,3 +64,19 @@ def check_flags(options: Namespace) -> None:
         raise ValueError(f"--{extra[0]} describes k-space. Add --kspace, or leave it out.")
     if options.centered_picture and (extra := given(options, *_PHASE_SENSITIVE)):
         raise ValueError(f"--centered_picture turns the samples' phases, so it does not go with --{extra[0]}.")
+
+
+def with_flags(message: str) -> str:
+    for argument, flag in _FLAGS.items():
+        message = re.sub(argument, flag, message)
+    return message
+
+
+@contextlib.contextmanager
+def naming_flags() -> Iterator[None]:
+    """For calls into the library. The readers' errors quote users' text, which must stay as it is."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        error.args = (with_flags(str(error)),)
+        raise

@@ -14,10 +14,10 @@ from ...files.models import load
 from ...files.notes import caution, counted, tell
 from ...files.pictures import is_picture
 from ...files.pictures.pages import raw_levels
-from ...files.reading import TextOptions
+from ...files.reading import TextOptions, read_array
 from ...files.sources import split_source
-from ...files.variables import Shape
-from ...likelihoods import Likelihood, Poisson
+from ...files.variables import Shape, dense
+from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Poisson, Quantized
 from ...operators import Mask, MaskedFourier, MultiCoil, Operator, as_operator
 from ...solver import BOSSAMP
 from ...stationary import Stationary
@@ -27,12 +27,10 @@ from ...utilities.checks import check_finite
 from ...utilities.tensors import as_tensor
 from ..parsing import checked_device, text_options
 from .flags import INSTRUMENTS, given
-from .imagers import read_blurred, read_projections, read_unmasked
-from .instruments import read_covariance, read_instrument
+from .imagers import is_scan, read_blurred, read_projections, read_scanned, read_unmasked
 from .masked import lacks_mask, read_masked
 from .matrices import TWO_FILES, read_with_matrix, stored_shape
 from .measurements import Measurements, Sources
-from .scans import is_scan, read_scanned
 from .series import is_series, read_series
 
 Model = BOSSAMP | Stationary
@@ -86,8 +84,8 @@ def read_inputs(options: Namespace) -> Inputs:
         unknowns=unknowns,
         groups=_read_groups(options.groups, unknowns, text),
         truth=_read_truth(options, measurements, text),
-        likelihood=read_instrument(options, m, text),
-        noise_covariance=read_covariance(options.noise_covariance, m, text),
+        likelihood=_read_instrument(options, m, text),
+        noise_covariance=_read_covariance(options.noise_covariance, m, text),
     )
 
 
@@ -201,3 +199,56 @@ def _read_truth(options: Namespace, measurements: Measurements, text: TextOption
     truth = as_tensor(values.reshape(shape), "--truth")
     check_finite(truth, "--truth")
     return truth
+
+
+def _read_instrument(options: Namespace, m: int, text: TextOptions) -> Likelihood | None:
+    """Each instrument takes gaps, so --missing may stand beside another."""
+    named = [name for name in given(options, *INSTRUMENTS) if name != "missing"]
+    if len(named) > 1:
+        raise ValueError(f"There is one instrument. Give --{named[0]} or --{named[1]}, not both.")
+    if isinstance(options.quantized, str):
+        return Quantized(_read_thresholds(options.quantized, m, text))
+    if options.quantized is not None:
+        return Quantized(options.quantized)
+    if options.clipped is not None:
+        if len(options.clipped) != 2 or not options.clipped[0] < options.clipped[1]:
+            raise ValueError("--clipped takes a low and then a high limit, as in --clipped -1 1 or --clipped 0 inf.")
+        return Clipped(*options.clipped)
+    if options.outliers:
+        return Outliers()
+    if options.poisson:
+        settings = {name: options[name] for name in given(options, "gain", "background")}
+        return Poisson(**settings)
+    if options.missing:
+        return Missing()
+    return None
+
+
+def _read_covariance(source: str | None, m: int, text: TextOptions) -> np.ndarray | None:
+    if source is None:
+        return None
+
+    def fits(shape: Shape) -> bool:
+        return shape in ((m,), (m, 1), (1, m), (m, m))
+
+    values = dense(read_array(source, options=text, fits=fits, role="noise covariance"))
+    if not fits(values.shape):
+        raise ValueError(f"--noise_covariance has shape {values.shape}, but must hold {m} variances, or be {m} x {m}.")
+    return values.ravel() if values.size == m else values
+
+
+def _read_thresholds(source: str, m: int, text: TextOptions) -> np.ndarray:
+    """One row or column for all measurements, or a row for each."""
+
+    def fits(shape: Shape) -> bool:
+        if len(shape) == 2:
+            return 1 in shape or shape[0] == m
+        return len(shape) < 2
+
+    thresholds = dense(read_array(source, options=text, fits=fits, role="thresholds"))
+    if 1 not in thresholds.shape:
+        return thresholds
+    is_ascending = (np.diff(thresholds.ravel()) > 0).all()
+    if thresholds.shape == (m, 1) and not is_ascending:  # Then it is no list, but one for each measurement.
+        return thresholds
+    return thresholds.ravel()

@@ -11,7 +11,7 @@ from ...files.atomic import check_writable
 from ...files.models import save
 from ...files.notes import tell, tell_aside
 from ...files.pictures.writing import WRITTEN_PICTURES, holds_floats, is_png, tiled
-from ...files.sound_writing import is_sound, write_sound
+from ...files.sound import is_sound, write_sound
 from ...files.variables import Shape
 from ...files.writing import TABLE_SUFFIXES, check_format, write_array
 from ...solver import Result

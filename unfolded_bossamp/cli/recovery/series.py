@@ -7,16 +7,14 @@ import numpy as np
 from jsonargparse import Namespace
 
 from ...files.errors import naming_file
-from ...files.formats.sound import WavFormat, wav_format
-from ...files.masks import read_mask
+from ...files.inputs import read_mask
 from ...files.notes import counted, tell
-from ...files.ranges import numbered_places
-from ...files.sound_writing import is_sound
-from ...files.sources import split_source
+from ...files.sound import WavFormat, is_sound, wav_format
+from ...files.sources import numbered_places, split_source
 from ...files.variables import Shape
 from ...operators import Mask
+from .flags import naming_flags
 from .measurements import Measurements, Sources
-from .wording import naming_flags
 
 _SECONDS = re.compile(r"(?P<start>\d+\.?\d*|\.\d+)-(?P<end>\d+\.?\d*|\.\d+)?")
 

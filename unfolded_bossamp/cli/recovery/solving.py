@@ -1,19 +1,28 @@
-"""From the inputs to a result."""
+"""From the inputs to a result, and what is printed during the work and after it."""
 
 import contextlib
+import sys
+import threading
+import time
 import warnings
+from collections.abc import Iterator
 
 import torch
 from jsonargparse import Namespace
+from torch import Tensor
 
-from ...files.notes import tell
+from ...files.notes import counted, listed, tell
+from ...metrics import db, nmse
 from ...recover import recover
 from ...recover.given import solve_and_check
-from ...solver import BOSSAMP, ConvergenceWarning, Result
+from ...solver import BOSSAMP, ConvergenceWarning, Result, Status
 from ...solver.inputs import check_entries
+from .flags import naming_flags, with_flags
 from .inputs import Inputs
-from .waiting import waiting
-from .wording import naming_flags
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 300.0  # Seconds.
+
+_MOST_INTERCEPTS = 12
 
 
 def solve(options: Namespace, inputs: Inputs) -> Result:
@@ -51,3 +60,83 @@ def _recover(options: Namespace, inputs: Inputs) -> Result:
         adapt=options.adapt and inputs.prior == "picture",
         check=options.check,
     )
+
+
+def waiting(title: str) -> contextlib.AbstractContextManager[None]:
+    """On a terminal a spinner with the elapsed time, and elsewhere a line at growing intervals."""
+    return _spinner(title) if sys.stderr.isatty() else _occasional_lines(title)
+
+
+@contextlib.contextmanager
+def _spinner(title: str) -> Iterator[None]:
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn("line"), title, TimeElapsedColumn()
+    with Progress(*columns, console=Console(file=sys.stderr), transient=True, redirect_stdout=False) as spinner:
+        spinner.add_task(title, total=None)
+        yield
+
+
+@contextlib.contextmanager
+def _occasional_lines(title: str) -> Iterator[None]:
+    done = threading.Event()
+    start = time.monotonic()
+
+    def report() -> None:
+        pause = _FIRST_PAUSE
+        while not done.wait(pause):
+            print(f"{title}: {time.monotonic() - start:.0f} s so far", file=sys.stderr, flush=True)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    try:
+        yield
+    finally:
+        done.set()
+        reporter.join()
+
+
+def print_summary(result: Result, inputs: Inputs) -> None:
+    count = result.x.shape[:-1].numel()
+    m, n = inputs.operator.shape
+    each = "" if count == 1 else " each"
+    print(f"Recovered {counted(count, 'signal')} of {n} entries from {m} measurements{each}.")
+    if not count:
+        return
+    print(_iterations(result, inputs))
+
+    notes = [with_flags(note) for note in result.notes]
+    diverged = int((result.status == Status.DIVERGED).sum())
+    warning = None
+    if result.trusted is not None and not result.trusted.all():
+        warning = notes.pop()  # The last note gives the reason.
+    elif diverged:
+        warning = f"{diverged} problems diverged."
+    for note in notes:
+        print(note)
+    if result.intercept is not None:
+        intercepts = [f"{value:.6g}" for value in result.intercept.flatten().tolist()]
+        print(f"Intercept: {listed(intercepts, _MOST_INTERCEPTS)}")
+    if inputs.truth is not None:
+        print(_error(result.x, inputs.truth))
+    if warning:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _iterations(result: Result, inputs: Inputs) -> str:
+    average = f"{float(result.iterations.float().mean()):.0f} iterations on average"
+    converged = int(result.converged.sum())
+    has_fixed_depth = inputs.model is not None or inputs.prior not in (None, "learn")
+    if has_fixed_depth or (inputs.prior == "learn" and not converged):
+        return f"Ran {average}."
+    return f"{converged} of {result.status.numel()} converged, in {average}."
+
+
+def _error(estimate: Tensor, truth: Tensor) -> str:
+    errors = nmse(estimate, truth.to(estimate.device))
+    text = f"Error against the truth (NMSE): {db(errors.mean()):.1f} dB"
+    if errors.numel() > 1:
+        text += f" on average, from {db(errors.min()):.1f} to {db(errors.max()):.1f} dB"
+    return f"{text}."

@@ -5,20 +5,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import Unreadable
-from ..pictures import COMMON_SUFFIXES, is_picture
-from ..pictures.pillow import RARE_SUFFIXES
+from ..pictures import COMMON_SUFFIXES, is_picture, picture_variables
+from ..pictures.pages import RARE_SUFFIXES
+from ..sound import sound_variables
 from ..text.tables import text_variables
+from ..text.workbooks import workbook_variables
 from ..variables import Request, Variables
+from .arrays import market_variables, npy_variables, npz_variables, torch_variables
 from .bart import bart_variables, is_bart
 from .hdf5 import HDF5_SUFFIXES, hdf5_variables
-from .matlab import matlab_variables
-from .matrix_market import market_variables
-from .numpy_files import npy_variables, npz_variables
-from .octave import octave_variables
-from .pictures import picture_variables
-from .sound import sound_variables
-from .torch_files import torch_variables
-from .workbooks import workbook_variables
+from .matlab import matlab_variables, octave_variables
 
 Reader = Callable[[Path, Request], Variables]
 

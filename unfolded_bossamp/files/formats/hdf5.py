@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import Unreadable, require_room
-from ..variables import Request, Variables
-from .records import array_variables
+from ..variables import Request, Variables, array_variables
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
 _MOST_SOFT_LINKS = 4  # In a chain. They may form a ring.

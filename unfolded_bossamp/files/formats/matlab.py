@@ -1,20 +1,21 @@
-"""MATLAB's formats 4 to 7, through SciPy."""
+"""MATLAB's formats 4 to 7 through SciPy, its format 7.3, which is HDF5, and Octave's text."""
 
 import re
 import struct
 import warnings
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 
 from ..errors import require_room
-from ..variables import Request, Shape, Variable, Variables, loaded
-from .matlab_hdf5 import CLASSES, format_7_3_variables
-from .records import member_variables
+from ..text.decoding import read_lines
+from ..variables import Request, Shape, Variable, Variables, as_complex, loaded, member_variables
+from .hdf5 import dataset_values
 
 _FORMATS_5_TO_7, _FORMAT_7_3 = 1, 2  # As SciPy numbers them.
 _BYTE_ORDER_AT = 126
@@ -26,6 +27,12 @@ _ENOUGH_FOR_A_TAG = 4096  # Compressed bytes.
 # Loads a value again, in its declared type. MATLAB stores whole doubles as small integers.
 Reload = Callable[[], Any]
 
+_INTEGERS = ("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64")
+# NumPy's name for each of MATLAB's numeric classes.
+_CLASSES = {"double": "float64", "single": "float32", "logical": "bool", **{name: name for name in _INTEGERS}}
+
+_OCTAVE_NUMERIC = re.compile(r"(global )?(sparse )?(float |u?int\d+ )?(complex |bool )?(matrix|scalar)|bool")
+
 
 def matlab_variables(path: Path, request: Request) -> Variables:
     """Arrays by name, as MATLAB spells them: "s.field", "c{2}", "s(2).field". A named one is loaded alone."""
@@ -35,7 +42,7 @@ def matlab_variables(path: Path, request: Request) -> Variables:
         version, _ = scipy.io.matlab.matfile_version(file)
         unpacked_sizes = _check_tags(file) if version == _FORMATS_5_TO_7 else []
     if version == _FORMAT_7_3:
-        return format_7_3_variables(path)
+        return _format_7_3_variables(path)
 
     declared = _declared_variables(path)
     names = [name for name, _, _ in declared]
@@ -49,7 +56,7 @@ def matlab_variables(path: Path, request: Request) -> Variables:
         declared = [declared[place]]
     for _, shape, kind in declared:
         if kind not in ("sparse", "logical"):  # SciPy calls a sparse logical "logical".
-            require_room(path, shape, np.dtype(CLASSES.get(kind, "float64")).itemsize)
+            require_room(path, shape, np.dtype(_CLASSES.get(kind, "float64")).itemsize)
     require_room(path, (sum(unpacked_sizes),), 1)
 
     variables: Variables = {}
@@ -164,3 +171,146 @@ def _inner_variables(parent: np.ndarray, name: str, reload: Reload, place: int, 
 
 def _is_string(cell: Any) -> bool:
     return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size == 1
+
+
+def _format_7_3_variables(path: Path) -> Variables:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return _group_variables(path, file, "", set())
+
+
+def _node_variables(path: Path, node: Any, name: str, seen: set[Any]) -> Variables:
+    """`seen` holds the containers that were entered, since a damaged file's references may form a ring."""
+    kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
+    if kind in _CLASSES:
+        shape = _node_shape(path, node)
+        return {name: Variable(shape, partial(_load_node, path, node.name, shape, _CLASSES[kind]))}
+    if kind not in ("struct", "cell") or node.attrs.get("MATLAB_empty") or node.id in seen:
+        return {}
+    seen.add(node.id)
+    if kind == "struct":
+        return _group_variables(path, node, name, seen)
+    members = {}
+    for number, target in enumerate(_targets(path, node), 1):
+        key = f"{name}{{{number}}}"
+        members[key] = _node_variables(path, target, key, seen)
+    return member_variables(name, members)
+
+
+def _group_variables(path: Path, group: Any, name: str, seen: set[Any]) -> Variables:
+    """The file itself is a struct without a name."""
+    import h5py
+
+    variables: Variables = {}
+    elements: dict[str, Variables] = {}
+    for field in group:
+        if not isinstance(group.get(field, getlink=True), h5py.HardLink):
+            continue
+        node = group[field]
+        holds_references = isinstance(node, h5py.Dataset) and node.dtype == h5py.ref_dtype
+        if name and holds_references and "MATLAB_class" not in node.attrs:
+            # A struct array keeps each field as references to its elements' values.
+            for number, target in enumerate(_targets(path, node), 1):
+                element = f"{name}({number})"
+                elements.setdefault(element, {}).update(_node_variables(path, target, f"{element}.{field}", seen))
+        else:
+            variables |= _node_variables(path, node, f"{name}.{field}".removeprefix("."), seen)
+    return variables | member_variables(name, elements)
+
+
+def _node_shape(path: Path, node: Any) -> Shape:
+    if "MATLAB_sparse" in node.attrs:
+        return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+    if node.attrs.get("MATLAB_empty"):  # An empty array stores its shape in place of values.
+        return tuple(dataset_values(path, node).ravel().tolist())
+    return node.shape[::-1]
+
+
+def _targets(path: Path, references: Any) -> list[Any]:
+    return [references.file[reference] for reference in dataset_values(path, references).flat]
+
+
+def _load_node(path: Path, key: str, shape: Shape, dtype: str) -> Any:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        node = file[key]
+        if "MATLAB_sparse" in node.attrs:
+            return _load_sparse_group(path, node, shape, dtype)
+        if not all(shape):
+            return np.zeros(shape, dtype)
+        return _typed_values(path, node, dtype).T
+
+
+def _load_sparse_group(path: Path, group: Any, shape: Shape, dtype: str) -> Any:
+    import scipy.sparse
+
+    if "data" not in group:  # It is all zero.
+        return scipy.sparse.coo_array(shape, dtype=dtype)
+    values = _typed_values(path, group["data"], dtype)
+    rows = _typed_values(path, group["ir"], "int64")
+    column_starts = _typed_values(path, group["jc"], "int64")
+    return scipy.sparse.csc_array((values, rows, column_starts), shape=shape)
+
+
+def _typed_values(path: Path, dataset: Any, dtype: str) -> np.ndarray:
+    stored = dataset_values(path, dataset)
+    return as_complex(stored) if stored.dtype.names else stored.astype(dtype, copy=False)
+
+
+def octave_variables(path: Path, request: Request) -> Variables:
+    """Matrices under their own names, also those inside structs and cells. A repeated name gets a number."""
+    text = "\n".join(read_lines(path, request.options.encoding))
+    variables: Variables = {}
+    seen: Counter[str] = Counter()
+    for block in re.split(r"^# name: ", text, flags=re.M)[1:]:
+        variable = _octave_variable(block)
+        if variable is None:
+            continue
+        name = block.partition("\n")[0].strip().replace("<cell-element>", "cell")
+        seen[name] += 1
+        key = name if seen[name] == 1 else f"{name}{{{seen[name]}}}"
+        variables[key] = variable
+    return variables
+
+
+def _octave_variable(block: str) -> Variable | None:
+    """From a name, lines of "# key: value", and the numbers. None if it holds something else."""
+    keys = dict(re.findall(r"^# (\w+): *(.*?) *$", block, re.M))
+    kind = keys.get("type", "")
+    if not _OCTAVE_NUMERIC.fullmatch(kind):
+        return None
+    lines = [line for line in block.split("\n")[1:] if line.strip() and not line.startswith("#")]
+    order: Literal["C", "F"]
+    if "ndims" in keys:
+        shape = tuple(map(int, lines.pop(0).split()))
+        order = "F"
+    else:
+        shape = (int(keys.get("rows", 1)), int(keys.get("columns", 1)))
+        order = "C"
+    if "sparse" in kind:
+        return Variable(shape, partial(_load_octave_sparse, lines, "complex" in kind, shape))
+    return Variable(shape, partial(_load_octave_dense, lines, "complex" in kind, shape, order))
+
+
+def _octave_numbers(lines: list[str]) -> np.ndarray:
+    """A complex number is written as (real,imaginary), and gives two."""
+    text = re.sub(r"[(),]", " ", " ".join(lines))
+    return np.array(text.replace("NA", "nan").split(), float)
+
+
+def _load_octave_dense(lines: list[str], is_complex: bool, shape: Shape, order: Literal["C", "F"]) -> np.ndarray:
+    numbers = _octave_numbers(lines)
+    values = numbers.view(complex) if is_complex else numbers
+    return values.reshape(shape, order=order)
+
+
+def _load_octave_sparse(lines: list[str], is_complex: bool, shape: Shape) -> Any:
+    """Each line has a row and a column, counted from 1, and a value."""
+    import scipy.sparse
+
+    entries = _octave_numbers(lines).reshape(-1, 4 if is_complex else 3)
+    rows, columns = entries[:, :2].T.astype(int) - 1
+    values = entries[:, 2] + 1j * entries[:, 3] if is_complex else entries[:, 2]
+    return scipy.sparse.coo_array((values, (rows, columns)), shape=shape)

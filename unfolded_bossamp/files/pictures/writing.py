@@ -8,8 +8,7 @@ import numpy as np
 from ..atomic import whole_file
 from ..notes import caution, tell_aside
 from ..sources import StrPath
-from .codecs import require_codecs
-from .tiff import TIFF_SUFFIXES
+from .pages import TIFF_SUFFIXES, require_codecs
 
 WRITTEN_PICTURES = (".png", *TIFF_SUFFIXES)
 _DEEP_COLOR = "Writing a .png in 16-bit color, unlike a .tif,"

@@ -1,5 +1,6 @@
-"""From lines to rows of cells."""
+"""From lines to rows of cells, and what a cell holds: a number, a name, a date, or a mark for a missing value."""
 
+import contextlib
 import csv
 import re
 from collections import Counter
@@ -14,6 +15,19 @@ from .options import DELIMITERS, NO_DELIMITER, TextOptions
 LONGEST_QUOTE = 40  # Characters of a cell that a message shows.
 _COMMENT = re.compile(r"\s*[#%]( |$)")  # The space tells it from a spreadsheet's #N/A.
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?')  # Excel's convention, on the first line.
+
+Number = float | complex
+
+_GROUPING = " '\u2019\xa0\u202f\u2009"  # Between thousands, with either decimal mark.
+_WORDS = {"true": 1.0, "false": 0.0}
+
+_MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|<na>|nat|null|none|missing|err:\d+|#(n/?[avd]|#+|\S+[!?])", re.I)
+_DATE_OR_TIME = re.compile(
+    r"\d{1,4}([-/])\d\d?\1\d{1,4}(\b|T).*|\d\d?\.\d\d?\.\d{4}\b.*|\d+:\d\d.*"
+    r"|\d\d?\.?[- ][^\W\d_]{3,9}\.?[- ]\d{2,4}\b.*|\d{4}年.*"
+)
+# Starts with a digit, as "1.2.3", or ends in a value, as "about 0.5" and the unsplit "oops,2".
+_MISTYPED_NUMBER = re.compile(r"^[^\w#]*\d|[ ~<>][-+]?\d+[.,]\d+$|[,;|\t][-+]?[\d.]+$")
 
 
 class Row(NamedTuple):
@@ -104,3 +118,82 @@ def bad_cell(path: object, row: Row, column: int, advice: str = "") -> Unreadabl
     cell = row.cell(column)
     problem = f"{cell[:LONGEST_QUOTE]!r} is not a number" if cell else "the cell is empty"
     return Unreadable(f"{path}, row {row.line}, column {column + 1}: {problem}.{advice}")
+
+
+def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}}){{1,3}})"
+    digits = rf"(?:{whole}(?:\.\d*)?|\.\d+)" if decimal == "." else rf"{whole}(?:,\d+)?"
+    real = rf"(?:{digits}(?:[ed][-+]?\d+)?|inf(?:inity)?|nan)"
+    imaginary = rf"(?:[-+]?{real} *(?:\+-|[-+]) *(?:{real}\*?)?|[-+]?{real}\*?)[ij]"
+    # Brackets go with complex numbers only: around a real one they are an accountant's minus.
+    return re.compile(rf"(?P<real>[-+]?{real})|{imaginary}|\({imaginary}\)", re.ASCII)
+
+
+def _translation(decimal: str, thousands: str) -> dict[int, str | None]:
+    """To Python's spelling. Fortran writes an exponent with d, and MATLAB may put * before i."""
+    dropped = dict.fromkeys(f"{thousands}{_GROUPING}*")
+    return str.maketrans({"d": "e", decimal: ".", **dropped})
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {".": _translation(".", ","), ",": _translation(",", ".")}
+
+
+def to_number(cell: str, decimal: str) -> Number | None:
+    """The value of a cell, or None if it is no number with this decimal mark."""
+    text = cell.lower().replace("\u2212", "-").removeprefix("'")
+    match = _SPELLINGS[decimal].fullmatch(text)
+    if not match:
+        return _WORDS.get(text)
+    text = text.translate(_TO_PYTHON[decimal])
+    if match["real"]:
+        return float(text)
+    without_unit = text.strip("()")[:-1]
+    return complex(without_unit.replace("+-", "-") + "j")
+
+
+def to_numbers(cells: list[str], decimal: str) -> list[Number | None]:
+    """`to_number` for a row, several times faster if all its cells are plain real numbers."""
+    joined = "".join(cells)
+    if "_" not in joined:  # Python would read 1_0 as 10.
+        with contextlib.suppress(ValueError):
+            if decimal == ".":
+                return list(map(float, cells))
+            if "." not in joined and all(cell == cell.strip(",") for cell in cells):
+                return [float(cell.replace(",", ".")) for cell in cells]
+    return [to_number(cell, decimal) for cell in cells]
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return any(to_number(cell, decimal) is not None for decimal in _SPELLINGS)
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_date(cell: str) -> bool:
+    """Or a time of day."""
+    return bool(_DATE_OR_TIME.fullmatch(cell))
+
+
+def is_name(cell: str) -> bool:
+    """Whether a cell is a word or a date, rather than a number, a mistyped number or a missing one."""
+    if is_date(cell):
+        return True
+    return not (_MISTYPED_NUMBER.search(cell) or is_missing(cell) or is_number(cell))
+
+
+def is_text(cell: str) -> bool:
+    """A name, and not several cells that the wrong delimiter left together."""
+    return is_name(cell) and not re.search(r"[;\t|]", cell)
+
+
+def counts_from(start: int, cells: Sequence[str]) -> bool:
+    """Whether the cells count up in bare integers, as generated headers and indices do."""
+    return bool(cells) and all(cell == str(number) for number, cell in enumerate(cells, start))
+
+
+def is_counter(cells: Sequence[str]) -> bool:
+    return counts_from(0, cells) or counts_from(1, cells)

@@ -8,9 +8,8 @@ from ...utilities.arguments import did_you_mean
 from ..axes import words_of
 from ..errors import Unreadable
 from ..notes import listed
-from ..ranges import numbered_places
-from .cells import Row
-from .words import is_missing, is_text
+from ..sources import numbered_places
+from .cells import Row, is_missing, is_text
 
 _REAL = re.compile(r"re|real|realteil|reel|reelle|reale|i")
 _IMAGINARY = re.compile(r"im|imag|imaginary|imaginar(teil|io|ia)?|imaginaire|immaginaria|q")

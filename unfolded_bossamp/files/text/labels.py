@@ -9,12 +9,22 @@ import numpy as np
 from ..errors import Unreadable
 from ..notes import tell
 from ..variables import Request, Variable, loaded
-from .cells import LONGEST_QUOTE, Row, bad_cell, read_text, split, usual_width
+from .cells import (
+    LONGEST_QUOTE,
+    Row,
+    bad_cell,
+    counts_from,
+    is_counter,
+    is_name,
+    is_number,
+    read_text,
+    split,
+    to_number,
+    usual_width,
+)
 from .columns import pick_columns
-from .headings import count_leading
-from .numbers import is_number, to_number
+from .grid import count_leading
 from .options import TextOptions
-from .words import counts_from, is_counter, is_name
 
 _LONGEST_INTEGER = 18  # Characters that always fit in 64 bits.
 

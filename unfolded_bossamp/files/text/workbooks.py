@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from ..errors import Unreadable, require_room
+from ..formats.packed import unpacked_size
 from ..notes import collecting_notes, listed, send
-from ..text.cells import Row
-from ..text.decoding import TEXT_GROWTH
-from ..text.headings import count_headings
-from ..text.numbers import Number, is_number, to_number
-from ..text.tables import table_variable
 from ..variables import Request, Variable, Variables
-from .packed import unpacked_size
+from .cells import Number, Row, is_number, to_number
+from .decoding import TEXT_GROWTH
+from .grid import count_headings
+from .tables import table_variable
 
 _LAST_ROW = 2**20
 _BYTES_PER_CELL = 32
