@@ -174,6 +174,14 @@ def widened(value: Tensor) -> Tensor:
     return with_precision(value, torch.float64 if has_doubles(value.device) else torch.float32)
 
 
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues and eigenvectors of Hermitian matrices. MPS has no such routine, so there the CPU does it."""
+    if has_doubles(matrix.device) or matrix.is_meta:
+        return torch.linalg.eigh(matrix)
+    values, vectors = torch.linalg.eigh(matrix.cpu())
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
 def uniform_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
     device = generator.device if generator else like.device
     return torch.rand(like.shape, dtype=real_type(like.dtype), device=device, generator=generator).to(like.device)
