@@ -256,7 +256,7 @@ def test_sizes_past_the_limits_are_refused_before_loading(monkeypatch):
 )
 def test_empty_cells_become_nan_only_on_request(text):
     np.testing.assert_array_equal(vectors(saved(text), 4, missing=True), [np.nan, 2.5, np.nan, 4])
-    with pytest.raises(ValueError, match="empty|4 entries"):
+    with pytest.raises(ValueError, match="empty|4 entries|not a number"):
         vectors("y.csv", 4)
     with pytest.raises(ValueError, match="'oops'"):
         vectors(saved("1.5\noops\n2\n3"), 4, missing=True)

@@ -211,3 +211,23 @@ def test_a_told_code_page_spells_the_labels(saved):
         "да",
         "нет",
     ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Report 2024\n""\n""\ny\n0.5\n-1.5\n0.25\n',
+        'Report\n""\n0.5\n-1.5\n0.25\n',
+        "y\n-\n0.5\n-1.5\n0.25\n",
+        "name,y\ntext,-\na,0.5\nb,-1.5\nc,0.25\n",
+        "time,y\n-,-\n1,0.5\n2,-1.5\n3,0.25\n",
+        "frequency,y\n1/s,-\n1,0.5\n2,-1.5\n3,0.25\n",
+        "site\ty\nNorth 0\t0.5\nNorth 2\t-1.5\nNorth 0\t0.25\n",
+        "y\tsite\n0.5\tNorth 0\n-1.5\tNorth 2\n0.25\tNorth 0\n",
+    ],
+)
+@pytest.mark.parametrize("missing", [False, True])
+def test_spacers_units_and_labels_with_numbers_are_no_data(text, missing, tmp_path):
+    (tmp_path / "y.csv").write_text(text)
+    values = read_array(tmp_path / "y.csv", fits=lambda shape: 3 in shape, missing=missing)
+    assert values.tolist() == [[0.5], [-1.5], [0.25]]

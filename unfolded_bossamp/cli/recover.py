@@ -25,14 +25,15 @@ def _add_general(parser: ArgumentParser) -> None:
         "files",
         nargs="+",
         help="The matrix A and the measurements y, or one file with both; with --model, y alone will do. "
-        "With --kspace or --pixels, a mask takes the place of A. A scan or a .wav stands alone. "
+        "With --kspace or --pixels, a mask takes the place of A. A scan or a recording stands alone. "
         "file:name picks a variable, a sheet or columns.",
     )
     add(
         "--output",
         "-o",
         type=Path | None,
-        help="Where to write the signals: .npy, .npz, .mat, .h5, .csv, .xlsx, .png, .tif or .wav. They lie as y does.",
+        help="Where to write the signals: .npy, .npz, .mat, .h5, .csv, .xlsx, .png, .tif, or a sound format. "
+        "They lie as y does.",
     )
     add("--variance", type=Path | None, help="Where to write each entry's posterior variance.")
     add("--support", type=Path | None, help="Where to write each unknown's probability of being nonzero.")
@@ -74,8 +75,9 @@ def _add_general(parser: ArgumentParser) -> None:
     add("--keep_shape", action="store_true", help="Write .npy, .npz, .mat and .csv in --shape too, instead of flat.")
     add(
         "--bits",
-        type=Literal[8, 16, 32] | None,
-        help="The depth of a picture or a sound; by default 8 for .png, and 32, which is floats, for .tif and .wav.",
+        type=int | None,
+        help="The depth of a picture or a sound: 8, 16, 24, or 32 for floats. By default 8 for .png, 32 for .tif, "
+        "and the input's for a sound.",
     )
 
 
@@ -106,13 +108,14 @@ def _add_series(group: Any) -> None:
     add(
         "--series",
         action="store_true",
-        help="The file is a series with gaps or clipping, as a lone .wav is. A mask may go before it.",
+        help="The file is a series with gaps or clipping, as a lone sound file is. A mask may go before it.",
     )
     add(
         "--gaps",
         type=str | None,
-        help="What a series lacks: seconds of a .wav, as 1.5-1.52,3-3.01, or else samples counted from 1.",
+        help="What a series lacks: seconds of a sound, as 1.5-1.52,3-3.01, or else samples counted from 1.",
     )
+    add("--denoise", action="store_true", help="Replace the measured values of a series too, and not only its gaps.")
 
 
 def _add_instrument(group: Any) -> None:

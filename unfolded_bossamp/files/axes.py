@@ -17,6 +17,7 @@ _AXES = re.compile(
 # These name data as often as they name an axis.
 _MAYBE_AXES = re.compile(
     r"[tfxnk#λ]|no|num(ber|ero)?|row|samples?|step|frame|point|pixel|channel|lambda|nm|hz|[mn]?s|sec"
+    r"|(minute|hour|day|week|month|year)s?|epoch|jd|mjd|depth"
 )
 _LONG = 8  # So many random values are in order once in 20,000 times.
 _VERY_LONG = 12  # And so many once in 240 million times.
@@ -55,6 +56,12 @@ def is_axis_name(name: str) -> bool:
     """Whether a name starts with a word that only an axis or an id has."""
     words = words_of(name)
     return bool(words) and any(pattern.fullmatch(words[0]) for pattern in (_IDS, _AXES))
+
+
+def may_be_time_name(name: str) -> bool:
+    """The same, or with a word such as "t" or "day", which names data as often."""
+    words = words_of(name)
+    return is_axis_name(name) or (bool(words) and _MAYBE_AXES.fullmatch(words[0]) is not None)
 
 
 def find_axes(lines: np.ndarray, names: Sequence[str], in_matrix: bool) -> dict[int, AxisEvidence]:
@@ -105,7 +112,7 @@ def _by_name(line: np.ndarray, name: str, is_leading: bool, in_matrix: bool) -> 
         return None
     if _is_id(line, words, in_matrix):
         return AxisEvidence(Certainty.YES, "its name marks an id")
-    if not is_axis_name(name) and not _MAYBE_AXES.fullmatch(words[0]):
+    if not may_be_time_name(name):
         return None
 
     is_clear = bool(_AXES.fullmatch(words[0]))

@@ -14,11 +14,13 @@ from .errors import naming_file, require_room, require_sides
 from .formats import BINARY_SUFFIXES, reader_for
 from .formats.packed import unpacked
 from .notes import caution, collecting_notes, listed, send, spelled_shape, tell
+from .sound import SoundFormat
 from .sources import StrPath, split_source
+from .text.cells import Table
 from .text.options import TextOptions
 from .variables import Fits, Request, Shape, Variables, choose, dense
 
-__all__ = ["TextOptions", "array_shapes", "read_array", "read_labels"]
+__all__ = ["TextOptions", "array_shapes", "read_array", "read_labels", "read_with_form"]
 
 Trim = Callable[[np.ndarray], np.ndarray]
 
@@ -56,7 +58,14 @@ def read_array(
     request = Request(
         role, options, fits or _any_shape, memory_map=memory_map, missing=missing, shares_file=shares_file
     )
-    return _read(source, request, trim)
+    array, _ = _read(source, request, trim)
+    return array
+
+
+def read_with_form(source: StrPath, options: TextOptions, fits: Fits) -> tuple[np.ndarray, Table | SoundFormat | None]:
+    """Values with gaps, and what it takes to write them back as they came, if they are a table's or a sound's."""
+    array, form = _read(source, Request("y", options, fits, missing=True), with_form=True)
+    return dense(array), form
 
 
 def read_labels(source: StrPath, *, options: TextOptions = _DETECT_ALL, length: int | None = None) -> np.ndarray:
@@ -66,7 +75,7 @@ def read_labels(source: StrPath, *, options: TextOptions = _DETECT_ALL, length: 
         size = math.prod(shape)
         return size in shape and length in (None, size)
 
-    labels = _read(source, Request("labels", options, fits, labels=True, label_count=length))
+    labels, _ = _read(source, Request("labels", options, fits, labels=True, label_count=length))
     if not fits(labels.shape):
         count = "" if length is None else f"{length} "
         raise ValueError(f"{source} has shape {labels.shape}, but must hold {count}labels in one row or one column.")
@@ -85,13 +94,14 @@ def array_shapes(path: Path, options: TextOptions = _DETECT_ALL) -> dict[str, Sh
         return {key: variable.shape for key, variable in variables.items() if variable.numeric}
 
 
-def _read(source: StrPath, request: Request, trim: Trim | None = None) -> Any:
+def _read(source: StrPath, request: Request, trim: Trim | None = None, with_form: bool = False) -> tuple[Any, Any]:
     file, name = split_source(source)
     with collecting_notes() as notes:
         with _opened(file, replace(request, name=name)) as (path, variables, request):
             key, variable = choose(path, variables, request)
             require_sides(path, variable.shape)
             array = _in_standard_form(path, variable.load())
+            form = variable.form() if with_form and variable.form else None
         if trim is not None and isinstance(array, np.ndarray) and not variable.all_data:
             array = trim(array)
 
@@ -101,7 +111,7 @@ def _read(source: StrPath, request: Request, trim: Trim | None = None) -> Any:
     where = f"{file}: {origin}" if origin else file
     tell(f"Read {request.role} ({spelled_shape(array.shape)}) from {where}.")
     send(notes)
-    return array
+    return array, form
 
 
 @contextlib.contextmanager

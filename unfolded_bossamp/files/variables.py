@@ -74,6 +74,7 @@ class Variable:
     depth: int = 0  # How deep in cells it lies. The shallowest that fits is taken.
     origin: str | None = None  # Where it is in the file, if that is not just a variable of this name.
     all_data: bool = False  # It is known to have no column of times left.
+    form: Callable[[], Any] | None = None  # Gives a `Table` or a `SoundFormat`, to write it back as it came.
 
 
 Variables = dict[str, Variable]

@@ -58,15 +58,23 @@ def write_table(path: StrPath, rows: Sequence[Mapping[str, Any]]) -> None:
         lines.append(names)
         lines += [[row.get(name) for name in names] for row in rows]
 
+    if Path(path).suffix.lower() not in HDF5_SUFFIXES:
+        write_rows(path, lines)
+        return
+    with whole_file(path) as temporary:
+        _write_datasets(temporary, {name: _dataset(rows, name) for name in names})
+
+
+def write_rows(path: StrPath, rows: Iterable[Sequence[Any]]) -> None:
+    """Numbers and text, as .xlsx by the suffix, or else as CSV."""
     suffix = Path(path).suffix.lower()
     with whole_file(path) as temporary:
         if suffix == ".xlsx":
-            _write_sheet(temporary, lines, "results")
-        elif suffix in HDF5_SUFFIXES:
-            _write_datasets(temporary, {name: _dataset(rows, name) for name in names})
-        else:
-            with temporary.open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file).writerows(map(_escape_formula, line) for line in lines)
+            _write_sheet(temporary, rows, "results")
+            return
+        with temporary.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",")
+            writer.writerows(map(_escape_formula, row) for row in rows)
 
 
 def check_table_format(path: StrPath) -> None:

@@ -1,7 +1,7 @@
 """The work of `unfolded-bossamp recover`, apart from its flags so that its help does not load torch.
 
-`inputs` reads everything, with a file for each kind of measurement: `matrices`, `masked`, `scans` and so on.
-`solving` calls the library, `summary` prints what it found, and `outputs` writes it.
+`inputs` reads everything, with a file for each kind of measurement: `matrices`, `masked`, `imagers` and `series`.
+`solving` calls the library and prints what it found, and `outputs` writes it.
 """
 
 from jsonargparse import Namespace
@@ -9,6 +9,7 @@ from jsonargparse import Namespace
 from .flags import check_flags
 from .inputs import read_inputs
 from .outputs import check_paths, plan_outputs, write_outputs
+from .series import as_it_came
 from .solving import print_summary, solve
 
 
@@ -18,5 +19,7 @@ def run(options: Namespace) -> None:
     inputs = read_inputs(options)
     outputs = plan_outputs(options, inputs)
     result = solve(options, inputs)
+    if inputs.measurements.series is not None:
+        result = as_it_came(result, inputs.measurements.series)
     print_summary(result, inputs)
     write_outputs(options, inputs, result, outputs)

@@ -114,6 +114,8 @@ def _read_measurements(options: Namespace, model: Model | None, text: TextOption
         return read_projections(sources, options)
     if is_series(options):
         return read_series(sources, options)
+    if options.denoise:
+        raise ValueError("--denoise is for a series, whose measured values otherwise stay. Leave it out.")
     if options.coils or (not model_reads_y and is_scan(options)):
         return read_scanned(sources, options)
     if options.slices is not None:
@@ -161,7 +163,7 @@ def _signal_shape(flag: Shape | None, measurements: Measurements) -> Shape | Non
 def _choose_prior(options: Namespace, measurements: Measurements) -> str | None:
     default = "sparse"
     if not given(options, "model", "basis", "groups", "joint", "nonnegative"):
-        if measurements.is_series:
+        if measurements.series is not None:
             default = "spectrum"
         elif len(measurements.grid or ()) > 1:
             default = "picture"
@@ -188,7 +190,7 @@ def _read_groups(flag: str | None, unknowns: int, text: TextOptions) -> Groups |
 def _read_truth(options: Namespace, measurements: Measurements, text: TextOptions) -> Tensor | None:
     if options.truth is None:
         return None
-    n = measurements.operator.shape[1]
+    n = measurements.length
     shape = (*measurements.batch_shape, n)
     layout = options.layout if shape == (n, n) else None  # Otherwise the shape tells, and may differ from y's layout.
     unlike = stored_shape(options, measurements.operator)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...files.reading import TextOptions, read_array
+from ...files.sound import SoundFormat
+from ...files.text.cells import Table
 from ...files.variables import Fits, Shape, dense
 from ...operators import Operator
 
@@ -23,14 +25,29 @@ class Sources:
 
 
 @dataclass(frozen=True)
+class Series:
+    """What it takes to give a series back as it came."""
+
+    stored: np.ndarray  # (length,) or (channels, length)
+    is_kept: np.ndarray  # Where the output holds the stored value.
+    places: np.ndarray  # Each sample's index on the even grid that is solved for.
+    in_columns: bool  # Whether time ran down the rows of the file.
+    form: Table | SoundFormat | None
+
+
+@dataclass(frozen=True)
 class Measurements:
     operator: Operator
     y: np.ndarray  # (..., M)
     as_columns: bool = False  # Whether the file held the vectors on its first axis.
     grid: Shape | None = None  # The signal's shape, if the files settle it.
     is_kspace: bool = False  # Its units are arbitrary, so a picture of it needs scaling.
-    is_series: bool = False
-    sample_rate: int | None = None  # Of a series from a WAV file.
+    series: Series | None = None
+
+    @property
+    def length(self) -> int:
+        """The entries of a signal as it is written. A series has fewer than were solved for if its times skip."""
+        return self.operator.shape[1] if self.series is None else len(self.series.places)
 
     @property
     def batch_shape(self) -> Shape:

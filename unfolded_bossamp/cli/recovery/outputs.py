@@ -11,16 +11,20 @@ from ...files.atomic import check_writable
 from ...files.models import save
 from ...files.notes import tell, tell_aside
 from ...files.pictures.writing import WRITTEN_PICTURES, holds_floats, is_png, tiled
-from ...files.sound import is_sound, write_sound
+from ...files.sound import SoundFormat, format_to_write, is_sound, write_sound
+from ...files.text.cells import Table
+from ...files.text.filling import TEXT_SUFFIXES, write_filled
 from ...files.variables import Shape
 from ...files.writing import TABLE_SUFFIXES, check_format, write_array
 from ...solver import Result
 from ...stages.base import present
 from .flags import given
 from .inputs import Inputs
+from .measurements import Series
 
 _FIELDS = {"output": "x", "variance": "variance", "support": "support_probability"}  # Of the result, by their flags.
 _INPUT_FLAGS = ("groups", "basis", "model", "truth", "noise_covariance", "quantized", "blur", "angles")
+_DEPTHS = (8, 16, 24, 32)
 _FLAT_UNLESS_ASKED = (".npy", ".npz", ".mat", ".csv")  # Scripts rely on these holding vectors.
 _PEAKS_NEAR_WHITE = (0.25, 1.5)  # A picture whose largest value lies between these is taken to be scaled already.
 
@@ -46,10 +50,12 @@ def check_paths(options: Namespace) -> None:
 
     arrays = [options[name] for name in given(options, *_FIELDS)]
     for name in given(options, *_FIELDS):
-        if name != "output" or not is_sound(options.output):
+        if name != "output" or not (is_sound(options.output) or options.output.suffix.lower() in TEXT_SUFFIXES):
             check_format(options[name])
+    if options.bits not in (None, *_DEPTHS):
+        raise ValueError(f"--bits must be 8, 16, 24, or 32 for floats, not {options.bits}.")
     if options.bits and not any(_is_picture(path) or is_sound(path) for path in arrays):
-        raise ValueError("--bits is the depth of a .png, .tif or .wav output, and there is none. Leave it out.")
+        raise ValueError("--bits is the depth of a picture or a sound, and no output is one. Leave it out.")
 
 
 def plan_outputs(options: Namespace, inputs: Inputs) -> list[Output]:
@@ -58,22 +64,26 @@ def plan_outputs(options: Namespace, inputs: Inputs) -> list[Output]:
     outputs = []
     for name in given(options, *_FIELDS):
         path = options[name]
-        length = inputs.unknowns if name == "support" else inputs.operator.shape[1]
+        length = inputs.unknowns if name == "support" else inputs.measurements.length
         sides = _sides(path, length, inputs, options.keep_shape)
         count_last = inputs.measurements.as_columns and not _is_picture(path)  # A TIFF's pages always come first.
         if is_sound(path):
-            _check_sound(path, inputs)
+            _check_sound(path, inputs.measurements.series, options.bits)
         elif _is_tiled(path, sides, inputs):
             check_format(path, sides, options.bits)
-        else:
+        elif name != "output" or not _comes_back(path, inputs.measurements.series):
             check_format(path, sides + batch if count_last else batch + sides, options.bits)
         outputs.append(Output(path, _FIELDS[name], sides, count_last))
     return outputs
 
 
 def write_outputs(options: Namespace, inputs: Inputs, result: Result, outputs: list[Output]) -> None:
+    series = inputs.measurements.series
     for output in outputs:
-        _write(output, result, inputs, options.bits)
+        if output.field == "x" and series is not None and _comes_back(output.path, series):
+            _write_series(output.path, result.x.numpy(), series, options)
+        else:
+            _write(output, result, inputs, options.bits)
         print(f"Wrote {output.path}")
     if options.plot is not None:
         _plot(options.plot, result, inputs)
@@ -101,9 +111,39 @@ def _sides(path: Path, length: int, inputs: Inputs, keep_shape: bool) -> Shape:
     return shape
 
 
-def _check_sound(path: Path, inputs: Inputs) -> None:
-    if inputs.measurements.sample_rate is None:
-        raise ValueError(f"Cannot write {path}: its sampling rate comes from a WAV file that is read with --series.")
+def _check_sound(path: Path, series: Series | None, bits: int | None) -> None:
+    if series is None or not isinstance(series.form, SoundFormat):
+        raise ValueError(f"Cannot write {path}: only a recording that is read as a series has a sampling rate.")
+    format_to_write(path, series.form, bits)
+
+
+def _comes_back(path: Path, series: Series | None) -> bool:
+    """Whether the signals go into a copy of the table or the sound that they came from."""
+    if series is None:
+        return False
+    if isinstance(series.form, Table):
+        return path.suffix.lower() in (*TEXT_SUFFIXES, *TABLE_SUFFIXES)
+    return series.form is not None and is_sound(path)
+
+
+def _write_series(path: Path, x: np.ndarray, series: Series, options: Namespace) -> None:
+    if isinstance(series.form, Table):
+        shape = (len(series.form.lines), len(series.form.columns))
+        stored, values = series.stored, x
+        if series.in_columns:
+            stored, values = stored.T, values.T
+        write_filled(path, series.form, stored.reshape(shape), values.reshape(shape))
+    elif series.form is not None:
+        form = format_to_write(path, series.form, options.bits)
+        samples = x.real.T
+        peak = abs(samples).max()
+        if options.clipped is not None and peak > 1 and not form.holds_floats:
+            tell_aside(
+                f"The restored peaks pass full scale, so {path} is {20 * math.log10(peak):.1f} dB quieter. "
+                "A .wav with --bits 32 keeps the level, as floats."
+            )
+            samples = samples / peak
+        write_sound(path, samples, form)
 
 
 def _is_tiled(path: Path, sides: Shape, inputs: Inputs) -> bool:
@@ -114,10 +154,6 @@ def _is_tiled(path: Path, sides: Shape, inputs: Inputs) -> bool:
 
 def _write(output: Output, result: Result, inputs: Inputs, bits: int | None) -> None:
     vectors = getattr(result, output.field).numpy(force=True)
-    rate = inputs.measurements.sample_rate
-    if rate is not None and is_sound(output.path):
-        write_sound(output.path, vectors.real.T, rate, bits)
-        return
     batch = vectors.shape[:-1]
     values = vectors.reshape(batch + output.sides)
     if _is_tiled(output.path, output.sides, inputs):
@@ -148,7 +184,8 @@ def _plot(path: Path, result: Result, inputs: Inputs) -> None:
     shown = {"estimate": result.x}
     if inputs.truth is not None:
         shown = {"truth": inputs.truth, **shown}
-    save_figure(signals_figure(shown, inputs.shape, result.variance.sqrt()), path)
+    shape = inputs.shape if inputs.measurements.series is None else None
+    save_figure(signals_figure(shown, shape, result.variance.sqrt()), path)
 
 
 def _is_picture(path: Path) -> bool:

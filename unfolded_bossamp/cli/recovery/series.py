@@ -2,20 +2,28 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
+import torch
 from jsonargparse import Namespace
 
-from ...files.errors import naming_file
+from ...files.axes import Certainty, find_axes
 from ...files.inputs import read_mask
 from ...files.notes import counted, tell
-from ...files.sound import WavFormat, is_sound, wav_format
+from ...files.reading import read_with_form
+from ...files.sound import SoundFormat, is_sound
 from ...files.sources import numbered_places, split_source
+from ...files.text.cells import Table
+from ...files.times import Times, places_on_grid, times_in
 from ...files.variables import Shape
 from ...operators import Mask
-from .flags import naming_flags
-from .measurements import Measurements, Sources
+from ...solver import Result
+from .flags import given, naming_flags
+from .measurements import Measurements, Series, Sources
 
+# Each of these says that the measured values are not the signal's.
+_REPLACE_ALL = ("denoise", "noise_variance", "quantized", "outliers", "poisson")
 _SECONDS = re.compile(r"(?P<start>\d+\.?\d*|\.\d+)-(?P<end>\d+\.?\d*|\.\d+)?")
 
 
@@ -28,46 +36,106 @@ def is_series(options: Namespace) -> bool:
 
 def read_series(sources: Sources, options: Namespace) -> Measurements:
     """A sample is unknown if it is NaN, if the mask in a first file is zero there, or if --gaps covers it."""
-    series, as_columns = _read_channels(sources, options.layout)
-    length = series.shape[-1]
-    wav = _format_of(sources.y)
-    is_known = ~np.isnan(series)
-    if len(options.files) == 2:
-        is_known &= _read_series_mask(sources, series.shape)
-    if options.gaps is not None:
-        is_known[..., _gap_samples(options.gaps, sources.y, length, wav)] = False
-    if wav is not None and options.clipped is not None:
-        series = _snapped_to_limits(series, options.clipped, wav.step)
-    tell(f"The series lacks {counted(int((~is_known).sum()), 'value')} of {is_known.size}.")
-
-    channel_masks = is_known.reshape(-1, length)
-    if not channel_masks.any(axis=1).all():
-        raise ValueError(f"A channel of {sources.y} has no measured sample. Check the mask and --gaps.")
-    is_shared = (channel_masks == channel_masks[0]).all()
-    with naming_flags():
-        operator = Mask(channel_masks[0] if is_shared else is_known, axes=1)
-    y = operator.flatten(np.where(is_known, series, 0)).numpy()
-    return Measurements(operator, y, as_columns, grid=(length,), is_series=True, sample_rate=wav.rate if wav else None)
-
-
-def _format_of(source: str) -> WavFormat | None:
-    path, _ = split_source(source)
-    if not is_sound(path):
-        return None
-    with naming_file(path):
-        return wav_format(path)
-
-
-def _read_channels(sources: Sources, layout: str | None) -> tuple[np.ndarray, bool]:
-    """(length,) or (channels, length), and whether the channels were columns. By default the longer axis is time."""
-    stored = sources.read_y(lambda shape: len(shape) <= 2 and math.prod(shape) > 1, "y", missing=True)
-    series = stored.squeeze()
-    if series.ndim not in (1, 2):
+    stored, form = read_with_form(sources.y, sources.text, lambda shape: len(shape) <= 2 and math.prod(shape) > 1)
+    if stored.squeeze().ndim not in (1, 2):
         raise ValueError(f"{sources.y} has shape {stored.shape}, but a series has a column for each channel.")
-    if series.ndim == 1:
-        return series, False
-    as_columns = len(series) >= series.shape[1] if layout is None else layout == "columns"
-    return (series.T if as_columns else series), as_columns
+    in_columns = _lies_in_columns(stored, form, options.layout)
+    times = None if sources.text.index_column is False else _times(stored, form, in_columns)
+    if isinstance(form, Table) and in_columns and times is None:
+        stored, form = _with_empty_rows(stored, form)
+    stored = (stored.T if in_columns else stored).squeeze()
+    length = stored.shape[-1]
+
+    sound = form if isinstance(form, SoundFormat) else None
+    is_known = ~np.isnan(stored)
+    if len(options.files) == 2:
+        is_known &= _read_series_mask(sources, stored.shape)
+    if options.gaps is not None:
+        is_known[..., _gap_samples(options.gaps, sources.y, length, sound)] = False
+    tell(f"The series lacks {counted(int((~is_known).sum()), 'value')} of {is_known.size}.")
+    if not is_known.any(axis=-1).all():
+        raise ValueError(
+            f"A channel of {sources.y} has no measured sample. Check any mask and --gaps, or pick the other columns."
+        )
+
+    values = stored
+    if sound is not None and options.clipped is not None:
+        values = _snapped_to_limits(stored, options.clipped, sound.step)
+    places = None if times is None else places_on_grid(times)
+    if places is None:
+        places = np.arange(length)
+    operator, y = _measured_on_grid(values, is_known, places)
+    series = Series(stored, is_known & _is_unspoiled(values, options, sources), places, in_columns, form)
+    return Measurements(operator, y, in_columns and stored.ndim == 2, grid=operator.grid, series=series)
+
+
+def as_it_came(result: Result, series: Series) -> Result:
+    """The result at the times of the series' own samples, with the measured values in place."""
+    places = torch.as_tensor(series.places, device=result.x.device)
+    x = np.where(series.is_kept, series.stored, result.x[..., places].numpy(force=True))
+    if series.is_kept.any():
+        tell("The measured values stay as they are. To replace them too, add --denoise.")
+    return replace(result, x=torch.as_tensor(x), variance=result.variance[..., places].cpu())
+
+
+def _lies_in_columns(stored: np.ndarray, form: Table | SoundFormat | None, layout: str | None) -> bool:
+    """Whether time runs down the rows. By default it is the longer axis."""
+    if stored.ndim < 2:
+        return False
+    if isinstance(form, SoundFormat):
+        return True
+    if layout is not None and 1 not in stored.shape:
+        return layout == "columns"
+    return len(stored) >= stored.shape[1]
+
+
+def _times(stored: np.ndarray, form: Table | SoundFormat | None, in_columns: bool) -> Times | None:
+    """An array may have them as its first channel, as in MATLAB's [t, y]."""
+    if isinstance(form, Table):
+        return times_in(form, along_rows=not in_columns)
+    if form is not None or stored.squeeze().ndim < 2:
+        return None
+    channels = stored.squeeze().T if in_columns else stored.squeeze()
+    evidence = find_axes(channels, names=(), in_matrix=False).get(0)
+    if evidence is None or evidence.certainty < Certainty.EITHER:
+        return None
+    return Times(channels[0].real, "the first channel")
+
+
+def _with_empty_rows(stored: np.ndarray, table: Table) -> tuple[np.ndarray, Table]:
+    """Where no time tells, an empty row among the others is a gap, unless one follows every row."""
+    is_double_spaced = len(table.lines) > 3 and (np.diff(table.lines) > 1).all()
+    if is_double_spaced:
+        return stored, table
+    inside = [line for line in table.empty_lines if table.lines[0] < line < table.lines[-1]]
+    lines = sorted(table.lines + inside)
+    spread = np.full((len(lines), stored.shape[1]), np.nan, stored.dtype)
+    spread[np.searchsorted(lines, table.lines)] = stored
+    return spread, table._replace(lines=lines)
+
+
+def _measured_on_grid(values: np.ndarray, is_known: np.ndarray, places: np.ndarray) -> tuple[Mask, np.ndarray]:
+    """Samples that fall on one point of the grid count as their mean."""
+    shape = (*values.shape[:-1], places.max() + 1)
+    sums = np.zeros(shape, np.result_type(values, np.float32))
+    counts = np.zeros(shape, np.float32)
+    np.add.at(sums.T, places, np.where(is_known, values, 0).T)
+    np.add.at(counts.T, places, is_known.T)
+
+    masks = counts > 0
+    first = masks.reshape(-1, shape[-1])[0]
+    with naming_flags():
+        operator = Mask(first if (masks == first).all() else masks, axes=1)
+    return operator, operator.flatten(sums / counts.clip(min=1)).numpy()
+
+
+def _is_unspoiled(values: np.ndarray, options: Namespace, sources: Sources) -> np.ndarray:
+    model_has_instrument = options.model is not None and sources.missing
+    if model_has_instrument or given(options, *_REPLACE_ALL):
+        return np.zeros(values.shape, bool)
+    if options.clipped is None:
+        return np.ones(values.shape, bool)
+    return (min(options.clipped) < values) & (values < max(options.clipped))
 
 
 def _read_series_mask(sources: Sources, shape: Shape) -> np.ndarray:
@@ -79,17 +147,17 @@ def _read_series_mask(sources: Sources, shape: Shape) -> np.ndarray:
     raise ValueError(f"The mask has shape {mask.shape}, but must have an entry for each of {shape[-1]} samples.")
 
 
-def _gap_samples(flag: str, source: str, length: int, wav: WavFormat | None) -> np.ndarray:
-    """True in the ranges, which are seconds in a WAV file and else the numbers of samples."""
+def _gap_samples(flag: str, source: str, length: int, sound: SoundFormat | None) -> np.ndarray:
+    """True in the ranges, which are seconds in a sound and else the numbers of samples."""
     is_gap = np.zeros(length, bool)
     for part in map(str.strip, flag.split(",")):
-        if wav is None:
+        if sound is None:
             places = numbered_places(source, part, length, noun="sample")
             if places is None:
                 raise ValueError(f"--gaps takes samples counted from 1, as in 100-120,305, not {part!r}.")
             is_gap[places] = True
         else:
-            is_gap[_samples_in(part, length, wav.rate)] = True
+            is_gap[_samples_in(part, length, sound.rate)] = True
     return is_gap
 
 

@@ -100,7 +100,7 @@ def _occasional_lines(title: str) -> Iterator[None]:
 
 def print_summary(result: Result, inputs: Inputs) -> None:
     count = result.x.shape[:-1].numel()
-    m, n = inputs.operator.shape
+    m, n = inputs.operator.shape[0], inputs.measurements.length
     each = "" if count == 1 else " each"
     print(f"Recovered {counted(count, 'signal')} of {n} entries from {m} measurements{each}.")
     if not count:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..errors import Unreadable
 from ..pictures import COMMON_SUFFIXES, is_picture, picture_variables
 from ..pictures.pages import RARE_SUFFIXES
-from ..sound import sound_variables
+from ..sound import SOUND_FORMATS, sound_variables
 from ..text.tables import text_variables
 from ..text.workbooks import workbook_variables
 from ..variables import Request, Variables
@@ -22,7 +22,7 @@ _READERS: dict[str, Reader] = {
     ".npy": npy_variables,
     ".npz": npz_variables,
     ".mat": matlab_variables,
-    ".wav": sound_variables,
+    **dict.fromkeys(SOUND_FORMATS, sound_variables),
     **dict.fromkeys((".pt", ".pth"), torch_variables),
     **dict.fromkeys((".mtx", ".mm"), market_variables),
     **dict.fromkeys((".xlsx", ".xlsm"), workbook_variables),

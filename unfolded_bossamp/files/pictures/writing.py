@@ -23,6 +23,8 @@ def check_picture(path: StrPath, shape: tuple[int, ...], bits: int | None) -> No
     sides = shape[:-1] if _is_color(shape) else shape
     if len(sides) < 2 or not all(shape):
         raise ValueError(f"Cannot write {path}: shape {shape} is no picture's. Give its sides, as in --shape 64x64.")
+    if bits == 24:
+        raise ValueError(f"Cannot write {path}: --bits counts for each color of a picture. Give 8, 16 or 32.")
     if not is_png(path):
         return
     count = math.prod(sides[:-2])

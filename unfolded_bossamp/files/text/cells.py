@@ -25,7 +25,10 @@ _MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|<na>|nat|null|none|missing|err:
 _DATE_OR_TIME = re.compile(
     r"\d{1,4}([-/])\d\d?\1\d{1,4}(\b|T).*|\d\d?\.\d\d?\.\d{4}\b.*|\d+:\d\d.*"
     r"|\d\d?\.?[- ][^\W\d_]{3,9}\.?[- ]\d{2,4}\b.*|\d{4}年.*"
+    r"|(19|20)\d\d[-/](0[1-9]|1[0-2])"
+    r"|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d+(,? \d{4}\b.*)?"
 )
+_RECIPROCAL_UNIT = re.compile(r"[(\[]?1/[^\W\d]\S*")
 # Starts with a digit, as "1.2.3", or ends in a value, as "about 0.5" and the unsplit "oops,2".
 _MISTYPED_NUMBER = re.compile(r"^[^\w#]*\d|[ ~<>][-+]?\d+[.,]\d+$|[,;|\t][-+]?[\d.]+$")
 
@@ -63,6 +66,21 @@ class Text(NamedTuple):
 
     def contains(self, mark: str) -> bool:
         return any(mark in line for line in self.lines)
+
+
+class Table(NamedTuple):
+    """Where the numbers that were read lie in their file."""
+
+    rows: list[Row]  # All that hold something, titles too.
+    lines: list[int]  # One for each row of the numbers.
+    columns: list[tuple[int, ...]]  # For each column of them its place, or the places of its real and imaginary parts.
+    names: dict[int, str]  # Of every column in the table, by its place. One without a name has its number.
+    delimiter: str
+    decimal: str
+    content: bytes = b""
+    encoding: str | None = None  # The user's.
+    sheet: str | None = None  # Its title, if the content is a workbook.
+    empty_lines: frozenset[int] = frozenset()  # Those that may be a row whose cells are all empty.
 
 
 def read_text(path: Path, options: TextOptions) -> Text:
@@ -180,7 +198,7 @@ def is_date(cell: str) -> bool:
 
 def is_name(cell: str) -> bool:
     """Whether a cell is a word or a date, rather than a number, a mistyped number or a missing one."""
-    if is_date(cell):
+    if is_date(cell) or _RECIPROCAL_UNIT.fullmatch(cell):
         return True
     return not (_MISTYPED_NUMBER.search(cell) or is_missing(cell) or is_number(cell))
 

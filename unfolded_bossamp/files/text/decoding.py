@@ -9,10 +9,10 @@ from ..errors import Unreadable, require_room
 
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
 _ESCAPED_BYTES = 0xDC00  # "surrogateescape" puts a byte that is no UTF-8 at this code point plus its value.
@@ -35,17 +35,25 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    """A byte-order mark goes before the user's `encoding`."""
+def codec_of(data: bytes, encoding: str | None) -> str:
+    """A byte-order mark goes before the user's `encoding`. An unknown code page counts as UTF-8 with stray bytes."""
     known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     if known:
-        try:
-            return data.decode(known)
-        except UnicodeError:
-            raise Unreadable(f"{path} is not valid {known}. It is damaged, or needs another --encoding.") from None
-    for guess in (*_utf_16_if_likely(data[:_SAMPLE_BYTES]), "utf-8"):
+        return known
+    for guess in _utf_16_if_likely(data[:_SAMPLE_BYTES]):
         with contextlib.suppress(UnicodeError):
-            return data.decode(guess)
+            data.decode(guess)
+            return guess
+    return "utf-8"
+
+
+def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    codec = codec_of(data, encoding)
+    try:
+        return data.decode(codec)
+    except UnicodeError:
+        if encoding or data.startswith(tuple(_MARKS)):
+            raise Unreadable(f"{path} is not valid {codec}. It is damaged, or needs another --encoding.") from None
     # Digits are the same in every code page, and a wrong one still keeps different labels apart.
     return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES_AS_CP1252)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..axes import is_axis_name
 from ..errors import Unreadable
 from ..variables import Request
 from .cells import (
@@ -141,15 +142,24 @@ def _sections(where: str, rows: list[Row], request: Request) -> _Sections:
         row = rows[min(1, len(rows) - 1)]
         raise bad_cell(where, row, row.extent - 1, " No row holds only numbers.")
     headings = rows[settings:start]
-    may_be_units = headings and start + 1 < end and not request.missing
-    if may_be_units and _is_dashes(rows[start]):
+    while headings and start + 1 < end and holds_no_value(rows[start]):
+        if request.missing and not _lacks_its_time(rows[start], headings[-1]):
+            break
         start += 1
     return _Sections(rows[:start], headings, rows[start:end], rows[end:])
 
 
-def _is_dashes(row: Row) -> bool:
-    """The units of numbers that have none."""
-    return len(row.filled) > 1 and set(row.filled) == {"-"}
+def holds_no_value(row: Row) -> bool:
+    """It is empty, or has dashes and words. Under a header it is a spacer, the units of plain numbers, or a gap."""
+    words = [cell for cell in row.filled if cell != "-"]
+    if words and "-" not in row.cells:
+        return False
+    return all(is_name(cell) and not is_date(cell) for cell in words)
+
+
+def _lacks_its_time(row: Row, header: Row) -> bool:
+    """Then it is no gap."""
+    return any(is_axis_name(name) for name, cell in zip(header.cells, row.cells, strict=False) if cell == "-")
 
 
 def _column_range(top: list[Row], body: list[Row], request: Request) -> tuple[int, int]:
@@ -268,7 +278,7 @@ def count_headings(rows: Sequence[Row]) -> int:
             return count
         if rows_have_names and _is_named_gap(row, width):
             return count
-        is_spacer = not row.filled and is_name(following.cells[0])
+        is_spacer = not row.filled and _next_starts_with_name(rows, count)
         if not (_is_words(row) or _is_title(row, width, rows_have_names) or is_spacer):
             return count
     return len(rows)
@@ -305,6 +315,13 @@ def _has_gap(above: Row, below: Row) -> bool:
 
 def _is_words(row: Row) -> bool:
     return not any(map(is_number, row.filled)) and any(map(is_name, row.filled))
+
+
+def _next_starts_with_name(rows: Sequence[Row], start: int) -> bool:
+    """Of the next row that holds something."""
+    filled = (rows[place] for place in range(start, len(rows)) if rows[place].filled)
+    following = next(filled, None)
+    return following is not None and is_name(following.cells[0])
 
 
 def _is_dated_data(row: Row, following: Row, width: int) -> bool:

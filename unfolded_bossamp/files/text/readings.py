@@ -11,7 +11,7 @@ from ..notes import counted, listed, plural
 from ..variables import Request
 from .cells import Row, counts_from, is_counter, is_name, is_text, to_number
 from .columns import complex_pairs, polar_pair
-from .grid import CellGrid, count_leading, first_error
+from .grid import CellGrid, count_leading, first_error, holds_no_value
 
 
 class Interpretation(NamedTuple):
@@ -24,6 +24,7 @@ class Interpretation(NamedTuple):
     origin: str
     aside: list[str]
     doubts: list[str]
+    columns: list[tuple[int, ...]]  # As in Table.
 
 
 class _Choice(NamedTuple):
@@ -35,6 +36,7 @@ class _Form(NamedTuple):
     values: np.ndarray
     penalty: int
     origin: str
+    columns: list[tuple[int, ...]]
 
 
 # What may be done with a row or a column, with the likeliest first.
@@ -75,10 +77,15 @@ def readings_of(grid: CellGrid, request: Request) -> Iterator[Interpretation]:
             if request.missing:
                 forms += _forms_with_gaps(grid, int(header), forms, request)
             for form in forms:
-                yield Interpretation(form.values, penalty + form.penalty, header, labels, form.origin, aside, doubts)
+                total = penalty + form.penalty
+                yield Interpretation(form.values, total, header, labels, form.origin, aside, doubts, form.columns)
 
 
 def _header_evidence(grid: CellGrid, request: Request) -> AxisEvidence:
+    if grid.heading is not None and len(grid.body) > 1 and holds_no_value(grid.body[0]):
+        is_only_dash = "-" in grid.body[0].cells and not any("-" in row.cells for row in grid.body[1:])
+        certainty = Certainty.LIKELY if is_only_dash else Certainty.UNLIKELY  # Otherwise it is a gap.
+        return AxisEvidence(certainty, "it holds units or nothing", warn_if_kept=False)
     flag = request.options.header
     certainty = Certainty.NO if grid.has_header else _header_certainty(grid.body, flag)
     is_open = not grid.has_header and flag is None and certainty is not Certainty.YES
@@ -107,10 +114,10 @@ def _column_evidence(grid: CellGrid, header: bool, request: Request) -> dict[int
     first_row = int(header)
     found = {}
     if flag is not False:
-        names = [grid.body[0].cell(n) if header else grid.names[n] for n in grid.columns]
+        names = [grid.body[0].cell(n) if header and not grid.has_header else grid.names[n] for n in grid.columns]
         found = find_axes(grid.values[first_row:].T, names, request.for_matrix)
     if grid.columns[0] == 0 and len(grid.columns) > 1:
-        heading = grid.body[0].cells if header else grid.heading
+        heading = grid.body[0].cells if header and not grid.has_header else grid.heading
         certainty = _index_certainty(heading, grid.body[first_row:], flag)
         found[0] = _combined(certainty, found.get(0), "it is an index")
     suspects = [n for n, evidence in found.items() if evidence.certainty >= Certainty.EITHER]
@@ -153,13 +160,16 @@ def _real_and_complex_forms(grid: CellGrid, first_row: int, kept: list[int], lab
     is_whole_unnamed_table = not any(grid.names) and len(kept) == len(grid.names)
     origin = "" if is_whole_unnamed_table else f"{plural('column', len(kept))} {listed(labels)}"
     pairs = [] if np.iscomplexobj(values) else complex_pairs(labels)
+    places = [grid.left + grid.columns[n] for n in kept]
+    real_form = _Form(values, 0, origin, [(place,) for place in places])
     if not pairs:
-        return [_Form(values, 0, origin)]
+        return [real_form]
 
     joined = values.take([real for real, _ in pairs], axis=1).astype(complex)
     joined.imag = values[:, [imaginary for _, imaginary in pairs]]
     sums = [f"{labels[real]} + i {labels[imaginary]}" for real, imaginary in pairs]
-    return [_Form(values, 1, origin), _Form(joined, 0, f"columns {listed(sums)}")]
+    paired = [tuple(places[n] for n in pair) for pair in pairs]
+    return [real_form._replace(penalty=1), _Form(joined, 0, f"columns {listed(sums)}", paired)]
 
 
 def _forms_with_gaps(grid: CellGrid, first_row: int, forms: list[_Form], request: Request) -> list[_Form]:
@@ -172,7 +182,7 @@ def _forms_with_gaps(grid: CellGrid, first_row: int, forms: list[_Form], request
             if request.fits(shape):
                 spread = np.full(shape, np.nan, form.values.dtype)
                 spread[lines - span.start] = form.values
-                spread_forms.append(_Form(spread, form.penalty + penalty, form.origin))
+                spread_forms.append(form._replace(values=spread, penalty=form.penalty + penalty))
     return spread_forms
 
 

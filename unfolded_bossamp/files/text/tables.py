@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import Unreadable
 from ..notes import caution, counted, listed, tell_aside
 from ..variables import Request, Variable, Variables
-from .cells import Row, Text, read_text, split, to_number
+from .cells import Row, Table, Text, read_text, split, to_number
 from .grid import CellGrid, make_grid
 from .labels import label_rows, labels_variable
 from .options import DELIMITERS, NO_DELIMITER, TextOptions
@@ -92,8 +92,18 @@ def _count_digits(path: Path, lines: list[str], dialect: Dialect) -> int:
 class Candidate(NamedTuple):
     reading: Interpretation
     dialect: Dialect
-    has_names: bool  # A header without commas lies right above the numbers, with a name for each column.
-    has_text_inside: bool  # A column after the first holds words.
+    grid: CellGrid
+    rows: list[Row]  # All of the file's.
+
+    @property
+    def has_names(self) -> bool:
+        """Whether a header without commas lies right above the numbers, with a name for each column."""
+        return self.grid.has_header and "," not in "".join(self.grid.heading or ())
+
+    @property
+    def has_text_inside(self) -> bool:
+        """Whether a column after the first holds words."""
+        return any(column > 0 for column in self.grid.text)
 
 
 def text_variables(path: Path, request: Request) -> Variables:
@@ -104,6 +114,8 @@ def text_variables(path: Path, request: Request) -> Variables:
     text = read_text(path, request.options)
     candidates = _candidates_in_all_dialects(path, text, request)
 
+    if any(one.dialect.delimiter == "\t" and one.grid.text for one in candidates):  # As in "North 0".
+        candidates = _prefer(candidates, lambda one: one.dialect.delimiter != " ")
     candidates = _prefer(candidates, lambda one: not one.has_text_inside)
     candidates = _prefer(candidates, lambda one: _has_decimal(one, request.options.decimal))
     if _header_has_commas(text):
@@ -111,16 +123,24 @@ def text_variables(path: Path, request: Request) -> Variables:
     candidates = _prefer(candidates, lambda one: one.reading.values.size > 1)
     candidates = _likeliest(candidates, request)
     candidates = _settle_commas(text, candidates)
-    return {name: _only_one(str(path), candidates)}
+
+    def in_file(table: Table) -> Table:
+        empty_lines = _empty_lines(text, table)
+        return table._replace(content=path.read_bytes(), encoding=request.options.encoding, empty_lines=empty_lines)
+
+    return {name: _only_one(str(path), candidates, in_file)}
 
 
-def table_variable(where: str, rows: list[Row], request: Request) -> Variable:
-    """The same for cells that are already apart, and whose numbers have decimal points."""
+def table_variable(where: str, rows: list[Row], request: Request, in_file: Callable[[Table], Table]) -> Variable:
+    """The same for cells that are already apart, and whose numbers have decimal points.
+
+    `in_file` adds to a table what only its file knows.
+    """
     if request.labels:
         return labels_variable(where, rows, request)
     grid = make_grid(where, rows, ".", request, comment=lambda line: [])
-    candidates = _candidates(grid, Dialect(NO_DELIMITER, "."), request)
-    return _only_one(where, _likeliest(candidates, request))
+    candidates = _candidates(grid, rows, Dialect(NO_DELIMITER, "."), request)
+    return _only_one(where, _likeliest(candidates, request), in_file)
 
 
 def _candidates_in_all_dialects(path: Path, text: Text, request: Request) -> list[Candidate]:
@@ -132,7 +152,7 @@ def _candidates_in_all_dialects(path: Path, text: Text, request: Request) -> lis
             rows = split(path, text.lines, dialect.delimiter)
             comment = partial(_comment_cells, path, text, dialect.delimiter)
             grid = make_grid(str(path), rows, dialect.decimal, request, comment)
-            candidates += _candidates(grid._replace(blank=text.blank), dialect, request)
+            candidates += _candidates(grid._replace(blank=text.blank), rows, dialect, request)
         except Unreadable as error:
             errors.append(str(error))
     if not candidates:
@@ -140,10 +160,25 @@ def _candidates_in_all_dialects(path: Path, text: Text, request: Request) -> lis
     return candidates
 
 
-def _candidates(grid: CellGrid, dialect: Dialect, request: Request) -> list[Candidate]:
-    has_names = grid.has_header and "," not in "".join(grid.heading or ())
-    has_text_inside = any(column > 0 for column in grid.text)
-    return [Candidate(reading, dialect, has_names, has_text_inside) for reading in readings_of(grid, request)]
+def _candidates(grid: CellGrid, rows: list[Row], dialect: Dialect, request: Request) -> list[Candidate]:
+    return [Candidate(reading, dialect, grid, rows) for reading in readings_of(grid, request)]
+
+
+def _table(candidate: Candidate) -> Table:
+    reading, dialect, grid, rows = candidate
+    lines = [row.line for row in grid.body[int(reading.header) :]]
+    names = {grid.left + column: grid.label(column) for column in range(len(grid.names))}
+    return Table(rows, lines, reading.columns, names, dialect.delimiter, dialect.decimal)
+
+
+def _empty_lines(text: Text, table: Table) -> frozenset[int]:
+    """An empty row has its delimiters, unless the table has only one column."""
+    if len(table.names) == 1:
+        return text.blank
+    if table.delimiter == " ":
+        return frozenset()
+    has_only_delimiters = re.compile(f'[ "]*({re.escape(table.delimiter)}[ "]*)+').fullmatch
+    return frozenset(number for number, line in enumerate(text.lines, 1) if has_only_delimiters(line))
 
 
 def _comment_cells(path: Path, text: Text, delimiter: str, line: int) -> list[str]:
@@ -181,7 +216,7 @@ def _settle_commas(text: Text, candidates: list[Candidate]) -> list[Candidate]:
     return others if _commas_are_decimal(text, has_one_name) else candidates
 
 
-def _only_one(where: str, candidates: list[Candidate]) -> Variable:
+def _only_one(where: str, candidates: list[Candidate], in_file: Callable[[Table], Table]) -> Variable:
     """The table, if all candidates agree on its values."""
     first, *others = candidates
     reading = first.reading
@@ -200,7 +235,9 @@ def _only_one(where: str, candidates: list[Candidate]) -> Variable:
     origin = [reading.origin] if reading.origin else []
     if first.dialect.decimal == ",":
         origin.append("with decimal commas")
-    return Variable(reading.values.shape, load, origin=", ".join(origin), all_data=True)
+    return Variable(
+        reading.values.shape, load, origin=", ".join(origin), all_data=True, form=lambda: in_file(_table(first))
+    )
 
 
 def _question(where: str, one: Candidate, other: Candidate) -> str:

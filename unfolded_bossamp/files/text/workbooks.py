@@ -10,7 +10,7 @@ from ..errors import Unreadable, require_room
 from ..formats.packed import unpacked_size
 from ..notes import collecting_notes, listed, send
 from ..variables import Request, Variable, Variables
-from .cells import Number, Row, is_number, to_number
+from .cells import Number, Row, Table, is_number, to_number
 from .decoding import TEXT_GROWTH
 from .grid import count_headings
 from .tables import table_variable
@@ -80,8 +80,13 @@ def _read_sheets(path: Path, request: Request) -> tuple[dict[str, list[Row]], st
 
 def _sheet_variable(path: Path, title: str, rows: list[Row], request: Request) -> Variable:
     """Its notes wait until it is chosen."""
+
+    def in_file(table: Table) -> Table:
+        empty_lines = frozenset(range(1, rows[-1].line)).difference(row.line for row in rows)
+        return table._replace(content=path.read_bytes(), sheet=title, empty_lines=empty_lines)
+
     with collecting_notes() as notes:
-        table = table_variable(f"{path}:{title}", rows, request)
+        table = table_variable(f"{path}:{title}", rows, request, in_file)
 
     def load() -> Any:
         send(notes)
