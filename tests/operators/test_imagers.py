@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
 import torch
 from skimage.transform import iradon, radon
 from torch.testing import assert_close
@@ -60,7 +61,19 @@ CASES = {
     "radon": (lambda: Radon((6, 6), ANGLES), lambda x: sinogram(x, True)),
     "cropped radon": (lambda: Radon((8, 5), ANGLES), lambda x: sinogram(x, True)),
     "padded radon": (lambda: Radon((5, 6), ANGLES, circle=False), lambda x: sinogram(x, False)),
+    "narrow detector": (
+        lambda: Radon((5, 6), ANGLES, circle=False, center=1, detectors=4),
+        lambda x: sinogram(x, False).reshape(9, -1)[3:7].ravel(),
+    ),
     "blur": (lambda: Blur(KERNELS[0], (5, 6)), lambda x: blurred(x, KERNELS[0])),
+    "open blur": (
+        lambda: Blur(KERNELS[0], (5, 6), boundary="open"),
+        lambda x: scipy.signal.convolve(x, KERNELS[0], "valid").ravel(),
+    ),
+    "open color blurs": (
+        lambda: Blur(KERNELS, (4, 6, 3), stride=2, axes=2, boundary="open"),
+        lambda x: np.stack([scipy.signal.convolve(x, each[..., None], "valid")[::2, ::2].ravel() for each in KERNELS]),
+    ),
     "line blur": (
         lambda: Blur(KERNELS[0, 0], 9, stride=3),
         lambda x: scipy.ndimage.convolve(x, KERNELS[0, 0], mode="wrap")[::3],
@@ -239,6 +252,22 @@ def test_an_ambiguous_stack_is_one_volume_and_says_so():
         assert Mask(masks.T).grid == (16, 16, 4)
 
 
+@pytest.mark.parametrize("name", ["coils", "blur", "open color blurs", "radon"])
+def test_an_empty_batch_stays_empty(name):
+    operator = CASES[name][0]()
+    x = torch.zeros(0, *operator.batch_shape, operator.shape[1])
+    assert operator.adjoint(operator(x)).shape == x.shape
+
+
+@pytest.mark.parametrize("sides", [(3, 3), (4, 5)])
+def test_the_crop_of_an_open_scene_is_what_a_sharp_lens_shows(sides):
+    kernel = torch.zeros(sides)
+    kernel[sides[0] // 2, sides[1] // 2] = 1
+    operator = Blur(kernel, (6, 7), boundary="open")
+    scene = torch.randn(operator.shape[1])
+    assert_close(operator.crop(scene), operator(scene).view(6, 7))
+
+
 def test_a_kernel_is_learned():
     operator = Blur(torch.nn.Parameter(torch.ones(3)), 4)
     operator(torch.tensor([1.0, 2, 3, 4]))[1].backward()
@@ -269,6 +298,11 @@ def test_the_refusal_of_radon_and_iradon_names_the_operator():
         (lambda: Radon((4, 4), [0, np.nan]), "NaN"),
         (lambda: Radon((4, 4), ANGLES).flatten(np.ones((6, 4))), "swap"),
         (lambda: Radon((8, 8), ANGLES).flatten(np.ones((12, 6))), "circle=False"),
+        (lambda: Radon((8, 8), ANGLES).flatten(np.ones((10, 6))), "detectors=10"),
+        (lambda: Radon((8, 8), ANGLES, center=8), "from 0 to 7"),
+        (lambda: Radon((8, 8), torch.nn.Parameter(torch.ones(3))), "no gradient"),
+        (lambda: Radon.from_sinogram(np.ones((6, 8)), ANGLES), "swap"),
+        (lambda: Blur(KERNELS[0], (5, 6), boundary="zero"), "open"),
         (lambda: Radon((10**5, 10**5), ANGLES), "GB"),
         (lambda: Blur(KERNELS[0] * 1j, (5, 6)), "real"),
         (lambda: Blur(KERNELS[0], (2, 6)), "does not fit"),

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -73,6 +73,14 @@ class Operator(Module):
         Each names a cause and what to do about it. `recover` doubts an answer that has any.
         """
         return []
+
+    def mended(self, y: Tensor) -> "Mended":
+        """The problem as it was really measured, where `y` (..., M) shows that. `prior="picture"` solves that one."""
+        return Mended(self, y)
+
+    def crop(self, x: Tensor) -> Tensor:
+        """From (..., N) to the picture that the measurements show, which is all of `grid` unless borders are open."""
+        return self._vector(x, self.shape[1]).unflatten(-1, self.grid or (-1,))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -309,6 +317,12 @@ class Operator(Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_memory": {}, "_stamp": []}
+
+
+class Mended(NamedTuple):
+    operator: Operator
+    y: Tensor  # NaN where a measurement is to be left out.
+    notes: tuple[str, ...] = ()  # What was changed, and why.
 
 
 class Wrapper(Operator):

@@ -11,8 +11,7 @@ from ..utilities.checks import check_count, check_grid
 from ..utilities.tensors import by_parts, real_type, with_precision
 from .base import Operator
 from .convert import as_operator
-from .dct import dct, inverse_dct, twiddles
-from .fourier import fft_on_grid, ifft_on_grid
+from .fourier import dct, fft_on_grid, ifft_on_grid, inverse_dct, twiddles
 
 MOST_CHANNELS = 4
 _MOST_DEFAULT_LEVELS = 5

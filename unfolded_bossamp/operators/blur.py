@@ -1,20 +1,28 @@
-"""A blur, as a periodic convolution through the FFT."""
+"""A blur, as a convolution through the FFT, whose borders wrap around or are open."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..utilities.checks import check_count, check_finite, check_grid
+from ..utilities.checks import check_choice, check_count, check_finite, check_grid
 from ..utilities.tensors import abs2, as_tensor, by_parts, real_type, with_precision
-from .base import Operator, RowEigenbasis
+from .base import Mended, Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
-from .fourier import Hartley
+from .fourier import Hartley, transformed
+from .masks import order_misfits
+from .rows import Rows
 
 _ROUNDING = 16  # The error of a convolution through the FFT, in machine epsilons.
+
+# The ringing at the edges, over that inside. Without a stride, periodically blurred photographs had 0.4 to 1.2,
+# and those with zero or mirrored borders 1.4 to 470, unless the blur was too slight to matter.
+_SEAM = 1.5
+_SEAM_FLOOR = 1e-3  # Of the blur's power. Weaker frequencies are not restored.
+_SEAM_ROUNDING = 1e-9  # Of the picture's power.
 
 
 class Blur(Operator):
@@ -26,11 +34,16 @@ class Blur(Operator):
         shape: The picture's sides, which `stride` must divide. A 2-D kernel blurs each channel of (H, W, C) alone.
         stride: Keep every so many pixels, for super-resolution.
         axes: How many axes one kernel has. By default as many as `shape`, or all that the kernel has.
+        boundary: With "open" the picture is cut from a larger scene, as a photograph is. `x` is then all of the scene
+            that reaches it, of shape `grid`, and the map is `scipy.signal.convolve(scene, kernel, "valid")`.
     """
 
     kernel: Tensor
+    boundary = "wrap"
 
-    def __init__(self, kernel: Any, shape: int | Sequence[int], stride: int = 1, axes: int | None = None) -> None:
+    def __init__(
+        self, kernel: Any, shape: int | Sequence[int], stride: int = 1, axes: int | None = None, boundary: str = "wrap"
+    ) -> None:
         kernel = as_tensor(kernel, "The kernel")
         grid = check_grid(shape)
         stride = check_count(stride, "stride")
@@ -39,11 +52,15 @@ class Blur(Operator):
         if any(side % stride for side in grid[:axes]):
             raise ValueError(f"stride {stride} must divide each of the sides {grid[:axes]}. Crop or pad the picture.")
         measurement_shape = (*(side // stride for side in grid[:axes]), *grid[axes:])
+        if check_choice(boundary, "boundary", ("wrap", "open")) == "open":
+            scene = (side + reach - 1 for side, reach in zip(grid, kernel.shape[-axes:], strict=False))
+            grid = (*scene, *grid[axes:])
 
         super().__init__((math.prod(measurement_shape), math.prod(grid)))
         self.grid = grid
         self.stride = stride
         self.axes = axes
+        self.boundary = boundary
         self.measurement_shape = measurement_shape
         self._hold("kernel", kernel)
         self._blurred_axes = tuple(range(-len(grid), 0))[:axes]
@@ -52,29 +69,51 @@ class Blur(Operator):
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.kernel.shape[: -self.axes])
 
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The `shape` that it was given."""
+        sides = self.measurement_shape
+        return (*(side * self.stride for side in sides[: self.axes]), *sides[self.axes :])
+
     def forward(self, x: Tensor) -> Tensor:
-        picture = self._vector(x, self.shape[1]).unflatten(-1, self.grid)
-        blurred = self._filtered(picture, self._response(picture.dtype))
-        return blurred[self._kept()].flatten(-len(self.grid))
+        scene = self._vector(x, self.shape[1]).unflatten(-1, self.grid)
+        blurred = self._filtered(scene, self._response(scene.dtype), self._period())
+        return _corner(blurred[self._kept()], self.measurement_shape).flatten(-len(self.grid))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        picture = self._upsampled(self._vector(y, self.shape[0]))
-        return self._filtered(picture, self._response(picture.dtype).conj()).flatten(-len(self.grid))
+        blurred = self._vector(y, self.shape[0]).unflatten(-1, self.measurement_shape)
+        return self._spread(blurred, self._response(blurred.dtype))
 
     def flatten(self, y: Any) -> Tensor:
         """Blurred pictures (..., *measurement_shape) as (..., M)."""
         return self._flatten_arrays(y, self.measurement_shape)
 
+    def crop(self, x: Tensor) -> Tensor:
+        picture = super().crop(x)
+        for axis in self._blurred_axes:
+            side = self.image_shape[axis]
+            picture = picture.narrow(axis, (self.grid[axis] - side) // 2, side)
+        return picture
+
+    def misfits(self, y: Tensor, x: Tensor) -> list[str]:
+        if self.axes < 2:
+            return []
+        return order_misfits(y, torch.ones(self.measurement_shape, dtype=torch.bool, device=y.device))
+
+    def mended(self, y: Tensor) -> Mended:
+        if self.boundary == "open" or not self._has_a_seam(y):
+            return Mended(self, y)
+        opened = Blur(self.kernel, self.grid, self.stride, self.axes, boundary="open")
+        return Mended(opened, y, ("The picture's opposite edges do not meet, so it was solved with open borders.",))
+
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self._weighted_energy(torch.ones(self.shape[0], dtype=self._entry_type(dtype), device=self.device))
 
-    def row_eigenbasis(self, dtype: torch.dtype) -> RowEigenbasis:
-        kernel = self._kernel_on_grid(real_type(dtype))
-        power = abs2(torch.fft.fftn(kernel, dim=self._blurred_axes))
-        for axis in self._blurred_axes:  # Subsampling folds `stride` frequencies onto one.
-            power = power.unflatten(axis, (self.stride, -1)).mean(axis - 1)
-        eigenvalues = power.expand(*self.batch_shape, *self.measurement_shape).flatten(-len(self.grid))
-        return Hartley(self.measurement_shape), eigenvalues
+    def row_eigenbasis(self, dtype: torch.dtype) -> RowEigenbasis | None:
+        if self.boundary == "open":
+            return None
+        eigenvalues = self._power(dtype).expand(*self.batch_shape, *self.measurement_shape)
+        return Hartley(self.measurement_shape), eigenvalues.flatten(-len(self.grid))
 
     def take_matrices(self, index: Tensor) -> Operator:
         return self._replaced(kernel=self._at_matrices(self.kernel, self.axes, index))
@@ -86,12 +125,45 @@ class Blur(Operator):
 
     def _weighted_energy(self, weights: Tensor) -> Tensor:
         # This is the adjoint of a blur with the squared kernel.
-        squares = self._kernel_on_grid(weights.dtype).square()
+        squares = self._kernel_on_period(weights.dtype).square()
         response = torch.fft.rfftn(squares, dim=self._blurred_axes)
-        energy = self._filtered(self._upsampled(weights), response.conj()).flatten(-len(self.grid))
+        energy = self._spread(weights.unflatten(-1, self.measurement_shape), response)
         # A pixel that no measurement sees must have no energy at all.
         rounding = _ROUNDING * torch.finfo(energy.dtype).eps * energy.amax(-1, keepdim=True)
         return torch.where(energy > rounding, energy, 0.0)
+
+    def _has_a_seam(self, y: Tensor) -> bool:
+        """Whether y, with the blur undone, rings where its edges meet. A mere step there is no fault."""
+        blurred = torch.where(y.isnan(), y.nanmean(-1, keepdim=True), y).real.unflatten(-1, self.measurement_shape)
+        axes = self._blurred_axes
+        power = self._power(blurred.dtype)
+        gains = (power + _SEAM_FLOOR * power.amax(axes, keepdim=True)).rsqrt()
+
+        def sharpened_steps(arrays: Tensor, axis: int) -> Tensor:
+            sharpened = torch.fft.ifftn(torch.fft.fftn(arrays, dim=axes) * gains, dim=axes).real
+            return sharpened - sharpened.roll(1, axis)
+
+        for axis, reach in zip(axes, self.kernel.shape[-self.axes :], strict=True):
+            near = min(blurred.shape[axis] // 4, reach // (2 * self.stride) + 2)
+            if reach == 1 or not near:
+                continue
+            ramp = torch.arange(self.grid[axis], device=y.device).view(-1, *(1,) * (-axis - 1)).expand(self.grid)
+            edge = self(ramp.flatten().to(blurred.dtype)).unflatten(-1, self.measurement_shape)
+            edge = sharpened_steps(edge, axis)
+            steps = sharpened_steps(blurred, axis)
+            steps = steps - edge * (steps * edge).sum(axis, keepdim=True) / edge.square().sum(axis, keepdim=True)
+            ringing = steps.square().roll(near, axis).movedim(axis, -len(self.grid)).flatten(-len(self.grid))
+            at_seam, inside = ringing.tensor_split([2 * near * self.shape[0] // blurred.shape[axis]], -1)
+            if (at_seam.mean(-1) > _SEAM * inside.mean(-1) + _SEAM_ROUNDING * blurred.square().mean()).any():
+                return True
+        return False
+
+    def _period(self) -> tuple[int, ...]:
+        """The sides of the FFT. An open scene is padded to ones that suit it, and the picture lies in their corner."""
+        sides = self.grid[: self.axes]
+        if self.boundary == "wrap":
+            return sides
+        return tuple(self.stride * _quick_length(-(-side // self.stride)) for side in sides)
 
     def _kept(self) -> tuple[Any, ...]:
         """The index of the pixels that the stride keeps."""
@@ -100,39 +172,116 @@ class Blur(Operator):
             slices[axis] = slice(None, None, self.stride)
         return (..., *slices)
 
-    def _upsampled(self, y: Tensor) -> Tensor:
-        """From (..., M) to (..., *grid), with zeros where the stride skips."""
-        small = y.unflatten(-1, self.measurement_shape)
-        if self.stride == 1:
-            return small
-        picture = y.new_zeros(*y.shape[:-1], *self.grid)
-        picture[self._kept()] = small
-        return picture
+    def _spread(self, blurred: Tensor, response: Tensor) -> Tensor:
+        """The adjoint (..., N) of a blur with this `response`, applied to arrays."""
+        if self.stride > 1:
+            sides = list(blurred.shape)
+            for axis in self._blurred_axes:
+                sides[axis] *= self.stride
+            upsampled = blurred.new_zeros(sides)
+            upsampled[self._kept()] = blurred
+            blurred = upsampled
+        scene = self._filtered(blurred, response.conj(), self._period())
+        return _corner(scene, self.grid).flatten(-len(self.grid))
 
-    def _kernel_on_grid(self, dtype: torch.dtype) -> Tensor:
-        """Padded to the picture's sides, with its center at index 0. It has an axis of one for any channels."""
+    def _kernel_on_period(self, dtype: torch.dtype) -> Tensor:
+        """Padded, and rolled so that the picture starts at index 0. It has an axis of one for any channels."""
         sides = self.kernel.shape[-self.axes :]
-        margins: list[int] = []
-        for side, full in zip(sides, self.grid, strict=False):
-            margins = [0, full - side, *margins]  # `pad` starts from the last axis.
-        kernel = pad(self.kernel.to(dtype), margins)
+        kernel = _padded(self.kernel.to(dtype), self._period())
         if self.axes < len(self.grid):
             kernel = kernel.unsqueeze(-1)
-        return kernel.roll([-(side // 2) for side in sides], self._blurred_axes)
+        shifts = [1 - side if self.boundary == "open" else -(side // 2) for side in sides]
+        return kernel.roll(shifts, self._blurred_axes)
+
+    def _power(self, dtype: torch.dtype) -> Tensor:
+        """The eigenvalues of the periodic blur's A A^H, at each frequency of its measurements."""
+        power = abs2(torch.fft.fftn(self._kernel_on_period(real_type(dtype)), dim=self._blurred_axes))
+        for axis in self._blurred_axes:  # Subsampling folds `stride` frequencies onto one.
+            power = power.unflatten(axis, (self.stride, -1)).mean(axis - 1)
+        return power
 
     def _response(self, dtype: torch.dtype) -> Tensor:
         """The kernel's spectrum, for pictures of this type."""
         dtype = real_type(torch.promote_types(dtype, self.kernel.dtype))
         return self.remembered(
-            ("response", dtype), lambda: torch.fft.rfftn(self._kernel_on_grid(dtype), dim=self._blurred_axes)
+            ("response", dtype), lambda: torch.fft.rfftn(self._kernel_on_period(dtype), dim=self._blurred_axes)
         )
 
-    def _filtered(self, picture: Tensor, response: Tensor) -> Tensor:
+    def _filtered(self, picture: Tensor, response: Tensor, period: tuple[int, ...]) -> Tensor:
         def convolve(part: Tensor) -> Tensor:
-            spectrum = torch.fft.rfftn(with_precision(part, response.dtype), dim=self._blurred_axes)
-            return torch.fft.irfftn(spectrum * response, self.grid[: self.axes], self._blurred_axes)
+            spectrum = transformed(torch.fft.rfftn, with_precision(part, response.dtype), period, self._blurred_axes)
+            return transformed(torch.fft.irfftn, spectrum * response, period, self._blurred_axes)
 
         return by_parts(convolve, picture)
+
+
+class PeriodicExtension:
+    """The periodic blur B of which an operator has only some rows: its borders are open, or rows were left out.
+
+    The FFT inverts B B^H, so a solve has to iterate only on the rows that are missing. Vectors hold all of B's rows.
+    """
+
+    def __init__(self, blur: Blur, fill: Callable[[Tensor], Tensor], dtype: torch.dtype) -> None:
+        self.blur = blur
+        self.fill = fill
+        self.period = tuple(side // blur.stride for side in blur._period())
+        self.sides = (*self.period, *blur.grid[blur.axes :])
+        half = self.period[-1] // 2 + 1
+        self.power = blur.remembered(
+            ("power", dtype), lambda: blur._power(dtype).narrow(blur._blurred_axes[-1], 0, half).contiguous()
+        )
+
+    @staticmethod
+    def of(operator: Operator, dtype: torch.dtype) -> "PeriodicExtension | None":
+        if isinstance(operator, Rows) and isinstance(operator.operator, Blur):
+            return PeriodicExtension(operator.operator, operator._fill, dtype)
+        if isinstance(operator, Blur) and operator.boundary == "open":
+            return PeriodicExtension(operator, lambda y: y, dtype)
+        return None
+
+    @property
+    def eigenvalues(self) -> Tensor:
+        """Those of B B^H (..., count), each standing for as many as any other."""
+        return self.power.flatten(-len(self.sides))
+
+    def extended(self, y: Tensor) -> Tensor:
+        """With zeros in the missing rows."""
+        blurred = self.fill(y).unflatten(-1, self.blur.measurement_shape)
+        return _padded(blurred, self.sides).flatten(-len(self.sides))
+
+    def inverse_gram(self, ratio: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with (B B^H + ratio)^-1, for one `ratio` (..., 1) a vector."""
+        gains = 1 / (self.power + ratio.unflatten(-1, (1,) * len(self.sides)))
+
+        def product(vectors: Tensor) -> Tensor:
+            return self.blur._filtered(vectors.unflatten(-1, self.sides), gains, self.period).flatten(-len(self.sides))
+
+        return product
+
+    def adjoint(self, vectors: Tensor) -> Tensor:
+        """B^H, as far as the operator's own scene reaches."""
+        return self.blur._spread(vectors.unflatten(-1, self.sides), self.blur._response(vectors.dtype))
+
+
+def _padded(arrays: Tensor, sides: Sequence[int]) -> Tensor:
+    """With zeros after them, up to these last `sides`."""
+    margins: list[int] = []
+    for side, full in zip(arrays.shape[-len(sides) :], sides, strict=True):
+        margins = [0, full - side, *margins]  # `pad` starts from the last axis.
+    return pad(arrays, margins)
+
+
+def _corner(arrays: Tensor, sides: Sequence[int]) -> Tensor:
+    """The adjoint of `_padded`."""
+    return arrays[(..., *(slice(side) for side in sides))]
+
+
+def _quick_length(least: int) -> int:
+    """The next even one without a prime factor above 7. SciPy's search would break a compiled graph."""
+    length = least + least % 2
+    while 210 ** length.bit_length() % length:
+        length += 2
+    return length
 
 
 def _check_kernel(kernel: Tensor, grid: tuple[int, ...], axes: int) -> None:

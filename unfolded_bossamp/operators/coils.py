@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from ..utilities.checks import check_finite
 from ..utilities.tensors import abs2, as_tensor, complex_type, moved, with_precision
 from .base import Operator
-from .espirit import espirit
+from .espirit import USUAL_CALIBRATION, USUAL_CROP, USUAL_THRESHOLD, espirit, folded_share
 from .fourier import fft_on_grid
-from .masks import Masked, checked_mask
+from .masks import Masked, checked_mask, put_entries, take_entries
 from .row_maps import whitening
-from .sampling import put_entries, take_entries
 
 _COVARIANCE_TOLERANCE = 1e-4  # Of the largest variance.
+_FOLDED = 0.05  # Of the object.
 
 
 class MultiCoil(Masked):
@@ -57,10 +57,10 @@ class MultiCoil(Masked):
         *,
         noise_covariance: Any = None,
         noise_samples: Any = None,
-        calibration_width: int = 24,
+        calibration_width: int = USUAL_CALIBRATION,
         kernel_width: int | None = None,
-        threshold: float = 0.02,
-        crop: float = 0.95,
+        threshold: float = USUAL_THRESHOLD,
+        crop: float = USUAL_CROP,
     ) -> Self:
         """The operator of centered k-space (..., coils, H, W), with maps by ESPIRiT from its fully sampled center.
 
@@ -137,6 +137,20 @@ class MultiCoil(Masked):
             dtype = complex_type(samples.dtype)
             samples = self.whitening.to(dtype) @ samples.to(dtype)
         return samples.flatten(-2)
+
+    def misfits(self, y: Tensor, x: Tensor) -> list[str]:
+        if notes := super().misfits(y, x):
+            return notes
+        samples = self._by_coil(torch.stack([y, y - self(x)]).nan_to_num(0.0))
+        kspace, residual = put_entries(samples, _for_each_coil(self.places), self.shape[1]).unflatten(-1, self.grid)
+        share = float(folded_share(kspace, residual, self.mask).max())
+        if share < _FOLDED:
+            return []
+        return [
+            f"The object reaches past the field of view: on {share:.0%} of it, ESPIRiT finds two sets of "
+            "sensitivities. One set of maps leaves false structures there and in its aliases. Scan a wider field, or "
+            "use a program with two sets of maps, such as BART."
+        ]
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         dtype = self._entry_type(dtype).to_real()

@@ -5,12 +5,13 @@ matrix at each pixel. Inside the object that matrix has an eigenvalue of one, wh
 """
 
 import math
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ..utilities.checks import check_count, check_number
-from ..utilities.tensors import abs2, moved, without_autocast
+from ..utilities.tensors import abs2, eigh, moved, without_autocast
 
 _SQUARINGS = 6  # As good as 64 power iterations, and several times as fast as eigh on so many small matrices.
 _ENTRIES_AT_ONCE = 2**20
@@ -20,6 +21,14 @@ _ENTRIES_AT_ONCE = 2**20
 _USUAL_KERNEL = 6
 _SMALL_KERNEL = 4
 _LEAST_REGION_FOR_USUAL = 18
+
+USUAL_CALIBRATION = 24
+USUAL_THRESHOLD = 0.02
+USUAL_CROP = 0.95
+
+_COARSE_GRID = (24, 24)  # The eigenvalues are as smooth as a patch is small.
+_ABOVE_NOISE = 2
+_UNEXPLAINED = 0.005  # Of the energy in the center of k-space.
 
 
 def espirit(
@@ -48,6 +57,30 @@ def espirit(
             chosen = widths == width
             maps[chosen] = _maps(center[chosen], is_measured[chosen], grid, width, threshold, crop)
     return maps.view(shape)
+
+
+def folded_share(kspace: Tensor, residual: Tensor, mask: Tensor) -> Tensor:
+    """The share (...) of each object's pixels at which a second eigenvalue is near one, if there is calibration.
+
+    Two places of the object then lie on one pixel, each with sensitivities of its own. Strong noise raises that
+    eigenvalue too, and so do maps that do not wrap around. So it counts only if the `residual` is large in the center.
+    """
+    center = _center(kspace, USUAL_CALIBRATION)
+    is_measured = _center(mask, USUAL_CALIBRATION)
+    coils = kspace.shape[-3]
+    if coils < 2 or not _has_full_square(is_measured, _LEAST_REGION_FOR_USUAL).all():
+        return kspace.real.new_zeros(kspace.shape[:-3])
+    own_axes = (-3, -2, -1)
+    unexplained = abs2(_center(residual, USUAL_CALIBRATION)).sum(own_axes)
+    by_noise = abs2(residual).sum(own_axes) * is_measured.sum((-2, -1)) / mask.sum((-2, -1))
+    fits_badly = unexplained > (_ABOVE_NOISE * by_noise).maximum(_UNEXPLAINED * abs2(center).sum(own_axes))
+
+    center = center / center.abs().amax(own_axes, keepdim=True).clamp(min=_tiny(center))
+    projector = _signal_projector(_calibration_matrix(center, is_measured, _USUAL_KERNEL), USUAL_THRESHOLD)
+    matrices = torch.cat(list(_pixel_matrices(projector, coils, _COARSE_GRID, _USUAL_KERNEL)), -4)
+    is_one = eigh(matrices)[0][..., -2:] > USUAL_CROP
+    folded, inside = is_one.sum((-3, -2)).unbind(-1)
+    return fits_badly * folded / inside.clamp(min=1)
 
 
 def _maps(center: Tensor, mask: Tensor, grid: torch.Size, width: int, threshold: float, crop: float) -> Tensor:
@@ -140,14 +173,24 @@ def _signal_projector(patches: Tensor, threshold: float) -> Tensor:
 def _principal_coil(center: Tensor) -> Tensor:
     """The mixture of coils (..., coils) that sees the most. It sees the whole object, so its phase is smooth."""
     samples = center.flatten(-2)
-    mixture = torch.linalg.eigh(samples @ samples.mH).eigenvectors[..., -1]
+    mixture = eigh(samples @ samples.mH)[1][..., -1]
     largest = mixture.gather(-1, mixture.abs().argmax(-1, keepdim=True))
     return mixture * largest.sgn().conj()  # An eigenvector's own phase is arbitrary.
 
 
 def _leading_eigenvectors(projector: Tensor, reference: Tensor, grid: torch.Size, width: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalue (..., H, W) of each pixel's matrix, and its eigenvector (..., H, W, coils)."""
-    coils = reference.shape[-1]
+    eigenvalues = []
+    eigenvectors = []
+    for matrices in _pixel_matrices(projector, reference.shape[-1], grid, width):
+        values, vectors = _power_method(matrices, reference[..., None, None, :])
+        eigenvalues.append(values)
+        eigenvectors.append(vectors)
+    return torch.cat(eigenvalues, -2), torch.cat(eigenvectors, -3)
+
+
+def _pixel_matrices(projector: Tensor, coils: int, grid: Sequence[int], width: int) -> Iterator[Tensor]:
+    """(..., rows, W, coils, coils), some rows of the picture at a time."""
     batch = projector.shape[:-2]
     # The axes c and d are coils, p and q are rows of a patch, and r and s are its columns.
     projector = projector.reshape(*batch, coils, width, width, coils, width, width) / width**2
@@ -156,14 +199,8 @@ def _leading_eigenvectors(projector: Tensor, reference: Tensor, grid: torch.Size
     by_row = torch.einsum("...cprdqs,hpq->...hrscd", projector, down)
 
     rows_at_once = max(1, _ENTRIES_AT_ONCE // (math.prod(batch) * grid[1] * coils**2))
-    eigenvalues = []
-    eigenvectors = []
     for rows in by_row.split(rows_at_once, -5):
-        matrices = torch.einsum("...hrscd,wrs->...hwcd", rows, across).contiguous()
-        values, vectors = _power_method(matrices, reference[..., None, None, :])
-        eigenvalues.append(values)
-        eigenvectors.append(vectors)
-    return torch.cat(eigenvalues, -2), torch.cat(eigenvectors, -3)
+        yield torch.einsum("...hrscd,wrs->...hwcd", rows, across).contiguous()
 
 
 def _waves(side: int, width: int, like: Tensor) -> Tensor:

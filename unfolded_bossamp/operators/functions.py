@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ..utilities.checks import check_count
 from ..utilities.tensors import by_parts, complex_type, has_doubles, real_type, with_precision
-from .adjointness import dot_test
 from .base import Operator
-from .conventions import TYPES, Function, Side, find_convention, takes_single_too
+from .conventions import TYPES, Function, Side, dot_test, find_convention, takes_single_too
 
 _TOMOGRAPHY_ADVICE = " scikit-image's radon and iradon are no such pair: use ub.operators.Radon(shape, angles)."
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ..utilities.tensors import by_parts, complex_type, real_type
-from .adjointness import dot_test
 from .base import Operator
+from .conventions import dot_test
 
 _APPROXIMATE = 0.1  # By how much an approximate adjoint may miss the dot test.
 

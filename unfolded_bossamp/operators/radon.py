@@ -3,61 +3,117 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..utilities.checks import check_finite, check_grid
+from ..utilities.checks import check_count, check_finite, check_grid, check_number
 from ..utilities.limits import require_memory
 from ..utilities.tensors import Module, as_tensor, by_parts, real_type, without_autocast
-from .base import Operator
-from .sparse_products import can_use_csr, csr_product, scatter_product
+from . import sinograms
+from .base import Mended, Operator
+from .masks import order_misfits
+from .matrices import can_use_csr, csr_product, scatter_product
 
 _WEIGHTS_PER_PIXEL = 3  # At one angle, a pixel reaches at most so many detectors.
 _BYTES_PER_WEIGHT = 24  # A float32 and an int32, in the matrix, in its transpose, and once more while they are built.
 _LEAST_WEIGHT = 1e-9  # Below this a weight is the rounding of a sine, as at 90 degrees.
 _FEW_ANGLES = 8
 
+# The axis counts as misplaced from so many detectors on, or from this share of them, plus so many standard errors.
+_AXIS_TOLERANCE = 0.4
+_AXIS_BIAS = 0.002  # On a real scan, the centers of mass missed the best axis by 0.0013 of the detector.
+_AXIS_ERRORS = 3
+
 
 class Radon(Operator):
-    """`skimage.transform.radon(x, angles, circle)`, with its exact adjoint.
+    """`skimage.transform.radon(x, angles, circle)`, with its exact adjoint, and with any axis and detector.
 
     `y` is the sinogram (detectors, angles), row by row. The map is held as a sparse matrix, which takes about 31 bytes
     for each pixel and angle.
 
     Args:
-        shape: (H, W).
-        angles: In degrees.
+        shape: (H, W). The picture turns about its pixel (H // 2, W // 2).
+        angles: In degrees. They cannot be learned.
         circle: Whether the detector is only as wide as the picture's shorter side, so that just the inscribed circle
             is seen from every angle. Otherwise it is as wide as the diagonal of a square of the longer side.
+        center: Where the axis meets the detector, counted from its first pixel. By default it is `detectors // 2`,
+            unless `recover` finds it elsewhere.
+        detectors: The detector's width in pixels, in place of the one that `circle` gives.
     """
 
-    def __init__(self, shape: Sequence[int], angles: Any, circle: bool = True) -> None:
+    center: float | None = None
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        angles: Any,
+        circle: bool = True,
+        center: float | None = None,
+        detectors: int | None = None,
+    ) -> None:
         grid = check_grid(shape)
         if len(grid) != 2:
             raise ValueError(f"Radon takes pictures of shape (H, W), not {grid}. Slices are a batch of pictures.")
         if circle not in (False, True):
             raise TypeError(f"circle must be True or False, not {circle!r}.")
         degrees = _checked_angles(angles)
-        detectors = _detector_count(grid, circle)
+        detectors = _square_side(grid, circle) if detectors is None else check_count(detectors, "detectors")
+        if center is not None and not 0 <= check_number(center, "center") <= detectors - 1:
+            raise ValueError(
+                f"center counts the detector's pixels, so it lies from 0 to {detectors - 1}, not at {center}."
+            )
         super().__init__((detectors * len(degrees), math.prod(grid)))
         self.grid = grid
         self.angles = degrees
-        self.circle = bool(circle)
+        self.circle = bool(circle) and detectors <= min(grid)
+        self.center = None if center is None else float(center)
         self.measurement_shape = (detectors, len(degrees))
 
         require_memory(
             self.shape[1] * len(degrees) * _WEIGHTS_PER_PIXEL * _BYTES_PER_WEIGHT,
             f"The Radon transform of {grid[0]} x {grid[1]} pixels at {len(degrees)} angles",
-            "Use fewer pixels or angles, or pass a matrix-free projector as FromFunctions.",
+            "Bin the detector's pixels or use fewer angles, or pass a matrix-free projector as FromFunctions.",
         )
-        matrix = _projection_matrix(grid, degrees, self.circle)
+        offsets = np.arange(detectors) - self._axis()
+        matrix = _projection_matrix(_pixels_in_square(grid, self.circle), degrees, offsets, self.shape[1])
         self.projection = _CompressedRows(matrix)
         self.back_projection = _CompressedRows(matrix.T.tocsr())
         if isinstance(angles, Tensor):
             self.to(angles.device)
+
+    @classmethod
+    def from_sinogram(cls, sinogram: Any, angles: Any) -> Self:
+        """The operator of a square picture as wide as the detector, centered on the axis that the sinogram shows.
+
+        Args:
+            sinogram: (..., detectors, angles), after the logarithm. Its slices share one axis. Values that are not
+                finite count as missing.
+            angles: In degrees.
+        """
+        sinogram = as_tensor(sinogram, "sinogram")
+        degrees = np.array(_checked_angles(angles))
+        if sinogram.ndim < 2 or sinogram.shape[-1] != len(degrees) or sinogram.is_complex() or not sinogram.numel():
+            raise ValueError(
+                f"A sinogram is real, with shape (..., detectors, {len(degrees)}) for {len(degrees)} angles, not "
+                f"{tuple(sinogram.shape)}. If its rows are the angles, swap its last two axes."
+            )
+        detectors = sinogram.shape[-2]
+        axis = sinograms.find_axis(sinograms.mean_slice(sinogram.numpy(force=True)), degrees)
+        if axis is None:
+            warnings.warn(
+                "The sinogram does not show its axis, which takes an object that is wholly in view or two opposite "
+                "views. It is taken to be in the middle. If you know it, pass it as Radon(..., center=...).",
+                stacklevel=2,
+            )
+            return cls((detectors, detectors), degrees).to(sinogram.device)
+        return cls((detectors, detectors), degrees, center=axis.center).to(sinogram.device)
+
+    @property
+    def detectors(self) -> int:
+        return self.measurement_shape[0]
 
     @property
     def dtype(self) -> None:
@@ -75,15 +131,85 @@ class Radon(Operator):
         hint = ""
         if y.shape[-2:] == self.measurement_shape[::-1]:
             hint = " A sinogram is (detectors, angles), so swap its last two axes."
-        elif y.shape[-2:] == (_detector_count(self.grid, not self.circle), len(self.angles)):
+        elif y.shape[-2:] == (_square_side(self.grid, not self.circle), len(self.angles)):
             hint = f" Build the operator with circle={not self.circle}."
+        elif y.ndim > 1 and y.shape[-1] == len(self.angles):
+            hint = f" Build the operator with detectors={y.shape[-2]}."
         return self._flatten_arrays(y, self.measurement_shape, hint)
+
+    def misfits(self, y: Tensor, x: Tensor) -> list[str]:
+        stack = self._sinograms(y)
+        if notes := self._misfits_of_scan(stack):
+            return notes
+        if (center := self._other_axis(stack)) is not None:
+            notes.append(
+                f"The sinogram's axis is at detector {center:g}, not at {self._axis():g}. Pass center={center:g}."
+            )
+        if failing := self._failing(stack, center).any(0).nonzero()[0].tolist():
+            notes.append(f"The detectors {failing} are failing. Set them to NaN, and pass likelihood=ub.Missing().")
+        return notes
+
+    def mended(self, y: Tensor) -> Mended:
+        stack = self._sinograms(y)
+        if self._misfits_of_scan(stack):
+            return Mended(self, y)
+        operator = self
+        notes = []
+        center = self._other_axis(stack)
+        if center is not None and self.center is None:
+            operator = Radon(self.grid, self.angles, self.circle, center, self.detectors).to(y.device)
+            notes.append(f"Solved with the axis at detector {center:g}, where the sinogram shows it.")
+        is_failing = self._failing(stack, center)
+        if is_failing.any():
+            is_left_out = torch.from_numpy(is_failing.repeat(len(self.angles), -1)).to(y.device)
+            y = y.masked_fill(is_left_out.view(y.shape), math.nan)
+            notes.append(f"Left out the failing detectors {is_failing.any(0).nonzero()[0].tolist()}.")
+        return Mended(operator, y, tuple(notes))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self._weighted_energy(torch.ones(self.shape[0], dtype=self._entry_type(dtype), device=self.device))
 
     def __repr__(self) -> str:
-        return f"Radon({self.grid}, {len(self.angles)} angles, circle={self.circle})"
+        axis = "" if self.center is None else f", center={self.center:g}"
+        return f"Radon({self.grid}, {len(self.angles)} angles, circle={self.circle}{axis})"
+
+    def _axis(self) -> float:
+        return self.detectors // 2 if self.center is None else self.center
+
+    def _sinograms(self, y: Tensor) -> np.ndarray:
+        return y.real.reshape(-1, *self.measurement_shape).numpy(force=True)
+
+    def _misfits_of_scan(self, stack: np.ndarray) -> list[str]:
+        """Those that would mislead the search for the axis and for failing detectors."""
+        everywhere = torch.ones(self.measurement_shape, dtype=torch.bool, device="cpu")
+        if notes := order_misfits(torch.from_numpy(stack.reshape(len(stack), -1)), everywhere):
+            return notes
+        sinogram = sinograms.mean_slice(stack)
+        if sinograms.lacks_logarithm(sinogram):
+            return [
+                "The sinogram is brightest at the detector's ends, so it holds intensities, not line integrals. "
+                "Pass -log(y / flat), where flat is what the detector reads without the object."
+            ]
+        if (factor := sinograms.better_arc(sinogram, np.array(self.angles))) is not None:
+            arc = np.ptp(self.angles) * len(self.angles) / (len(self.angles) - 1)
+            return [
+                f"The projections move as over {factor * arc:.0f} degrees, but the angles span {arc:.0f}. "
+                f"Multiply the angles by {factor:.4g}."
+            ]
+        return []
+
+    def _other_axis(self, stack: np.ndarray) -> float | None:
+        """Where the sinograms show it, if that is clearly not where the operator has it."""
+        axis = sinograms.find_axis(sinograms.mean_slice(stack), np.array(self.angles))
+        if axis is None:
+            return None
+        tolerance = max(_AXIS_TOLERANCE, _AXIS_BIAS * self.detectors) + _AXIS_ERRORS * axis.error
+        return axis.center if abs(axis.center - self._axis()) > tolerance else None
+
+    def _failing(self, stack: np.ndarray, center: float | None) -> np.ndarray:
+        """(count, detectors)."""
+        center = self._axis() if center is None else center
+        return np.stack([sinograms.failing_detectors(sinogram, center) for sinogram in stack])
 
     def _weighted_energy(self, weights: Tensor) -> Tensor:
         return self.back_projection(weights, squared=True)
@@ -151,6 +277,8 @@ def _checked_angles(angles: Any) -> tuple[float, ...]:
             f"angles must be a list of degrees, not shape {tuple(values.shape)}. For n views around half a circle, "
             "pass numpy.linspace(0, 180, n, endpoint=False)."
         )
+    if values.requires_grad:
+        raise ValueError("Radon is a fixed matrix, so its angles get no gradient. Pass angles.detach().")
     check_finite(values, "angles")
     if len(values) > _FEW_ANGLES and values.abs().max() <= 2 * math.pi:
         warnings.warn(
@@ -160,16 +288,15 @@ def _checked_angles(angles: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _detector_count(grid: tuple[int, ...], circle: bool) -> int:
+def _square_side(grid: tuple[int, ...], circle: bool) -> int:
     return min(grid) if circle else math.ceil(math.sqrt(2) * max(grid))
 
 
-def _projection_matrix(grid: tuple[int, ...], degrees: tuple[float, ...], circle: bool) -> Any:
-    """The SciPy CSR matrix (detectors * angles, pixels)."""
+def _projection_matrix(square: np.ndarray, degrees: tuple[float, ...], offsets: np.ndarray, n: int) -> Any:
+    """The SciPy CSR matrix (detectors * angles, n), for detectors at these `offsets` from the axis."""
     from scipy import sparse
 
-    pixels = _pixels_in_square(grid, circle)
-    views = [_view(pixels, math.radians(angle), math.prod(grid)) for angle in degrees]
+    views = [_view(square, math.radians(angle), offsets, n) for angle in degrees]
     by_angle = sparse.vstack(views, format="csr")
     by_detector = np.arange(by_angle.shape[0]).reshape(len(degrees), -1).T.ravel()
     views.clear()
@@ -178,7 +305,7 @@ def _projection_matrix(grid: tuple[int, ...], degrees: tuple[float, ...], circle
 
 def _pixels_in_square(grid: tuple[int, ...], circle: bool) -> np.ndarray:
     """The index of each pixel in the square that is rotated, which crops or pads the picture. Padding is -1."""
-    side = _detector_count(grid, circle)
+    side = _square_side(grid, circle)
     index = np.arange(math.prod(grid), dtype=np.int32).reshape(grid)
     if circle:
         top, left = (math.ceil((length - side) / 2) for length in grid)
@@ -189,15 +316,15 @@ def _pixels_in_square(grid: tuple[int, ...], circle: bool) -> np.ndarray:
     return square
 
 
-def _view(square: np.ndarray, angle: float, n: int) -> Any:
+def _view(square: np.ndarray, angle: float, offsets: np.ndarray, n: int) -> Any:
     """One angle's matrix (detectors, n): rotate the square with bilinear interpolation, and sum each column."""
     from scipy import sparse
 
     side = len(square)
     center = side // 2
-    detector, depth = np.indices((side, side), dtype=np.int32).reshape(2, -1)
-    row = center - math.sin(angle) * (detector - center) + math.cos(angle) * (depth - center)
-    column = center + math.cos(angle) * (detector - center) + math.sin(angle) * (depth - center)
+    detector, depth = np.indices((len(offsets), side), dtype=np.int32).reshape(2, -1)
+    row = center - math.sin(angle) * offsets[detector] + math.cos(angle) * (depth - center)
+    column = center + math.cos(angle) * offsets[detector] + math.sin(angle) * (depth - center)
 
     # Each point takes from the four pixels around it.
     near_rows = np.floor(row) + np.array([[0], [0], [1], [1]])
@@ -208,4 +335,4 @@ def _view(square: np.ndarray, angle: float, n: int) -> Any:
 
     kept = (pixels >= 0) & (weights > _LEAST_WEIGHT)
     detectors = np.broadcast_to(detector, pixels.shape)
-    return sparse.csr_array((weights[kept], (detectors[kept], pixels[kept])), (side, n)).astype(np.float32)
+    return sparse.csr_array((weights[kept], (detectors[kept], pixels[kept])), (len(offsets), n)).astype(np.float32)

@@ -6,9 +6,8 @@ from torch import Tensor
 from ..utilities.tensors import real_type, with_precision
 from .base import Operator, RowEigenbasis, Wrapper
 from .composed import Composed
-from .masks import Mask, MaskedFourier
+from .masks import Mask, MaskedFourier, checked_rows, put_entries
 from .matrices import Dense, Sparse
-from .sampling import checked_rows, put_entries
 from .subsampled import SubsampledDCT, SubsampledFourier
 
 
@@ -70,6 +69,13 @@ class Rows(Wrapper):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(self._fill(y))
+
+    def misfits(self, y: Tensor, x: Tensor) -> list[str]:
+        is_kept = self._fill(torch.ones_like(y.real)) > 0
+        return self.operator.misfits(torch.where(is_kept, self._fill(y), torch.nan), x)
+
+    def crop(self, x: Tensor) -> Tensor:
+        return self.operator.crop(x)
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         if self.shape == self.operator.shape:

@@ -9,9 +9,8 @@ from torch import Tensor
 from ..utilities.checks import check_count, seeded
 from ..utilities.tensors import real_type, with_precision
 from .base import Operator
-from .dct import dct, inverse_dct, twiddles
-from .fourier import fft_on_grid, ifft_on_grid
-from .sampling import checked_rows, put_entries
+from .fourier import dct, fft_on_grid, ifft_on_grid, inverse_dct, twiddles
+from .masks import checked_rows, put_entries
 
 
 class Subsampled(Operator):

@@ -7,15 +7,17 @@ from torch import Tensor
 
 from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
 from ..operators import Operator
+from ..operators.blur import PeriodicExtension
 from ..operators.support import support_of
 from ..utilities.checks import check_count, check_number
 from ..utilities.tensors import abs2, median_of_positive
 from .annealed import best_constant
 from .base import Stage, damp, present, scaled
-from .least_squares import regularized_solution, weighted_solution
+from .least_squares import conjugate_gradients, regularized_solution, weighted_solution
 from .spectrum import Effort, Spectrum, spectrum_of
 
 _MOST_STEPS = 40
+_BORDER_STEPS = 12
 
 # The least regularization, over the mean eigenvalue. Below it, rounding in float32 would be amplified.
 _LEAST_RATIO = 1e-5
@@ -87,6 +89,11 @@ class Proximal(Stage):
         return Proximal if type(self).prepare is Proximal.prepare else self
 
     def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Spectrum:
+        if (extension := PeriodicExtension.of(operator, dtype)) is not None:
+            eigenvalues = extension.eigenvalues
+            return Spectrum(
+                operator, None, eigenvalues, torch.full_like(eigenvalues, operator.shape[0] / eigenvalues.shape[-1])
+            )
         return spectrum_of(operator, energy.new_ones(1), dtype, _EFFORT)
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
@@ -180,7 +187,10 @@ class Proximal(Stage):
         residual = y - problem.operator(z)
         if noise.shape[-1] == 1:
             ratio = ratio_for(noise, _LEAST_RATIO)
-            step = regularized_solution(spectrum, eigenvalues, residual, ratio, self.inner_steps)
+            if (extension := PeriodicExtension.of(problem.operator, residual.dtype)) is not None:
+                step = _solution_by_extension(extension, residual, ratio)
+            else:
+                step = regularized_solution(spectrum, eigenvalues, residual, ratio, self.inner_steps)
         else:
             step = weighted_solution(problem.operator, residual, ratio_for(noise, _LEAST_ROW_RATIO), self.inner_steps)
             is_informative = noise < _UNINFORMATIVE * problem.power_of(variance.expand(z.shape))
@@ -193,6 +203,15 @@ class Proximal(Stage):
         resolved_eigenvalue = _total(resolved * eigenvalues) / (_total(resolved) + tiny) + tiny
         belief_error = abs2(step).mean(-1, keepdim=True) / resolved_share
         return _Correction(step, belief_error, noise / resolved_eigenvalue)
+
+
+def _solution_by_extension(extension: PeriodicExtension, y: Tensor, ratio: Tensor) -> Tensor:
+    """(A^H A + ratio)^-1 A^H y. The missing rows are given the values at which they have no weight."""
+    inverse = extension.inverse_gram(ratio)
+    known = extension.extended(y)
+    is_missing = 1 - extension.extended(ratio.new_ones(y.shape[-1]))
+    missing = conjugate_gradients(lambda rows: is_missing * inverse(rows), -is_missing * inverse(known), _BORDER_STEPS)
+    return extension.adjoint(inverse(known + missing))
 
 
 def _total(values: Tensor) -> Tensor:
