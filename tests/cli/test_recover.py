@@ -44,6 +44,8 @@ def run(arguments):
     [
         (KSPACE * MASK, "mask.png y.npy --kspace"),
         (KSPACE[MASK], "mask.png y.npy --kspace"),
+        (KSPACE.T[MASK.T], "mask.png y.npy --kspace --column_order"),
+        (PICTURE.T[MASK.T], "mask.png y.npy --pixels --column_order"),
         (np.fft.fftshift(KSPACE), "centered.tif y.npy --kspace --centered"),
         (
             np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(PICTURE), norm="ortho")),

@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.signal
 import torch
 from PIL import Image
 
-from tests.files.scanners import centered_fft, save_bart, save_fastmri
+from tests.files.scanners import centered_fft, save_bart, save_data_exchange, save_fastmri, save_ismrmrd
 from unfolded_bossamp.cli import main
 from unfolded_bossamp.files.reading import read_array
 
@@ -85,9 +86,28 @@ def test_a_kernel_explains_a_blurred_picture(picture, stride, call):
             ::stride, ::stride
         ],
     )
-    run(f"y.npy --blur kernel.png --stride {stride}")
+    run(f"y.npy --blur kernel.png --stride {stride} --boundary wrap")
     assert (call["prior"], call["shape"]) == ("picture", picture.shape)
     assert_explains(call, picture)
+
+
+def test_a_photograph_is_cut_from_a_larger_scene():
+    scene = (ROWS > 12) * 0.5 + COLUMNS / 60
+    np.save("kernel.npy", KERNEL)
+    np.save("y.npy", scipy.signal.convolve(scene, KERNEL, "valid"))
+    assert run("y.npy --blur kernel.npy --noise_variance 1e-6 --check false -o x.npy --variance v.npy") == 0
+    assert error_db(np.load("x.npy"), scene[1:-1, 1:-1]) < -35
+    assert np.load("v.npy").shape == (30, 26)
+
+
+def test_radial_kspace_is_refused_and_a_cartesian_slice_of_its_shape_is_not(call, capsys):
+    spokes = np.arange(-32, 32)[:, None] / 64 * np.exp(1j * np.pi * np.arange(12) / 12)
+    phases = spokes.real[..., None] * (ROWS.ravel() - 16) + spokes.imag[..., None] * (COLUMNS.ravel() - 14)
+    save_bart("radial", (np.exp(-2j * np.pi * phases) @ HEAD.ravel())[None])
+    save_bart("cartesian", centered_fft(HEAD)[None] * LINES)
+    run("radial.cfl")
+    run("cartesian.cfl")
+    assert re.fullmatch("error: radial.cfl looks radial.*\nerror: Recorded.\n", capsys.readouterr().err)
 
 
 def test_a_kernel_of_one_column_blurs_a_signal(call):
@@ -109,6 +129,56 @@ def test_angles_explain_a_sinogram(arguments, circle, call):
     np.savetxt("a.csv", angles, "%d")
     run(arguments if circle else f"{arguments} --shape 28x28")
     assert_explains(call, square)
+
+
+def disk_sinogram(center, angles, detectors=48):
+    """The chords of a disk beside the axis, which needs no operator of ours."""
+    radians = np.radians(angles)
+    distance = np.arange(detectors)[:, None] - center - 4 * np.cos(radians) + 2 * np.sin(radians)
+    return 0.1 * np.sqrt((100 - distance**2).clip(min=0))
+
+
+@pytest.mark.parametrize("units", ["degrees", "radians"])
+def test_data_exchange_gives_line_integrals_and_their_axis(units, call, capsys):
+    angles = np.arange(0, 180, 6.0)
+    sinogram = disk_sinogram(21, angles)
+    theta = angles if units == "degrees" else np.radians(angles)
+    save_data_exchange("ct.h5", np.stack([sinogram / 2, sinogram]), theta, units)
+    run("ct.h5 --slices 2")
+    np.testing.assert_allclose(call["y"], sinogram.ravel(), atol=1e-5)
+    assert call["A"].center == pytest.approx(21, abs=0.1)
+    np.testing.assert_allclose(call["A"].angles, angles)
+
+    capsys.readouterr()
+    run("ct.h5 --bin 2")
+    np.testing.assert_allclose(call["y"][1], (sinogram[::2] + sinogram[1::2]).ravel() / 2, atol=1e-5)
+    assert float(re.search(r"pixel ([\d.]+),", capsys.readouterr().out)[1]) == pytest.approx(21, abs=0.2)
+    run("ct.h5 --bin 2 --center 21.5")
+    assert call["A"].center == 10.5
+
+
+@pytest.mark.parametrize("flags", ["--transmission", "--transmission --missing", ""])
+def test_infinities_of_the_logarithm_are_missing(flags, call):
+    sinogram = disk_sinogram(21, np.arange(0, 180, 6.0))
+    sinogram[20, 3] = np.inf
+    np.save("y.npy", (700 * np.exp(-sinogram) if flags else sinogram).T)
+    run(f"y.npy --angles 180 --layout rows {flags}")
+    np.testing.assert_allclose(call["y"], np.where(np.isinf(sinogram), np.nan, sinogram).ravel(), atol=1e-5)
+
+
+def test_a_cube_with_its_bands_last_is_a_stack_of_pictures():
+    cube = HEAD[:16, :18, None] * np.linspace(0.5, 1, 8)
+    np.save("cube.npy", cube)
+    assert run("cube.npy --pixels --noise_variance 1e-6 --check false -o x.npy --variance v.tif") == 0
+    assert error_db(np.load("x.npy"), cube) < -30
+    assert read_array("v.tif").shape == (8, 16, 18)
+
+
+def test_a_scan_in_ismrmrd_needs_no_flag(call):
+    lines = [(KSPACE[0, ..., n], {"kspace_encode_step_1": n}, None, {}) for n in np.flatnonzero(LINES)]
+    save_ismrmrd("scan.h5", lines, (32, 28, 1))
+    run("scan.h5")
+    np.testing.assert_allclose(call["y"], KSPACE[0].swapaxes(1, 2)[:, LINES].ravel(), atol=1e-9)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])
@@ -139,7 +209,9 @@ def test_nan_is_the_mask_of_a_lone_picture(call):
         ("y.npy y.npy --blur y.npy", "give one file"),
         ("y.npy --blur k.npy -o k.npy", "also an input"),
         ("y.npy --angles 0 90", "one for each column or row"),
-        ("y.npy --angles 180 --shape 9x9", "32 detectors"),
+        ("y.npy --angles 180 --bin 17", "half of the 32"),
+        ("y.npy y.npy --bin 2", "Add --angles"),
+        ("traj.cfl spokes.cfl", "traj.cfl is a trajectory"),
         ("y.npy y.npy --gain 2", "--gain needs --poisson"),
     ],
 )
@@ -148,5 +220,7 @@ def test_a_mistake_names_its_cause(arguments, message, capsys):
     save_fastmri("sparse.h5", KSPACE, np.arange(28) % 2 == 0)
     np.save("y.npy", HEAD)
     np.save("k.npy", KERNEL)
+    save_bart("traj", np.ones((3, 8, 5)))
+    save_bart("spokes", np.ones((1, 8, 5, 2)))
     assert run(arguments) == 2
     assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)

@@ -137,6 +137,8 @@ TABLES = {
     "two columns": "date,time,v\n2024-01-01,23:30,1\n2024-01-02,00:00,5\n2024-01-02,01:30,@104.1\n",
     "midnight": "time,v\n23:59:58,1\n23:59:59,5\n00:00:02,@104.1\n",
     "seconds": "time,v\ns,-\n0.0,1\n0.333,5\n1.333,@104.1\n1.667,2\n",
+    "lost date": "date,v,remark,spare\n05.01.24,1,ok,\n,@101.1,fine,\n07.01.24,3,2 probes,\n09.01.24,@104.1,,\n",
+    "weekdays": 'date,v\n"Fri, 05 Jan 2024",1\n"Mon, 08 Jan 2024",@103.1\n"Tue, 09 Jan 2024",7\n',
     "one column": "v\n1.5\n@101.12\n2.5\n3.5\n",
     "empty row": "a,b\n1.5,2\n@101.12,@101.1\n2.5,1\n0.5,1\n",
     "quoted lines": 'note,v\nx,1\n"two\nlines",@101.1\ny,3\n',

@@ -68,7 +68,7 @@ def _add_general(parser: ArgumentParser) -> None:
     add(
         "--layout",
         type=Literal["rows", "columns"] | None,
-        help="How the signals lie in y, where its shape does not tell.",
+        help="How the signals or the angles lie in y, where its shape does not tell.",
     )
     add("--transpose", action="store_true", help="The matrix is stored as N x M.")
     add("--truth", type=str | None, help="A file with the true signals. The error against them is printed.")
@@ -87,6 +87,7 @@ def _add_pictures(group: Any) -> None:
     add("--centered", action="store_true", help="Zero frequency is in the middle of mask and k-space, not at index 0.")
     add("--centered_picture", action="store_true", help="The picture's origin is its middle, as in fft2(ifftshift(x)).")
     add("--pixels", action="store_true", help="The files are a mask of the known pixels, and the picture.")
+    add("--column_order", action="store_true", help="The samples are listed column by column, as by MATLAB's x(mask).")
     add(
         "--block",
         type=list[int] | None,
@@ -97,10 +98,18 @@ def _add_pictures(group: Any) -> None:
     add("--blur", type=str | None, help="A file with the kernel that blurred the picture.")
     add("--stride", type=int | None, help="After --blur, only every so many pixels were kept; by default all.")
     add(
+        "--boundary",
+        type=Literal["open", "wrap"] | None,
+        help="Whether the blurred picture is cut from a larger scene, or wraps around; by default open for a picture.",
+    )
+    add(
         "--angles",
         type=list[float] | str | None,
         help="The file is a sinogram at these angles in degrees: numbers, a file, or one arc such as 180.",
     )
+    add("--transmission", action="store_true", help="The sinogram holds intensities, whose logarithm is to be taken.")
+    add("--center", type=float | None, help="The detector pixel of the axis, counted from 0; by default it is found.")
+    add("--bin", type=int | None, help="Average so many detector pixels, for a smaller picture.")
 
 
 def _add_series(group: Any) -> None:
@@ -128,7 +137,7 @@ def _add_instrument(group: Any) -> None:
     )
     add("--clipped", type=list[float] | None, help="It saturates at these limits, as -1 1 or 0 inf.")
     add("--outliers", action="store_true", help="It spoils some measurements.")
-    add("--missing", action="store_true", help="NaN and empty cells were not measured. Any instrument implies it.")
+    add("--missing", action="store_true", help="NaN, infinity and empty cells were not measured.")
     add("--poisson", action="store_true", help="It counts photons or other events.")
     add("--gain", type=float | None, help="The counts for one unit of A x; by default 1.")
     add("--background", type=float | None, help="The mean count without any signal; by default 0.")

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .axes import may_be_time_name
+from .axes import is_axis_name, may_be_time_name
 from .notes import caution, counted, tell
-from .text.cells import Table, is_date, to_number
+from .text.cells import Table, is_date, is_missing, is_number, to_number
 
 _DAY = 86400.0  # Seconds.
 _TIME_OF_DAY = re.compile(r"(?P<first>\d+):(?P<second>\d\d)(?::(?P<third>\d\d))?(?P<fraction>[.,]\d+)?")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d{4}|\d{6})?)?")  # As 20240131.
+_YEAR = re.compile(r"\b(19|20)\d\d\b")
 _COMPACT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _MOST_REPEATED = 0.1  # Of the times. Clocks repeat an hour in autumn, but more repeats are stations or a coarse clock.
 _JITTER = 0.15  # In steps. Times so near to an even grid lie on it.
@@ -36,15 +37,18 @@ def times_in(table: Table, along_rows: bool) -> Times | None:
         along_rows: Each row is a channel, so that the times would be the header.
     """
     margins = _header_of(table) if along_rows else _other_columns(table)
-    dated = {name: cells for name, cells in margins.items() if _are_dates(name, cells)}
+    dated = {name: cells for name, cells in margins.items() if _are_dates(name, _filled(cells))}
     if dated:
-        return _from_dates(dated)
-    for name in sorted(margins, key=may_be_time_name, reverse=True):
-        numbers = [to_number(cell, table.decimal) for cell in margins[name]]
-        is_likely = may_be_time_name(name) or name == next(iter(margins))
-        if is_likely and all(isinstance(number, float) for number in numbers) and _are_sorted(np.array(numbers)):
-            return Times(np.array(numbers), name if along_rows else f"column {name}")
-    return None
+        name, cells = _dates_and_clocks(dated)
+        times = _from_dates(_filled(cells))
+    else:
+        name, cells, times = _sorted_numbers(margins, table.decimal)
+    origin = name if along_rows else f"column {name}"
+    if times is None:
+        if dated:
+            caution(f"Not all of {origin} can be read as dates, so the samples are taken for even steps.")
+        return None
+    return Times(_with_gaps_filled(times, cells), origin)
 
 
 def places_on_grid(times: Times) -> np.ndarray | None:
@@ -82,33 +86,59 @@ def _header_of(table: Table) -> dict[str, list[str]]:
     return {f"row {above[-1].line}": [above[-1].cell(columns[0]) for columns in table.columns]}
 
 
+def _filled(cells: Sequence[str]) -> list[str]:
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def _with_gaps_filled(times: np.ndarray, cells: Sequence[str]) -> np.ndarray:
+    """A row without a time lies evenly between its neighbors."""
+    from scipy.interpolate import make_interp_spline
+
+    if len(times) == len(cells):
+        return times
+    rows = [row for row, cell in enumerate(cells) if not is_missing(cell)]
+    return make_interp_spline(rows, times, k=1)(np.arange(len(cells)))
+
+
+def _sorted_numbers(margins: dict[str, list[str]], decimal: str) -> tuple[str, list[str], np.ndarray | None]:
+    """The name, the cells and the numbers of a line that is named like a time, or else of the first."""
+    for name in [*filter(may_be_time_name, margins), *list(margins)[:1]]:
+        numbers = [to_number(cell, decimal) for cell in _filled(margins[name])]
+        if all(isinstance(number, float) for number in numbers) and _are_sorted(np.array(numbers)):
+            return name, margins[name], np.array(numbers)
+    return "", [], None
+
+
 def _are_dates(name: str, cells: Sequence[str]) -> bool:
+    if len(cells) < 2:
+        return False
     if all(map(_COMPACT_DATE.fullmatch, cells)):
         return may_be_time_name(name) and len(set(map(len, cells))) == 1
+    if is_axis_name(name) and not is_number(cells[0]) and _YEAR.search(cells[0]):
+        return True
     return 2 * sum(map(is_date, cells)) > len(cells)
 
 
-def _from_dates(columns: dict[str, list[str]]) -> Times | None:
-    """From the first column of dates. If that has no time of day, another column may hold it."""
-    name, cells = next(iter(columns.items()))
-    clocks = [other for other, found in columns.items() if re.match(r"\d+:", found[0])]
-    days = [other for other in columns if other not in clocks]
-    if clocks and days and ":" not in columns[days[0]][0]:
-        name = f"{days[0]} and {clocks[0]}"
-        cells = [f"{day} {clock}" for day, clock in zip(columns[days[0]], columns[clocks[0]], strict=True)]
-    origin = name if name.startswith("row ") else f"column {name}"
+def _dates_and_clocks(columns: dict[str, list[str]]) -> tuple[str, list[str]]:
+    """The first column of dates and its name. If it has no time of day, another column may hold that."""
+    clocks = [name for name, cells in columns.items() if re.match(r"\d+:", cells[0])]
+    days = [name for name in columns if name not in clocks]
+    if not clocks or not days or ":" in columns[days[0]][0]:
+        name = (days or clocks)[0]
+        return name, columns[name]
+    pairs = zip(columns[days[0]], columns[clocks[0]], strict=True)
+    return f"{days[0]} and {clocks[0]}", [f"{day} {clock}" if day and clock else "" for day, clock in pairs]
 
+
+def _from_dates(cells: Sequence[str]) -> np.ndarray | None:
+    """Read the wrong way round, 01/02/2024 and its neighbors fall months apart and out of order."""
     if all(map(_TIME_OF_DAY.fullmatch, cells)):
-        return Times(_seconds_on_a_clock(cells), origin)
+        return _seconds_on_a_clock(cells)
     readings = []
     for day_first in (False, True):
         with contextlib.suppress(ValueError, OverflowError):
-            readings.append([_parsed(cell, day_first) for cell in cells])
-    if not readings:
-        caution(f"Not all of {origin} can be read as dates, so the samples are taken for even steps.")
-        return None
-    # Read the wrong way round, 01/02/2024 and its neighbors fall months apart and out of order.
-    return Times(min(map(_as_numbers, readings), key=_disorder), origin)
+            readings.append(_as_numbers([_parsed(cell, day_first) for cell in cells]))
+    return min(readings, key=_disorder, default=None)
 
 
 def _parsed(cell: str, day_first: bool) -> datetime:

@@ -10,7 +10,7 @@ from .flags import check_flags
 from .inputs import read_inputs
 from .outputs import check_paths, plan_outputs, write_outputs
 from .series import as_it_came
-from .solving import print_summary, solve
+from .solving import cropped, print_summary, solve
 
 
 def run(options: Namespace) -> None:
@@ -21,5 +21,6 @@ def run(options: Namespace) -> None:
     result = solve(options, inputs)
     if inputs.measurements.series is not None:
         result = as_it_came(result, inputs.measurements.series)
+    result = cropped(result, inputs)
     print_summary(result, inputs)
     write_outputs(options, inputs, result, outputs)

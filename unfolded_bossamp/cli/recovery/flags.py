@@ -2,10 +2,13 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Iterator
 from itertools import combinations
 
 from jsonargparse import Namespace
+
+from ...files.formats.scanners import NOT_CARTESIAN
 
 INSTRUMENTS = ("quantized", "clipped", "outliers", "poisson", "missing")
 _SET_BY_A_MODEL = (
@@ -16,7 +19,7 @@ _SET_BY_A_MODEL = (
 _KINDS = ("kspace", "pixels", "coils", "blur", "angles", "series", "gaps", "block", "transpose")
 _KINDS_THAT_AGREE = ({"kspace", "coils"}, {"series", "gaps"}, {"block", "transpose"})
 # Each of these refines the flag that it maps to.
-_REFINES = {"block": "shape", "stride": "blur", "gain": "poisson", "background": "poisson"}
+_REFINES = {"block": "shape", "stride": "blur", "boundary": "blur", "gain": "poisson", "background": "poisson"}
 _PHASE_SENSITIVE = ("quantized", "clipped", "intercept", "noise_covariance")
 
 _FLAGS = {
@@ -29,6 +32,15 @@ _FLAGS = {
     r"likelihood=(?:ub\.)?Poisson\(\)": "--poisson",
     r", try a smaller kernel_width, or pass maps of your own to MultiCoil\(mask, maps\)": "",
     r" Try a smaller kernel_width or crop, or pass maps of your own to MultiCoil\(mask, maps\)\.": "",
+    r"Pass -log\(y / flat\).*": "Add --transmission.",
+    r"Pass y as the whole array, or list it row by row": "If it is a list of samples, add --column_order",
+    r"Pass a non-uniform FFT of the trajectory as the operator.*": NOT_CARTESIAN,
+    r"Bin the detector's pixels or use fewer angles.*": "Add --bin 2, or a larger number.",
+    r"(?:as Radon\(\.\.\., center=\.\.\.\))": "as --center",
+    r"\bcenter=(?=\d)": "--center ",
+    r"pass numpy.degrees\(angles\)": "give them in degrees",
+    r"Poisson\((gain|background)=\.\.\.\)": r"--\1",
+    r"Pass fftshift\(kspace\)": "Save fftshift(kspace)",
     r"\b(real|nonnegative|intercept|joint|centered|adapt)=True": r"--\1",
     r"\b(adapt|check)=False": r"--\1 false",
     r"""\b(prior|linear)=["'](\w+)["']""": r"--\1 \2",
@@ -44,6 +56,13 @@ _FLAGS = {
 def given(options: Namespace, *names: str) -> list[str]:
     """Those of the flags that are set."""
     return [name for name in names if options[name] is not None and options[name] is not False]
+
+
+def chosen_prior(options: Namespace, usual: str) -> str:
+    """The `usual` one for the kind of measurements, unless a flag names another or describes a sparse signal."""
+    if options.prior is not None:
+        return options.prior
+    return "sparse" if given(options, "model", "basis", "groups", "joint", "nonnegative") else usual
 
 
 def check_flags(options: Namespace) -> None:
@@ -62,6 +81,8 @@ def check_flags(options: Namespace) -> None:
 
     if not given(options, "kspace", "coils") and (extra := given(options, "centered", "centered_picture")):
         raise ValueError(f"--{extra[0]} describes k-space. Add --kspace, or leave it out.")
+    if options.column_order and not given(options, "kspace", "pixels", "model"):
+        raise ValueError("--column_order is for the samples under a mask. Add --pixels or --kspace, or leave it out.")
     if options.centered_picture and (extra := given(options, *_PHASE_SENSITIVE)):
         raise ValueError(f"--centered_picture turns the samples' phases, so it does not go with --{extra[0]}.")
 
@@ -74,9 +95,13 @@ def with_flags(message: str) -> str:
 
 @contextlib.contextmanager
 def naming_flags() -> Iterator[None]:
-    """For calls into the library. The readers' errors quote users' text, which must stay as it is."""
+    """For calls into the library. The readers' messages quote users' text, which must stay as it is."""
+    show = warnings.showwarning
+    warnings.showwarning = lambda message, *where: show(with_flags(str(message)), *where)
     try:
         yield
     except (ValueError, TypeError) as error:
         error.args = (with_flags(str(error)),)
         raise
+    finally:
+        warnings.showwarning = show

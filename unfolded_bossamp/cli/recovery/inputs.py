@@ -18,7 +18,7 @@ from ...files.reading import TextOptions, read_array
 from ...files.sources import split_source
 from ...files.variables import Shape, dense
 from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Poisson, Quantized
-from ...operators import Mask, MaskedFourier, MultiCoil, Operator, as_operator
+from ...operators import Mask, MaskedFourier, MultiCoil, Operator, Radon, as_operator
 from ...solver import BOSSAMP
 from ...stationary import Stationary
 from ...structures import Groups
@@ -26,8 +26,8 @@ from ...utilities.arguments import check_grid
 from ...utilities.checks import check_finite
 from ...utilities.tensors import as_tensor
 from ..parsing import checked_device, text_options
-from .flags import INSTRUMENTS, given
-from .imagers import is_scan, read_blurred, read_projections, read_scanned, read_unmasked
+from .flags import INSTRUMENTS, chosen_prior, given
+from .imagers import is_scan, is_tomography, read_blurred, read_scanned, read_sinogram, read_unmasked
 from .masked import lacks_mask, read_masked
 from .matrices import TWO_FILES, read_with_matrix, stored_shape
 from .measurements import Measurements, Sources
@@ -58,6 +58,10 @@ def read_inputs(options: Namespace) -> Inputs:
     shape = None if options.shape is None else check_grid(options.shape, "--shape")
     model = _read_model(options, device)
     measurements = _read_measurements(options, model, text)
+    if options.denoise and measurements.series is None:
+        raise ValueError("--denoise is for a series, whose measured values otherwise stay. Leave it out.")
+    if options.missing:
+        measurements = replace(measurements, y=np.where(np.isinf(measurements.y), np.nan, measurements.y))
     if options.poisson or (model is not None and isinstance(model.likelihood, Poisson)):
         measurements = _as_counts(measurements, options.files[-1])
     m, n = measurements.operator.shape
@@ -73,6 +77,9 @@ def read_inputs(options: Namespace) -> Inputs:
 
     basis = _read_basis(options.basis, text, device)
     unknowns = basis.shape[1] if isinstance(basis, Operator) else n
+    likelihood = _read_instrument(options, m, text)
+    if likelihood is None and isinstance(measurements.operator, Radon) and np.isnan(measurements.y).any():
+        likelihood = Missing()
     return Inputs(
         measurements=measurements,
         operator=measurements.operator.to(device),
@@ -84,7 +91,7 @@ def read_inputs(options: Namespace) -> Inputs:
         unknowns=unknowns,
         groups=_read_groups(options.groups, unknowns, text),
         truth=_read_truth(options, measurements, text),
-        likelihood=_read_instrument(options, m, text),
+        likelihood=likelihood,
         noise_covariance=_read_covariance(options.noise_covariance, m, text),
     )
 
@@ -110,20 +117,20 @@ def _read_measurements(options: Namespace, model: Model | None, text: TextOption
 
     if options.blur is not None:
         return read_blurred(sources, options)
-    if options.angles is not None:
-        return read_projections(sources, options)
+    if is_tomography(options):
+        return read_sinogram(sources, options)
+    if extra := given(options, "center", "bin", "transmission"):
+        raise ValueError(f"--{extra[0]} describes a sinogram. Add --angles, or leave it out.")
     if is_series(options):
         return read_series(sources, options)
-    if options.denoise:
-        raise ValueError("--denoise is for a series, whose measured values otherwise stay. Leave it out.")
     if options.coils or (not model_reads_y and is_scan(options)):
         return read_scanned(sources, options)
     if options.slices is not None:
-        raise ValueError("--slices picks from a scan: a file of fastMRI's or BART's, or k-space with --coils.")
+        raise ValueError("--slices picks from a scan: a scanner's file, k-space with --coils, or sinograms.")
     if has_one_file and model is not None:
         return _read_for_model(sources, options, trained_for)
     if has_one_file and options.pixels and lacks_mask(sources):
-        return read_unmasked(sources)
+        return read_unmasked(sources, options)
 
     if has_one_file:  # A name after the colon picks the matrix or the mask.
         sources = replace(sources, y=str(split_source(sources.y)[0]), shares_file=True)
@@ -161,13 +168,12 @@ def _signal_shape(flag: Shape | None, measurements: Measurements) -> Shape | Non
 
 
 def _choose_prior(options: Namespace, measurements: Measurements) -> str | None:
-    default = "sparse"
-    if not given(options, "model", "basis", "groups", "joint", "nonnegative"):
-        if measurements.series is not None:
-            default = "spectrum"
-        elif len(measurements.grid or ()) > 1:
-            default = "picture"
-    prior = options.prior or default
+    usual = "sparse"
+    if measurements.series is not None:
+        usual = "spectrum"
+    elif len(measurements.grid or ()) > 1:
+        usual = "picture"
+    prior = chosen_prior(options, usual)
     if options.adapt and prior != "picture":
         caution("--adapt had no effect, since it is for --prior picture.")
     return None if prior == "sparse" else prior

@@ -7,10 +7,10 @@ import torch
 from jsonargparse import Namespace
 
 from ...files.inputs import as_rows, read_mask, spread_lines
-from ...files.kspace import parts_axis, with_parts_joined
 from ...files.notes import caution, collecting_notes, tell, tell_aside
 from ...files.pictures import is_picture
 from ...files.reading import array_shapes
+from ...files.scans import parts_axis, with_parts_joined
 from ...files.sources import split_source
 from ...files.variables import Shape
 from ...operators import Mask, MaskedFourier
@@ -69,7 +69,7 @@ def read_masked(sources: Sources, options: Namespace, known: Mask | MaskedFourie
     if not is_kspace and mask.ndim == 2 and data.shape[-3:] == (*mask.shape, 3):
         mask = np.stack([mask] * 3, axis=-1)  # The three colors share it.
 
-    y, as_columns = _samples(mask, data, role, options.layout)
+    y, as_columns = _samples(mask, data, role, options)
     if not sources.missing and np.isnan(y).any():
         raise ValueError(f"The {role} has gaps where the mask keeps it. If they were not measured, add --missing.")
     if not is_kspace:
@@ -78,7 +78,7 @@ def read_masked(sources: Sources, options: Namespace, known: Mask | MaskedFourie
     if options.centered_picture:
         y = _with_origin_in_corner(operator, y)
     _check_centering(operator, y, options.centered_picture)
-    return Measurements(operator, y, as_columns, grid=mask.shape, is_kspace=True)
+    return Measurements(operator, y, as_columns, grid=mask.shape, is_scan=True)
 
 
 def _read_data(sources: Sources, mask: np.ndarray, role: str, may_keep_lines: bool) -> np.ndarray:
@@ -130,18 +130,29 @@ def _planes(data: np.ndarray, sides: Shape) -> np.ndarray | None:
     return None
 
 
-def _samples(mask: np.ndarray, data: np.ndarray, role: str, layout: str | None) -> tuple[np.ndarray, bool]:
+def _samples(mask: np.ndarray, data: np.ndarray, role: str, options: Namespace) -> tuple[np.ndarray, bool]:
     """y, and whether the file held the count of its vectors last."""
     if not _is_whole(mask, data.shape):
         m = int(mask.sum())
-        tell(f"Took the {role} for the mask's {m} samples, row by row.")
+        line = "column" if options.column_order else "row"
+        tell(f"Took the {role} for the mask's {m} samples, {line} by {line}.")
         vectors = data.ravel() if data.size == m else data
-        return as_rows(vectors, m, name="y", layout=layout)
+        y, as_columns = as_rows(vectors, m, name="y", layout=options.layout)
+        return (y[..., _places_in_column_order(mask)] if options.column_order else y), as_columns
+    if options.column_order:
+        raise ValueError(f"--column_order is for a list of samples, but the {role} is whole. Leave it out.")
     if data.shape[-mask.ndim :] == mask.shape:
         return _kept_by(mask, data, role), False
     if data.shape[-1] == 1:
         return _kept_by(mask, data[..., 0], role), False
     return _kept_by(mask, np.moveaxis(data, -1, 0), role), True
+
+
+def _places_in_column_order(mask: np.ndarray) -> np.ndarray:
+    """Where each sample, taken row by row, stands in MATLAB's x(mask)."""
+    places = np.zeros(mask.shape, int)
+    places.T[mask.T] = np.arange(mask.sum())
+    return places[mask]
 
 
 def _kept_by(mask: np.ndarray, whole: np.ndarray, role: str) -> np.ndarray:

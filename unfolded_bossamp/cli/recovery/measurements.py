@@ -1,5 +1,6 @@
 """What the reader of each kind of measurement starts from, and what it returns."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,13 +42,15 @@ class Measurements:
     y: np.ndarray  # (..., M)
     as_columns: bool = False  # Whether the file held the vectors on its first axis.
     grid: Shape | None = None  # The signal's shape, if the files settle it.
-    is_kspace: bool = False  # Its units are arbitrary, so a picture of it needs scaling.
+    is_scan: bool = False  # Its units are arbitrary, so a picture of it needs scaling.
     series: Series | None = None
 
     @property
     def length(self) -> int:
-        """The entries of a signal as it is written. A series has fewer than were solved for if its times skip."""
-        return self.operator.shape[1] if self.series is None else len(self.series.places)
+        """The entries of a signal as it is written. More are solved for if times skip, or borders are open."""
+        if self.series is not None:
+            return len(self.series.places)
+        return self.operator.shape[1] if self.grid is None else math.prod(self.grid)
 
     @property
     def batch_shape(self) -> Shape:

@@ -148,7 +148,7 @@ def _write_series(path: Path, x: np.ndarray, series: Series, options: Namespace)
 
 def _is_tiled(path: Path, sides: Shape, inputs: Inputs) -> bool:
     """A .png holds one picture, so it shows a scan's slices side by side."""
-    has_slices = inputs.measurements.is_kspace and math.prod(inputs.measurements.batch_shape) > 1
+    has_slices = inputs.measurements.is_scan and math.prod(inputs.measurements.batch_shape) > 1
     return has_slices and is_png(path) and len(sides) == 2
 
 
@@ -162,7 +162,7 @@ def _write(output: Output, result: Result, inputs: Inputs, bits: int | None) -> 
     if output.count_last:
         values = np.moveaxis(values, range(len(batch)), range(-len(batch), 0))
     has_levels = _is_picture(output.path) and not holds_floats(output.path, bits)
-    if has_levels and output.field == "x" and inputs.measurements.is_kspace:
+    if has_levels and output.field == "x" and inputs.measurements.is_scan:
         values = _scaled_to_white(output.path, values)
     write_array(output.path, values, output.field, bits=bits)
 

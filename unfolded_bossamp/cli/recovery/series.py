@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from jsonargparse import Namespace
 
 from ...files.axes import Certainty, find_axes
 from ...files.inputs import read_mask
-from ...files.notes import counted, tell
+from ...files.notes import counted, listed, plural, tell, tell_aside
 from ...files.reading import read_with_form
 from ...files.sound import SoundFormat, is_sound
 from ...files.sources import numbered_places, split_source
@@ -41,8 +42,10 @@ def read_series(sources: Sources, options: Namespace) -> Measurements:
         raise ValueError(f"{sources.y} has shape {stored.shape}, but a series has a column for each channel.")
     in_columns = _lies_in_columns(stored, form, options.layout)
     times = None if sources.text.index_column is False else _times(stored, form, in_columns)
-    if isinstance(form, Table) and in_columns and times is None:
-        stored, form = _with_empty_rows(stored, form)
+    if isinstance(form, Table) and in_columns:
+        stored, form = _without_empty_columns(stored, form)
+        if times is None:
+            stored, form = _with_empty_rows(stored, form)
     stored = (stored.T if in_columns else stored).squeeze()
     length = stored.shape[-1]
 
@@ -54,9 +57,7 @@ def read_series(sources: Sources, options: Namespace) -> Measurements:
         is_known[..., _gap_samples(options.gaps, sources.y, length, sound)] = False
     tell(f"The series lacks {counted(int((~is_known).sum()), 'value')} of {is_known.size}.")
     if not is_known.any(axis=-1).all():
-        raise ValueError(
-            f"A channel of {sources.y} has no measured sample. Check any mask and --gaps, or pick the other columns."
-        )
+        raise ValueError(f"A channel of {sources.y} has no measured sample. Check any mask and --gaps.")
 
     values = stored
     if sound is not None and options.clipped is not None:
@@ -100,6 +101,16 @@ def _times(stored: np.ndarray, form: Table | SoundFormat | None, in_columns: boo
     if evidence is None or evidence.certainty < Certainty.EITHER:
         return None
     return Times(channels[0].real, "the first channel")
+
+
+def _without_empty_columns(stored: np.ndarray, table: Table) -> tuple[np.ndarray, Table]:
+    """Such as one for remarks that nobody made."""
+    is_filled = ~np.isnan(stored).all(axis=0)
+    if is_filled.all() or not is_filled.any():
+        return stored, table
+    empty = [table.names[places[0]] for places in compress(table.columns, ~is_filled)]
+    tell_aside(f"Set aside {plural('column', len(empty))} {listed(empty)}, without any value.")
+    return stored[:, is_filled], table._replace(columns=list(compress(table.columns, is_filled)))
 
 
 def _with_empty_rows(stored: np.ndarray, table: Table) -> tuple[np.ndarray, Table]:

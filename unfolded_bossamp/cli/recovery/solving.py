@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from jsonargparse import Namespace
@@ -41,6 +42,15 @@ def solve(options: Namespace, inputs: Inputs) -> Result:
             return inputs.model.solve(inputs.y, inputs.operator, noise_variance=options.noise_variance)
 
 
+def cropped(result: Result, inputs: Inputs) -> Result:
+    """Without the margin that open borders add to the scene."""
+    if result.x.shape[-1] == inputs.measurements.length:
+        return result
+    axes = len(inputs.operator.grid or ())
+    x, variance = (inputs.operator.crop(values).flatten(-axes) for values in (result.x, result.variance))
+    return replace(result, x=x, variance=variance)
+
+
 def _recover(options: Namespace, inputs: Inputs) -> Result:
     return recover(
         inputs.operator,
@@ -48,7 +58,7 @@ def _recover(options: Namespace, inputs: Inputs) -> Result:
         groups=inputs.groups,
         joint=options.joint,
         basis=inputs.basis,
-        shape=inputs.shape,
+        shape=inputs.operator.grid or inputs.shape,
         prior=inputs.prior,
         noise_variance=options.noise_variance,
         linear=options.linear,

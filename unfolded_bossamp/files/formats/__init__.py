@@ -12,9 +12,9 @@ from ..text.tables import text_variables
 from ..text.workbooks import workbook_variables
 from ..variables import Request, Variables
 from .arrays import market_variables, npy_variables, npz_variables, torch_variables
-from .bart import bart_variables, is_bart
 from .hdf5 import HDF5_SUFFIXES, hdf5_variables
 from .matlab import matlab_variables, octave_variables
+from .scanners import bart_variables, is_bart, ismrmrd_or_hdf5_variables
 
 Reader = Callable[[Path, Request], Variables]
 
@@ -26,7 +26,7 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys((".pt", ".pth"), torch_variables),
     **dict.fromkeys((".mtx", ".mm"), market_variables),
     **dict.fromkeys((".xlsx", ".xlsm"), workbook_variables),
-    **dict.fromkeys(HDF5_SUFFIXES, hdf5_variables),
+    **dict.fromkeys(HDF5_SUFFIXES, ismrmrd_or_hdf5_variables),
 }
 _PICTURES = (*COMMON_SUFFIXES, *RARE_SUFFIXES)
 _ZIPPED = (".npz", ".pt", ".pth", ".xlsx", ".xlsm")
@@ -38,8 +38,16 @@ class _Signature(NamedTuple):
     suffixes: tuple[str, ...]  # Those that a file which starts so may have.
     kind: str
     advice: str  # For a file with another suffix.
+    offset: int = 0
 
 
+_FINISHED_PICTURES = (
+    "It holds finished pictures, not raw measurements. To recover a scan, export its k-space as ISMRMRD. To denoise "
+    "the pictures, save them as .npy, as in numpy.save('x.npy', {}), and run recover x.npy --pixels"
+)
+_DICOM_ADVICE = _FINISHED_PICTURES.format("pydicom.dcmread(path).pixel_array")
+_NIFTI_ADVICE = _FINISHED_PICTURES.format("nibabel.load(path).get_fdata().T")
+_SIGNATURE_BYTES, _TEXT_BYTES = 348, 128
 _SIGNATURES = (
     _Signature(b"\x93NUMPY", (".npy",), "a NumPy array", "Rename it to end in .npy"),
     _Signature(b"MATLAB 5.0 MAT", (".mat",), "a MATLAB file", "Rename it to end in .mat"),
@@ -55,6 +63,9 @@ _SIGNATURES = (
     _Signature(b"SIMPLE  =   ", (), "FITS", "Save its array as .npy or as a TIFF"),
     _Signature(b"PAR1\x15", (), "Parquet", "Save it as CSV or .npy"),
     _Signature(b"Octave-1-", (), "in Octave's binary format", "Save it with save -v7"),
+    _Signature(b"DICM", (".tif", ".tiff"), "DICOM", _DICOM_ADVICE, offset=128),  # A slide scanner's file is both.
+    _Signature((b"n+1\0", b"ni1\0"), (), "NIfTI", _NIFTI_ADVICE, offset=344),
+    _Signature((b"n+2\0", b"ni2\0"), (), "NIfTI", _NIFTI_ADVICE, offset=4),
 )
 
 
@@ -62,20 +73,22 @@ def reader_for(path: Path) -> Reader:
     """By the suffix, once the file is known to be what that says. Any other suffix means text."""
     suffix = path.suffix.lower()
     with path.open("rb") as file:
-        start = file.read(128)
+        start = file.read(_SIGNATURE_BYTES)
     if not start:
         raise Unreadable(f"{path} is empty.")
     if is_bart(path):  # Its bare numbers may start with any bytes.
         return bart_variables
     for signature in _SIGNATURES:
-        if start.startswith(signature.start) and suffix not in signature.suffixes:
+        if start.startswith(signature.start, signature.offset) and suffix not in signature.suffixes:
             raise Unreadable(f"{path} is {signature.kind}. {signature.advice}.")
+    if suffix in (".dcm", ".dicom", ".ima"):  # Old ones lack the signature.
+        raise Unreadable(f"{path} is DICOM. {_DICOM_ADVICE}.")
 
     if start.startswith(b"# Created by Octave"):
         return octave_variables
     if suffix == ".mat" and start.startswith(b"\x89HDF"):
         return hdf5_variables
-    if suffix == ".mat" and b"\0" not in start and not start.startswith(b"MATLAB"):  # From save -ascii.
+    if suffix == ".mat" and b"\0" not in start[:_TEXT_BYTES] and not start.startswith(b"MATLAB"):  # From save -ascii.
         return text_variables
     if is_picture(path):
         return picture_variables

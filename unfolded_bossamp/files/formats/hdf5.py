@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import Unreadable, require_room
 from ..variables import Request, Variables, array_variables
 
-HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nxs", ".mrd", ".ismrmrd")
 _MOST_SOFT_LINKS = 4  # In a chain. They may form a ring.
 
 
@@ -22,7 +22,7 @@ def hdf5_variables(path: Path, request: Request) -> Variables:
     by_dataset: dict[Any, Variables] = {}
     with h5py.File(path, "r") as file:
         for key in _all_names(file, request.name):
-            node = _node_at(file, key)
+            node = node_at(file, key)
             if not isinstance(node, h5py.Dataset) or node.shape is None:
                 continue
             if node.id not in by_dataset:
@@ -33,7 +33,7 @@ def hdf5_variables(path: Path, request: Request) -> Variables:
     return variables
 
 
-def _node_at(file: Any, key: str, soft_links: int = 0) -> Any:
+def node_at(file: Any, key: str, soft_links: int = 0) -> Any:
     """The dataset or group at a path, or None. A link into another file is never followed."""
     import h5py
 
@@ -45,17 +45,19 @@ def _node_at(file: Any, key: str, soft_links: int = 0) -> Any:
         if isinstance(link, h5py.HardLink):
             node = node[part]
         elif isinstance(link, h5py.SoftLink) and soft_links < _MOST_SOFT_LINKS:
-            node = _node_at(file, posixpath.join(node.name, link.path), soft_links + 1)
+            node = node_at(file, posixpath.join(node.name, link.path), soft_links + 1)
         else:
             return None
     return node
 
 
-def dataset_values(path: Path, dataset: Any) -> np.ndarray:
+def dataset_values(path: Path, dataset: Any, field: str | None = None, part: tuple[Any, ...] = ()) -> np.ndarray:
+    """All of a dataset, or one `field` of its records, or the `part` that an index of slices and lists picks."""
     if dataset.external or dataset.is_virtual:
         raise Unreadable(f"{path} keeps {dataset.name} in other files, which are not opened. Name one of those.")
-    require_room(path, dataset.shape, dataset.dtype.itemsize)
-    return np.asarray(dataset[()])
+    picked = [len(index) if isinstance(index, list) else side for index, side in zip(part, dataset.shape, strict=False)]
+    require_room(path, (*picked, *dataset.shape[len(picked) :]), dataset.dtype.itemsize)
+    return np.asarray((dataset if field is None else dataset.fields(field))[part])
 
 
 def _all_names(file: Any, wanted: str | None) -> list[str]:

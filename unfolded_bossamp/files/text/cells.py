@@ -23,7 +23,7 @@ _WORDS = {"true": 1.0, "false": 0.0}
 
 _MISSING = re.compile(r"|[-?.\u2013\u2014]+|n/?a|<na>|nat|null|none|missing|err:\d+|#(n/?[avd]|#+|\S+[!?])", re.I)
 _DATE_OR_TIME = re.compile(
-    r"\d{1,4}([-/])\d\d?\1\d{1,4}(\b|T).*|\d\d?\.\d\d?\.\d{4}\b.*|\d+:\d\d.*"
+    r"\d{1,4}([-/])\d\d?\1\d{1,4}(\b|T).*|\d\d?\.\d\d?\.\d{4}\b.*|\d\d\.\d\d\.\d\d( .*)?|\d+:\d\d.*"
     r"|\d\d?\.?[- ][^\W\d_]{3,9}\.?[- ]\d{2,4}\b.*|\d{4}年.*"
     r"|(19|20)\d\d[-/](0[1-9]|1[0-2])"
     r"|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[- ]\d+(,? \d{4}\b.*)?"

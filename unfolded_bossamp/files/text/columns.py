@@ -9,7 +9,7 @@ from ..axes import words_of
 from ..errors import Unreadable
 from ..notes import listed
 from ..sources import numbered_places
-from .cells import Row, is_missing, is_text
+from .cells import Row, is_missing, is_number, is_text
 
 _REAL = re.compile(r"re|real|realteil|reel|reelle|reale|i")
 _IMAGINARY = re.compile(r"im|imag|imaginary|imaginar(teil|io|ia)?|imaginaire|immaginaria|q")
@@ -37,15 +37,18 @@ def text_columns(where: str, body: Sequence[Row], width: int) -> list[int]:
     """Those that hold words or dates, and no number."""
     found = []
     for column in range(width):
-        if not all(_is_remark(row.cell(column)) or is_missing(row.cell(column)) for row in body):
+        cells = (row.cell(column) for row in body)
+        if any(map(is_number, cells)):
             continue
-        remarks = {row.cell(column) for row in body if not is_missing(row.cell(column))}
+        filled = [row.cell(column) for row in body if not is_missing(row.cell(column))]
+        if 2 * sum(map(_is_remark, filled)) <= len(filled):  # A few remarks may look like mistyped numbers.
+            continue
+        remarks = set(filled)
         if column and _are_mixed_units(remarks):
             raise Unreadable(
                 f"{where}, column {column + 1}: the units differ ({listed(sorted(remarks))}). Convert them to one."
             )
-        if remarks:
-            found.append(column)
+        found.append(column)
     return found
 
 

@@ -1,21 +1,28 @@
-"""K-space as programs store it: with real and imaginary parts apart, and in the layouts of fastMRI and BART."""
+"""Scans in their instruments' layouts: MRI k-space of fastMRI, ISMRMRD and BART, and tomography in Data Exchange."""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .formats.bart import is_bart
-from .formats.hdf5 import HDF5_SUFFIXES
+from .errors import Unreadable, naming_file
+from .formats.hdf5 import HDF5_SUFFIXES, dataset_values, node_at
+from .formats.scanners import cut_along_readout, is_bart
 from .inputs import read_mask, spread_lines
 from .notes import counted, spelled_shape, tell, tell_aside
 from .reading import TextOptions, array_shapes, read_array
-from .sources import split_source
+from .sources import numbered_places, split_source
 from .variables import Shape, dense, is_usual_name, joined_parts
 
 _BART_COIL_AXIS = 3  # After the readout and the two phase encodings.
 _BART_MAPS_AXIS = 4
-# The least share of each acquired readout that is nonzero. A few samples may be zero by chance.
-_FULL_READOUT = 0.9
+_RADIANS_AT_MOST = 2.01 * np.pi
+
+
+class Projections(NamedTuple):
+    transmission: np.ndarray  # (slices, detectors, angles)
+    degrees: np.ndarray | None
+    is_normalized: bool  # Whether the open beam is 1.
 
 
 def parts_axis(shape: Shape) -> int | None:
@@ -38,8 +45,8 @@ def with_parts_joined(kspace: np.ndarray) -> np.ndarray:
     return joined_parts(real, imaginary)
 
 
-def is_fastmri(path: Path) -> bool:
-    """Whether a file is HDF5 with a stack named kspace, and no matrix that measured it."""
+def holds_kspace(path: Path) -> bool:
+    """Whether a file is HDF5 with a stack named kspace, as fastMRI's and ISMRMRD's have, and no matrix."""
     if path.suffix.lower() not in HDF5_SUFFIXES:
         return False
     shapes = array_shapes(path)
@@ -129,7 +136,7 @@ def _from_bart(source: str, stored: np.ndarray, mask: np.ndarray | None) -> np.n
     if len(sides) < 2:
         raise ValueError(f"{source} has shape {stored.shape}, but k-space needs two of its first three axes.")
     if len(sides) == 3:
-        volumes = _along_readout(source, volumes)
+        volumes = cut_along_readout(source, volumes)
     return volumes.reshape(-1, coil_count, *sides[-2:])
 
 
@@ -156,13 +163,66 @@ def _with_axes(array: np.ndarray, count: int) -> np.ndarray:
     return array.reshape(array.shape + (1,) * (count - array.ndim))
 
 
-def _along_readout(source: str, volumes: np.ndarray) -> np.ndarray:
-    """A 3-D scan's readout is fully sampled, so an inverse FFT along it gives a slice for each of its points."""
-    sampled = (volumes != 0).any(axis=1)
-    acquired = sampled.any(axis=1, keepdims=True) & sampled.any(axis=(2, 3), keepdims=True)
-    if sampled.sum() < _FULL_READOUT * acquired.sum():
-        raise ValueError(f"{source} is 3-D k-space with gaps along its first axis, so it cannot be cut into slices.")
-    tell(f"Transformed {source} along its readout, to cut the volume into slices.")
-    shifted = np.fft.ifftshift(volumes, axes=2)
-    hybrid = np.fft.fftshift(np.fft.ifft(shifted, axis=2, norm="ortho"), axes=2)
-    return hybrid.astype(volumes.dtype).swapaxes(1, 2)
+def picked_slices(source: object, picks: str | None, count: int) -> list[int]:
+    """The indices of those in `picks`, as "3,10-12", or else all."""
+    if picks is None:
+        return list(range(count))
+    picked = []
+    for part in picks.split(","):
+        places = numbered_places(source, part.strip(), count, noun="slice")
+        if places is None:
+            raise Unreadable(f"--slices takes numbers and ranges, as in 3,10-12, not {picks!r}.")
+        picked += places
+    tell(f"Using {counted(len(picked), 'slice')}.")
+    return picked
+
+
+def holds_projections(path: Path) -> bool:
+    """Whether a file is HDF5 in the layout of Data Exchange."""
+    return path.suffix.lower() in HDF5_SUFFIXES and len(array_shapes(path).get("exchange/data", ())) == 3
+
+
+def read_projections(path: Path, slices: str | None) -> Projections:
+    """Data Exchange's counts over those of the open beam, both less the dark counts. Only the `slices` are loaded."""
+    import h5py
+
+    with naming_file(path), h5py.File(path, "r") as file:
+        data = node_at(file, "exchange/data")
+        slice_axis = 0 if _attribute(data, "axes").startswith("y:") else 1
+        picked = picked_slices(path, slices, data.shape[slice_axis])
+        rows, order = np.unique(picked, return_inverse=True)  # HDF5 takes only rising indices.
+
+        def frames(name: str) -> np.ndarray | None:
+            """As (slices, detectors, frames)."""
+            dataset = node_at(file, f"exchange/{name}")
+            if dataset is None or not dataset.size:
+                return None
+            axis = slice_axis if dataset.ndim == 3 else 0
+            values = dataset_values(path, dataset, part=(*[slice(None)] * axis, rows.tolist()))
+            by_slice = np.moveaxis(values, axis, 0).reshape(len(rows), -1, data.shape[2])
+            return by_slice.swapaxes(1, 2).astype(np.float32)[order.ravel()]
+
+        counts, flats, darks = frames("data"), frames("data_white"), frames("data_dark")
+        theta = node_at(file, "exchange/theta")
+        degrees = None if theta is None else _in_degrees(dataset_values(path, theta), _attribute(theta, "units"))
+    if counts is None:
+        raise Unreadable(f"{path} holds no projections.")
+
+    found = [counted(each.shape[-1], noun) for noun, each in (("flat", flats), ("dark", darks)) if each is not None]
+    tell(f"Read the projections ({spelled_shape(counts.shape)}) from {path}, with {' and '.join(found) or 'no flat'}.")
+    dark = 0 if darks is None else darks.mean(axis=-1, keepdims=True)
+    if flats is None:
+        return Projections(counts - dark, degrees, is_normalized=False)
+    beam = flats.mean(axis=-1, keepdims=True) - dark
+    return Projections((counts - dark) / np.where(beam > 0, beam, np.nan), degrees, is_normalized=True)
+
+
+def _attribute(dataset: Any, name: str) -> str:
+    return "".join(np.asarray(dataset.attrs.get(name, "")).astype(str).flat).lower()
+
+
+def _in_degrees(theta: np.ndarray, units: str) -> np.ndarray:
+    if units.startswith("rad") or (not units.startswith("deg") and abs(theta).max() < _RADIANS_AT_MOST):
+        tell("Took the angles for radians.")
+        return np.degrees(theta.ravel())
+    return theta.ravel()
