@@ -1,8 +1,8 @@
 """A stand-in for an accelerator. Its tensors hold real values on the CPU, but say that they are on "mps".
 
-Like MPS it refuses float64, and like any accelerator it refuses mixed devices, NumPy and a generator of the CPU. It
+Like MPS it lacks float64 and eigh, and like any accelerator it refuses mixed devices, NumPy and a CPU's generator. It
 lists each call that would wait for the device. It refuses a median along an axis, as CUDA does in deterministic mode,
-and a draw that names no device. It does not see inside a backward pass, or know which kernels exist.
+and a draw that names no device. It does not see inside a backward pass, or know which other kernels exist.
 """
 
 import torch
@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 DEVICE = torch.device("mps")
 _WAITS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose", "nonzero", "unique"}
-_WAITS |= {"bincount", "masked_select", "linalg_svd", "linalg_eigh", "linalg_eigvalsh", "linalg_cholesky"}
+_WAITS |= {"bincount", "masked_select", "linalg_svd", "linalg_cholesky", "cholesky_inverse"}
+_MISSING = {"linalg_eigh", "linalg_eigvalsh"}
 _DRAWS = {"rand", "randn", "randint", "randperm"}
 _UNCHECKED = {"_parse_to", "_has_compatible_shallow_copy_type", "__set__", "copy_", "view_as", "expand_as"}
 
@@ -79,6 +80,8 @@ class StrictDevice(TorchFunctionMode):
             raise TypeError("NumPy cannot read a tensor on the device.")
         if name in ("median", "nanmedian") and (len(args) > 1 or "dim" in kwargs):
             raise RuntimeError(f"{name} along an axis is not deterministic on the device.")
+        if name in _MISSING:
+            raise NotImplementedError(f"The device has no {name}.")
         indices = list(_tensors(args[1:2])) if name in ("__getitem__", "__setitem__") else []
         # A number may come from the CPU, and so may the indices into a tensor on the device.
         strays = [t for t in tensors if t.ndim and not _is_there(t) and not any(t is index for index in indices)]

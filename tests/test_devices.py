@@ -39,6 +39,7 @@ def assert_same_there(run, tolerance=2e-3):
         lambda t: t + torch.ones(2),
         lambda t: torch.ones(2)[t.long()],
         lambda t: t.median(-1),
+        lambda t: torch.linalg.eigh(t.diag()),
         lambda t: t.nanmedian(dim=0),
         lambda t: torch.rand(2, generator=torch.Generator()),
     ],

@@ -7,8 +7,9 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.problems import error_db
 from tests.strict_device import DEVICE, StrictDevice
+from unfolded_bossamp.denoisers import unet
 from unfolded_bossamp.denoisers.planes import from_planes, to_planes
-from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, Radon
+from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil, Radon
 from unfolded_bossamp.solver.shipped import WEIGHTS
 
 SHAPE = (14, 18)
@@ -33,6 +34,7 @@ OPERATORS = {
     "frequencies": lambda: MaskedFourier(torch.rand(SHAPE).fill_diagonal_(0) < 0.5),
     "blocks": lambda: Blocks(torch.randn(12, 36).double(), SHAPE),
     "blur": lambda: Blur(torch.rand(3, 3).double(), SHAPE, stride=2),
+    "open blur": lambda: Blur(torch.rand(3, 3).double(), (12, 16), boundary="open"),
     "projections": lambda: Radon(SHAPE, [0, 40, 95, 130]),
 }
 
@@ -134,3 +136,79 @@ def test_it_traces_in_one_graph():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@torch.no_grad()
+def test_tiles_give_what_the_whole_picture_does(monkeypatch):
+    mask = Mask(torch.rand(90, 75) < 0.5)
+    net = shaken(mask, layers=2, views=2)
+    y = mask(picture(2, shape=mask.grid))
+    whole = net(y)
+    monkeypatch.setattr(unet, "_TILE_SIDE", 15)
+    assert_close(net(y), whole, atol=1e-10, rtol=0)
+    monkeypatch.setattr(unet, "_OUTER_REACH", 0)
+    assert not torch.allclose(net(y), whole, atol=1e-10, rtol=0)
+
+
+def test_a_cube_with_its_bands_last_has_the_planes_of_one_with_them_first():
+    cube = torch.randn(16, 18, 8)
+    assert_close(to_planes(cube.flatten(), (16, 18, 8)), cube.movedim(-1, 0))
+
+
+def test_an_empty_slice_under_coils_leaves_the_gradients_finite():
+    coils = MultiCoil(torch.rand(24, 24) < 0.5, torch.randn(3, 24, 24, dtype=torch.cfloat))
+    net = shaken(coils, layers=2).float()
+    x = torch.rand(2, 24 * 24).index_fill(0, torch.tensor(0), 0)
+    (net(coils(x)) - x).abs().square().sum().backward()
+    assert all(each.grad.isfinite().all() for each in net.parameters() if each.grad is not None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_is_mapped_over_a_batch():
+    mask = OPERATORS["pixels"]()
+    net = shaken(mask, layers=2)
+    y = mask(picture(2))
+    assert_close(torch.vmap(net)(y), net(y))
+
+
+def test_new_masks_share_one_compiled_graph():
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    gram = torch.compile(lambda mask, x: mask.adjoint(mask(x)) / mask.shape[0], backend=backend, fullgraph=True)
+    for count in (50, 60, 70, 80):
+        mask = Mask(torch.randperm(252).view(SHAPE) < count)
+        assert_close(gram(mask, torch.ones(252)), mask.mask.flatten() / count)
+    assert len(graphs) == 2  # The first is for one size only.
+
+
+def test_the_probes_of_a_spectrum_can_be_part_of_a_graph():
+    scanner = OPERATORS["projections"]()
+    gram = torch.compile(lambda: scanner.adjoint(scanner.sign_probes(2, torch.float32, 56)), backend="eager", fullgraph=True)
+    assert gram().shape == (2, 252)
+
+
+def test_a_locality_outside_its_range_still_learns():
+    mask = OPERATORS["pixels"]()
+    net = shaken(mask, layers=2)
+    locality = net.layers[1].denoiser.locality
+    locality.data.fill_(-0.01)
+    net(mask(picture())).square().sum().backward()
+    assert locality.grad != 0
+
+
+@torch.no_grad()
+def test_an_offset_does_no_harm_when_convolutions_round_as_tf32_does(monkeypatch):
+    def ten_bits(values):
+        return ((values.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+
+    mask = OPERATORS["pixels"]()
+    net = ub.pretrained("picture")
+    x = picture(dtype=torch.float32) / 20
+    exact = net(mask(x), mask)
+    conv2d = torch.conv2d
+    monkeypatch.setattr(unet.functional, "conv2d", lambda x, w, **more: conv2d(ten_bits(x), ten_bits(w), **more))
+    assert error_db(net(mask(x + 1000), mask) - 1000, x) < error_db(exact, x) + 0.5

@@ -148,3 +148,9 @@ def test_a_solver_of_counts_is_copied_saved_exported_and_moved_without_waiting(t
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("make", [ub.Poisson, lambda value: ub.Poisson(background=value), ub.Clipped])
+def test_a_setting_that_would_get_no_gradient_is_refused(make):
+    with pytest.raises(ValueError, match="no gradient"):
+        make(torch.nn.Parameter(torch.tensor(2.0)))

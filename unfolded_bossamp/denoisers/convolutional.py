@@ -85,7 +85,7 @@ class Convolutional(Denoiser):
             correction.flatten(0, -3).unsqueeze(1),
             features,
             self.gains.view(_GAINED_INPUTS, -1).to(planes.dtype),
-            self.locality.clamp(0.0, _MOST_LOCALITY).to(planes.dtype),
+            self._clamped_locality().to(planes.dtype),
         )
         answer = u + from_planes(self._mean_of_views(change.reshape(planes.shape)), memory.grid, u.is_complex())
         features = features.movedim(1, -1).unflatten(0, leading)
@@ -118,6 +118,11 @@ class Convolutional(Denoiser):
 
     def __repr__(self) -> str:
         return f"Convolutional({self.shape or ''})"
+
+    def _clamped_locality(self) -> Tensor:
+        """The gradient passes the clamp, or a locality that had once stepped outside would stay there."""
+        clamped = self.locality.detach().clamp(0.0, _MOST_LOCALITY)
+        return clamped + (self.locality - self.locality.detach())
 
     def _views_of(self, picture: Tensor, grid: tuple[int, ...]) -> Tensor:
         """From (..., N) to (..., views, planes, H, W)."""

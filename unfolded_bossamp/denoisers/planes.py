@@ -1,7 +1,9 @@
-"""A picture as real gray planes: its colors or slices, and its real and imaginary parts."""
+"""A picture as real gray planes: its colors or slices, and its real and imaginary parts; and their tiles."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,7 +31,8 @@ def checked_picture_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def has_channels_last(grid: tuple[int, ...]) -> bool:
-    return len(grid) == 3 and grid[-1] <= MOST_CHANNELS
+    """Colors, or the bands of a cube that are far fewer than its pixels are across."""
+    return len(grid) == 3 and (grid[-1] <= MOST_CHANNELS or 2 * grid[-1] <= min(grid[:2]))
 
 
 def plane_shape(grid: tuple[int, ...]) -> tuple[int, ...]:
@@ -69,3 +72,27 @@ def from_planes(planes: Tensor, grid: tuple[int, ...], is_complex: bool) -> Tens
     if channels.shape[-2] == 3:
         channels = channels.new_tensor(OPPONENT_COLORS).T @ channels
     return join_channels(channels, grid)
+
+
+class Span(NamedTuple):
+    """A tile along one axis."""
+
+    inner: slice
+    outer: slice  # With its margins, as far as the picture reaches.
+
+    @property
+    def kept(self) -> slice:
+        """Where the inner part lies in the outer one."""
+        return slice(self.inner.start - self.outer.start, self.inner.stop - self.outer.start)
+
+
+def tiles(side: int, most: int, margin: int, multiple: int = 1) -> list[Span]:
+    """Equal tiles of about `most` pixels at most. Each starts at a `multiple`, and so does its margin."""
+    count = math.ceil(side / most)
+    margin += -margin % multiple
+    edges = [index * side // count // multiple * multiple for index in range(count)] + [side]
+    return [
+        Span(slice(start, stop), slice(max(0, start - margin), min(side, stop + margin)))
+        for start, stop in itertools.pairwise(edges)
+        if start < stop
+    ]

@@ -4,11 +4,16 @@ It has no bias, and its first kernels sum to zero. So scaling its inputs scales 
 picture does not change it. Its sums are made in place, which is quicker on a CPU.
 """
 
+import itertools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ..utilities.checks import seeded
+from ..utilities.tensors import is_plain
+from .planes import tiles
 
 _PHASES = 4  # The pixels of a 2 x 2 cell, which become channels at half the resolution.
 _STRIDE = 4  # Of the coarse level. Pictures are padded to a multiple of it.
@@ -17,7 +22,12 @@ _STRIDE = 4  # Of the coarse level. Pictures are padded to a multiple of it.
 _BRANCH_GAIN = 0.3
 _OUTPUT_GAIN = 0.05
 
-_TILE = 8  # Pixels. The correction's power is averaged over three such tiles each way.
+# In cells. A larger picture is worked in tiles.
+_TILE_SIDE = 384
+_OUTER_REACH = 6  # Of the encoder, the decoder and the output, with one for the coarse grid.
+_BLOCK_REACH = 4
+
+_PATCH = 8  # Pixels. The correction's power is averaged over three such patches each way.
 _NEGLIGIBLE = 1e-6  # A correction's power, over the squared level.
 
 
@@ -79,24 +89,55 @@ class UNet(nn.Module):
         correction_kernels = self.correction.weight * correction_gain.unsqueeze(-1)
         kernels = torch.cat([picture_kernels, correction_kernels], 1).to(picture.dtype)
 
-        features = functional.conv2d(_as_cells(torch.cat([picture, correction], 1)), kernels)
-        level = _local_level(level, correction, locality, features.shape[-2:])
-        features.addcmul_(level, level_gain * self.level[:, None, None])
-        if memory is not None:
-            features.addcmul_(self.memory(memory), memory_gain)
+        # The kernels would cancel the mean, but not after TF32 has rounded the picture.
+        cells = _as_cells(torch.cat([picture - picture.mean((-2, -1), keepdim=True), correction], 1))
+        level = _local_level(level, correction, locality, (cells.shape[-2] - 2, cells.shape[-1] - 2))
 
-        features = self.encoder(features)
-        coarse = self.middle(self.down(features, stride=2))
-        features = self.decoder(functional.pixel_shuffle(self.up(coarse), 2).add_(features))
+        def answer(cells: Tensor, level: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+            features = functional.conv2d(cells, kernels)
+            features = _add_product(features, level, level_gain * self.level[:, None, None])
+            if memory is not None:
+                features = _add_product(features, self.memory(memory), memory_gain)
+            features = self.encoder(features)
+            coarse = self.middle(self.down(features, stride=2))
+            features = self.decoder(functional.pixel_shuffle(self.up(coarse), 2).add_(features))
+            return self.output(features), features
 
+        if is_plain(cells) and not torch.is_grad_enabled() and level[:1].numel() > _TILE_SIDE**2:
+            change, features = self._in_tiles(answer, cells, level, memory)
+        else:
+            change, features = answer(cells, level, memory)
         height, width = picture.shape[-2:]
-        return functional.pixel_shuffle(self.output(features), 2)[..., :height, :width], features
+        return functional.pixel_shuffle(change, 2)[..., :height, :width], features
+
+    def _in_tiles(
+        self, answer: Callable[..., tuple[Tensor, Tensor]], cells: Tensor, level: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The same result in less memory. Each tile has a margin as wide as the network sees."""
+        count, _, height, width = level.shape
+        reach = _OUTER_REACH + _BLOCK_REACH * len(self.middle)
+        change = cells.new_empty(count, height, width, _PHASES).movedim(-1, 1)
+        features = cells.new_empty(count, height, width, len(self.level)).movedim(-1, 1)
+        spans = [tiles(side, _TILE_SIDE, reach, multiple=_STRIDE // 2) for side in (height, width)]
+        for index, rows, columns in itertools.product(range(count), *spans):
+            plane = slice(index, index + 1)
+            outer = (plane, ..., rows.outer, columns.outer)
+            framed = (plane, ..., *(slice(span.outer.start, span.outer.stop + 2) for span in (rows, columns)))
+            parts = answer(cells[framed], level[outer], None if memory is None else memory[outer])
+            for whole, part in zip((change, features), parts, strict=True):
+                whole[plane, :, rows.inner, columns.inner] = part[..., rows.kept, columns.kept]
+        return change, features
 
 
-def _local_level(level: Tensor, correction: Tensor, locality: Tensor, size: torch.Size) -> Tensor:
+def _add_product(features: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """In place, except under `vmap`, which has no rule for that."""
+    return features.addcmul_(left, right) if is_plain(features) else features + left * right
+
+
+def _local_level(level: Tensor, correction: Tensor, locality: Tensor, size: tuple[int, int]) -> Tensor:
     """One level for a whole picture would be far too low on a small scene in a dark frame."""
     power = (correction / level.clamp(min=torch.finfo(level.dtype).tiny)).square()
-    power = functional.avg_pool2d(power, _TILE, ceil_mode=True)
+    power = functional.avg_pool2d(power, _PATCH, ceil_mode=True)
     power = functional.avg_pool2d(functional.pad(power, [1] * 4, mode="replicate"), 3, stride=1) + _NEGLIGIBLE
     relative = power / power.mean((-2, -1), keepdim=True)
     return functional.interpolate(level * (1 + locality * (relative - 1)).sqrt(), size, mode="bilinear")
@@ -107,4 +148,4 @@ def _as_cells(planes: Tensor) -> Tensor:
     height, width = planes.shape[-2:]
     margins = (2, 2 + -width % _STRIDE, 2, 2 + -height % _STRIDE)
     cells = functional.pixel_unshuffle(functional.pad(planes, margins, mode="replicate"), 2)
-    return cells.contiguous(memory_format=torch.channels_last)
+    return cells.movedim(1, -1).contiguous().movedim(-1, 1)  # Channels last, in a way that `vmap` allows.

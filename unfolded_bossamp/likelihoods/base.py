@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..messages import Prediction, Problem, State
-from ..utilities.checks import check_finite
-from ..utilities.tensors import Module, abs2
+from ..utilities.checks import check_finite, check_number
+from ..utilities.tensors import Module, abs2, as_tensor
 
 # The most of its prediction's variance that a posterior keeps. At 1 the pseudo-measurement's noise would be infinite.
 _MOST_VARIANCE_KEPT = 0.999
@@ -203,3 +203,33 @@ def _join_parts(values: Tensor, like: Tensor) -> Tensor:
     if like.is_complex():
         return torch.complex(*values.unbind(-2))
     return values.flatten(-2)
+
+
+def checked_share(share: float) -> float:
+    if check_number(share, "share", least=0) >= 1:
+        raise ValueError(f"share must be below 1, not {share}.")
+    return float(share)
+
+
+def fixed_setting(values: Any, name: str) -> Tensor:
+    """A copy. Each layer of a solver has its own, so no gradient could reach the original."""
+    values = as_tensor(values, name)
+    if values.is_leaf and values.requires_grad:
+        raise ValueError(f"An instrument's {name} is a fixed setting, and gets no gradient. Pass {name}.detach().")
+    return values.detach().clone()
+
+
+def checked_reals(values: Any, name: str) -> Tensor:
+    """A copy of real `values`, which may be infinite."""
+    values = fixed_setting(values, name)
+    if values.is_complex() or values.isnan().any():
+        raise ValueError(f"{name} must be real numbers. They hold for both parts of a complex measurement.")
+    return values
+
+
+def check_rows(name: str, rows: tuple[int, ...], m: int) -> None:
+    """Raise a ValueError unless a setting of shape `rows` is one for all `m` measurements, or one for each."""
+    if rows not in ((), (1,), (m,)):
+        raise ValueError(
+            f"{name} are given for {rows} rows, but there are {m} measurements. Give one, or one for each."
+        )

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..utilities.tensors import uniform_like
-from .arguments import check_rows, checked_reals, checked_share
-from .base import Likelihood, gaussian_posterior, posterior_before_noise
+from .base import Likelihood, check_rows, checked_reals, checked_share, gaussian_posterior, posterior_before_noise
 from .truncated import truncated_moments
 
 _LIMIT_ROUNDING = 1e-5  # A limit and its clipped values may have been rounded apart, as by a text file.

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ..utilities.tensors import abs2, normal_like, uniform_like
-from .arguments import checked_share
-from .base import Likelihood, Update, noise_factor
+from .base import Likelihood, Update, checked_share, noise_factor
 
 _SIMULATED_SIZE = 10  # Of an outlier, over that of the measurements.
 _TYPICAL_REACH = 4.5  # Medians of |y|, which is three standard deviations.

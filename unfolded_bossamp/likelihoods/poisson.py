@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..messages import Problem, State
 from ..utilities.gaussian import cut_at_zero
-from ..utilities.tensors import as_tensor, with_precision
-from .arguments import check_rows
-from .base import Likelihood, Reading, Update, posterior_before_noise
+from ..utilities.tensors import with_precision
+from .base import Likelihood, Reading, Update, check_rows, fixed_setting, posterior_before_noise
 
 # Gauss-Legendre quadrature over so many standard deviations on each side of the posterior's peak. With fewer nodes a
 # Gaussian's variance is off by more than float32's rounding, and with less reach the tail of a zero count is cut.
@@ -162,7 +161,7 @@ def _peak(order: Tensor, center: Tensor) -> Tensor:
 
 
 def _checked_setting(values: Any, name: str) -> Tensor:
-    values = as_tensor(values, name).detach().clone()
+    values = fixed_setting(values, name)
     if values.ndim > 1 or values.is_complex() or not values.isfinite().all():
         raise ValueError(f"{name} must be a finite real number, or a flat list with one for each measurement.")
     return values

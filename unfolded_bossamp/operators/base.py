@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..utilities.checks import check_count, seeded
 from ..utilities.limits import require_memory
-from ..utilities.tensors import Module, abs2, as_tensor, complex_type, modules_of, real_type
+from ..utilities.tensors import Module, abs2, as_tensor, complex_type, fixed_signs, modules_of, real_type
 
 T = TypeVar("T")
 RowEigenbasis = tuple["Operator | None", Tensor]
@@ -174,6 +174,8 @@ class Operator(Module):
 
     def sign_probes(self, count: int, dtype: torch.dtype, length: int) -> Tensor:
         """Vectors of random signs, the same ones at every call."""
+        if torch.compiler.is_dynamo_compiling():  # A graph cannot hold a generator.
+            return fixed_signs(count * length, dtype, self.device).view(count, length)
         bits = torch.randint(2, (count, length), generator=seeded(0), dtype=torch.int8, device="cpu")
         return (2 * bits - 1).to(self.device, dtype)
 
@@ -289,7 +291,9 @@ class Operator(Module):
         other._buffers = dict(self._buffers)
         other._modules = dict(self._modules)
         for name, part in parts.items():
-            if isinstance(part, Tensor):
+            if name in vars(self):
+                vars(other)[name] = part
+            elif isinstance(part, Tensor):
                 other._buffers[name] = part
             else:
                 other._modules[name] = part

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..utilities.checks import check_finite
-from ..utilities.tensors import abs2, as_tensor, complex_type, moved, with_precision
+from ..utilities.tensors import abs2, as_tensor, complex_type, moved, real_type, with_precision
 from .base import Operator
 from .espirit import USUAL_CALIBRATION, USUAL_CROP, USUAL_THRESHOLD, espirit, folded_share
 from .fourier import fft_on_grid
@@ -35,6 +35,7 @@ class MultiCoil(Masked):
     maps: Tensor
     whitening: Tensor | None  # (mixed coils, coils)
     phase: Tensor  # (..., samples): what the shift of the picture does to each sample. It is zero in the padding.
+    _indices = (*Masked._indices, "phase")
 
     def __init__(self, mask: Any, maps: Any, *, noise_covariance: Any = None, noise_samples: Any = None) -> None:
         maps = _checked_coil_array(maps, "maps")
@@ -44,7 +45,7 @@ class MultiCoil(Masked):
             if isinstance(maps, nn.Parameter):
                 raise ValueError("Maps that are learned cannot be whitened. Whiten the k-space instead.")
             maps = (mixing @ maps.flatten(-2)).unflatten(-1, maps.shape[-2:])
-        super().__init__(mask, 2, centered=True, is_complex=True, channels=maps.shape[-3])
+        super().__init__(mask, 2, centered=True, is_complex=True)
         self._hold("maps", maps)
         self.register_buffer("whitening", mixing)
         self.phase = with_precision(self.phase, maps.dtype)
@@ -153,7 +154,7 @@ class MultiCoil(Masked):
         ]
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
-        dtype = self._entry_type(dtype).to_real()
+        dtype = real_type(self._entry_type(dtype))
         return self._weighted_energy(torch.ones(self.shape[0], dtype=dtype, device=self.maps.device))
 
     def take_matrices(self, index: Tensor) -> Operator:
@@ -175,6 +176,9 @@ class MultiCoil(Masked):
         sensitivity = abs2(with_precision(self.maps, weights.dtype)).flatten(-2)
         return (coil_weights * sensitivity).sum(-2)
 
+    def _channels(self) -> int:
+        return self.maps.shape[-3]
+
     def _by_coil(self, y: Tensor) -> Tensor:
         return y.unflatten(-1, (self.maps.shape[-3], self.rows.shape[-1]))
 
@@ -188,7 +192,7 @@ class MultiCoil(Masked):
         phase = torch.polar(self.is_sample.cpu().double(), 2 * math.pi * turns)
         if hasattr(self, "maps"):  # A mask is being loaded.
             phase = with_precision(phase, self.maps.dtype)
-        self.register_buffer("phase", moved(phase, self.rows.device), persistent=False)
+        self.phase = moved(phase, self.rows.device)
 
 
 def with_coil_axis(mask: Tensor) -> Tensor:

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -33,6 +34,9 @@ class Masked(Operator):
 
     The mask's last `axes` axes are the grid, and the others are a batch. Where the masks of a batch keep different
     numbers of samples, the shorter lists are padded with rows of zeros.
+
+    `torch.compile` takes a module's integers and the sizes of its buffers for constants, and would compile again for
+    each mask. So the indices are plain tensors, and the shape is read off them.
     """
 
     mask: Tensor  # (..., *grid)
@@ -40,16 +44,25 @@ class Masked(Operator):
     rows: Tensor  # and in the flattened transform, which differs if the mask is centered.
     is_sample: Tensor  # (..., samples): false in the padding.
     is_padded = False
+    _indices: tuple[str, ...] = ("places", "rows", "is_sample")
 
-    def __init__(self, mask: Tensor, axes: int, *, centered: bool, is_complex: bool, channels: int = 1) -> None:
+    def __init__(self, mask: Tensor, axes: int, *, centered: bool, is_complex: bool) -> None:
         grid = check_grid(mask.shape[-axes:], "the mask's shape")
         samples = int(mask.flatten(-axes).sum(-1).max())
-        super().__init__((channels * samples, math.prod(grid)), is_complex=is_complex)
+        super().__init__((samples, math.prod(grid)), is_complex=is_complex)
         self.grid = grid
         self.centered = centered
         self.register_buffer("mask", mask)
         self._find_samples()
         self.register_load_state_dict_post_hook(_follow_loaded_mask)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._channels() * self.rows.shape[-1], math.prod(self.grid)
+
+    @shape.setter
+    def shape(self, shape: tuple[int, int]) -> None:
+        """It follows from the indices."""
 
     @property
     def axes(self) -> int:
@@ -82,12 +95,23 @@ class Masked(Operator):
         places = _places_of_samples(flat_mask)
         rows = places
         if self.centered:
-            index = torch.arange(self.shape[1], device=places.device).view(self.grid)
+            index = torch.arange(flat_mask.shape[-1], device=places.device).view(self.grid)
             rows = torch.fft.fftshift(index).flatten()[places]
-        self.register_buffer("places", places, persistent=False)
-        self.register_buffer("rows", rows, persistent=False)
-        self.register_buffer("is_sample", flat_mask.gather(-1, places), persistent=False)
+        self.places = places
+        self.rows = rows
+        self.is_sample = flat_mask.gather(-1, places)
         self.is_padded = not self.is_sample.all()
+
+    def _channels(self) -> int:
+        """How many lists of samples one `y` holds."""
+        return 1
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._buffers.update({name: getattr(self, name) for name in self._indices})
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            vars(self).update({name: self._buffers.pop(name) for name in self._indices})
 
 
 def _places_of_samples(flat_mask: Tensor) -> Tensor:

@@ -209,7 +209,8 @@ class Radon(Operator):
     def _failing(self, stack: np.ndarray, center: float | None) -> np.ndarray:
         """(count, detectors)."""
         center = self._axis() if center is None else center
-        return np.stack([sinograms.failing_detectors(sinogram, center) for sinogram in stack])
+        is_failing = np.stack([sinograms.failing_detectors(sinogram, center) for sinogram in stack])
+        return is_failing & ~np.isnan(stack).all(-1)  # Those are left out already.
 
     def _weighted_energy(self, weights: Tensor) -> Tensor:
         return self.back_projection(weights, squared=True)
@@ -277,7 +278,7 @@ def _checked_angles(angles: Any) -> tuple[float, ...]:
             f"angles must be a list of degrees, not shape {tuple(values.shape)}. For n views around half a circle, "
             "pass numpy.linspace(0, 180, n, endpoint=False)."
         )
-    if values.requires_grad:
+    if values.is_leaf and values.requires_grad:
         raise ValueError("Radon is a fixed matrix, so its angles get no gradient. Pass angles.detach().")
     check_finite(values, "angles")
     if len(values) > _FEW_ANGLES and values.abs().max() <= 2 * math.pi:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..utilities.tensors import abs2, with_precision
+from ..utilities.tensors import abs2, eigh, with_precision
 from .base import Operator, Wrapper
 from .matrices import Dense
 
@@ -63,7 +63,7 @@ def whitening(covariance: Tensor, dtype: torch.dtype) -> Operator:
     # Rows in different units would hide each other in the eigenvalues, so the correlation matrix is factorized.
     deviations = covariance.diagonal().real.sqrt()
     correlation = covariance / deviations / deviations[:, None]
-    values, vectors = torch.linalg.eigh(correlation)
+    values, vectors = eigh(correlation)
     rounding = len(values) * torch.finfo(values.dtype).eps
     has_noise = values > values[-1] * max(_LEAST_EIGENVALUE, rounding)
     if not has_noise.is_meta:

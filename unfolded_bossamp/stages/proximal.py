@@ -184,7 +184,10 @@ class Proximal(Stage):
             ratio = self.current("regularization", noise.dtype) * noise / (variance + _least_variance(problem))
             return ratio + least * mean_eigenvalue + tiny
 
+        # The inner solves divide squares by squares, whose gradient overflows on an empty picture's residual.
         residual = y - problem.operator(z)
+        unit = abs2(residual.detach()).mean(-1, keepdim=True).sqrt() + tiny
+        residual = residual / unit
         if noise.shape[-1] == 1:
             ratio = ratio_for(noise, _LEAST_RATIO)
             if (extension := PeriodicExtension.of(problem.operator, residual.dtype)) is not None:
@@ -196,6 +199,8 @@ class Proximal(Stage):
             is_informative = noise < _UNINFORMATIVE * problem.power_of(variance.expand(z.shape))
             noise = median_of_positive((noise + tiny) * is_informative)
             ratio = ratio_for(noise, _LEAST_RATIO)
+
+        step = step * unit
 
         # Each direction counts by how much of its error the step removes.
         resolved = counts * eigenvalues / (eigenvalues + ratio)
