@@ -187,7 +187,9 @@ def test_new_masks_share_one_compiled_graph():
 
 def test_the_probes_of_a_spectrum_can_be_part_of_a_graph():
     scanner = OPERATORS["projections"]()
-    gram = torch.compile(lambda: scanner.adjoint(scanner.sign_probes(2, torch.float32, 56)), backend="eager", fullgraph=True)
+    gram = torch.compile(
+        lambda: scanner.adjoint(scanner.sign_probes(2, torch.float32, 56)), backend="eager", fullgraph=True
+    )
     assert gram().shape == (2, 252)
 
 

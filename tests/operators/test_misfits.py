@@ -116,7 +116,7 @@ def test_radial_spokes_are_not_taken_for_lines():
 def test_an_object_that_folds_over_is_named():
     rows, columns = np.mgrid[-1:1:40j, -1:1:56j]
     coil_pictures = np.exp((1 + 1j) * np.stack([rows, -rows, columns, -columns])) * (rows**2 + columns**2 < 0.6)
-    whole = centered_spectrum(coil_pictures)
+    whole = centered_spectrum(coil_pictures * np.random.default_rng(0).normal(1, 1, rows.shape))
     assert misfits(MultiCoil.from_kspace(whole), whole) == ""
     folded = whole[..., ::2]
     assert "field of view" in misfits(MultiCoil.from_kspace(folded), folded)
