@@ -11,6 +11,7 @@ from PIL import Image
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, signals
 from unfolded_bossamp.cli import main
+from unfolded_bossamp.cli.recover import parser
 from unfolded_bossamp.cli.recovery import solving
 from unfolded_bossamp.cli.recovery.flags import with_flags
 from unfolded_bossamp.files.reading import read_array
@@ -118,6 +119,28 @@ def test_the_advice_on_clipping_can_be_pasted(problem, capsys):
     assert error_db(np.load("x.npy"), torch.tensor(x)) < -25
 
 
+def test_infinity_is_missing_once_the_flag_that_the_error_names_is_given(problem, call):
+    np.save("y.npy", np.where(np.arange(80) == 3, np.inf, problem[2]))
+    run("A.npy y.npy --missing")
+    assert call["y"].isnan().nonzero().tolist() == [[3]]
+
+
+def test_advice_says_that_a_model_refuses_its_flag(problem, capsys):
+    ub.save(ub.BOSSAMP(problem[0], ub.SparseGaussian(0.2)).unfold(1), "m.safetensors")
+    np.save("y.npy", np.where(np.arange(80) == 3, np.nan, problem[2]))
+    assert run("y.npy --model m.safetensors") == 2
+    assert re.search("--missing.*leave out --model", capsys.readouterr().err)
+
+
+def test_every_flag_that_a_message_names_exists():
+    package = Path(ub.__file__).parent
+    sources = [*(package / "cli" / "recovery").glob("*.py"), *(package / "files").rglob("*.py")]
+    texts = [path.read_text() for path in sources if path.stem not in ("exporting", "models", "descriptions")]
+    named = {name.replace("-", "_") for text in texts for name in re.findall(r"(?<![-\w])--([a-z][-\w]+)", text)}
+    assert "missing" in named
+    assert named - {action.dest for action in parser()._actions} == set()
+
+
 def test_the_intercept_is_printed(problem, capsys):
     np.save("y.npy", problem[2] + 5)
     np.savetxt("c.csv", 1 + np.arange(80) % 3)
@@ -149,6 +172,8 @@ def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, cap
     ("arguments", "message"),
     [
         ("A.npy y.npy --nonnegative --basis dct", "--nonnegative is .* --prior, --basis and --linear sbl"),
+        ("y.npy", "add --series"),
+        ("mask.png", "--pixels"),
         ("A.npy y.npy --prior picture", "needs --shape"),
         ("A.npy y.npy --clipped 1", "a low and then a high"),
         ("A.npy y.npy --quantized 0 --outliers", "one instrument"),

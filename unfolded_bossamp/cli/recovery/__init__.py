@@ -4,9 +4,11 @@
 `solving` calls the library and prints what it found, and `outputs` writes it.
 """
 
+from functools import partial
+
 from jsonargparse import Namespace
 
-from .flags import check_flags
+from .flags import check_flags, heeding_model, rewording
 from .inputs import read_inputs
 from .outputs import check_paths, plan_outputs, write_outputs
 from .series import as_it_came
@@ -16,11 +18,12 @@ from .solving import cropped, print_summary, solve
 def run(options: Namespace) -> None:
     check_paths(options)
     check_flags(options)
-    inputs = read_inputs(options)
-    outputs = plan_outputs(options, inputs)
-    result = solve(options, inputs)
+    with rewording(partial(heeding_model, options=options)):
+        inputs = read_inputs(options)
+        outputs = plan_outputs(options, inputs)
+        result = solve(options, inputs)
     if inputs.measurements.series is not None:
         result = as_it_came(result, inputs.measurements.series)
     result = cropped(result, inputs)
-    print_summary(result, inputs)
+    print_summary(options, inputs, result)
     write_outputs(options, inputs, result, outputs)

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 
 from jsonargparse import Namespace
@@ -33,11 +33,12 @@ _FLAGS = {
     r", try a smaller kernel_width, or pass maps of your own to MultiCoil\(mask, maps\)": "",
     r" Try a smaller kernel_width or crop, or pass maps of your own to MultiCoil\(mask, maps\)\.": "",
     r"Pass -log\(y / flat\).*": "Add --transmission.",
-    r"Pass y as the whole array, or list it row by row": "If it is a list of samples, add --column_order",
+    r"Pass y as the whole array, or list it row by row": "For a list of samples, --column_order switches between the two",
     r"Pass a non-uniform FFT of the trajectory as the operator.*": NOT_CARTESIAN,
     r"Bin the detector's pixels or use fewer angles.*": "Add --bin 2, or a larger number.",
     r"(?:as Radon\(\.\.\., center=\.\.\.\))": "as --center",
-    r"\bcenter=(?=\d)": "--center ",
+    r"Pass center=[\d.]*\d": "Leave out --center",
+    r"If it is a stack of \d+ masks.*": "If it is a stack of masks, recover each picture by itself.",
     r"pass numpy.degrees\(angles\)": "give them in degrees",
     r"Poisson\((gain|background)=\.\.\.\)": r"--\1",
     r"Pass fftshift\(kspace\)": "Save fftshift(kspace)",
@@ -81,6 +82,8 @@ def check_flags(options: Namespace) -> None:
 
     if not given(options, "kspace", "coils") and (extra := given(options, "centered", "centered_picture")):
         raise ValueError(f"--{extra[0]} describes k-space. Add --kspace, or leave it out.")
+    if options.poisson and (extra := given(options, "transmission", "bin")):
+        raise ValueError(f"--{extra[0]} leaves no counts for --poisson. Give one.")
     if options.column_order and not given(options, "kspace", "pixels", "model"):
         raise ValueError("--column_order is for the samples under a mask. Add --pixels or --kspace, or leave it out.")
     if options.centered_picture and (extra := given(options, *_PHASE_SENSITIVE)):
@@ -93,15 +96,28 @@ def with_flags(message: str) -> str:
     return message
 
 
-@contextlib.contextmanager
-def naming_flags() -> Iterator[None]:
+def heeding_model(message: str, options: Namespace) -> str:
+    """Advice may name a flag that a model refuses."""
+    names_one = re.search(rf"(?<![Oo]ut )--({'|'.join(_SET_BY_A_MODEL)}|centered)\b", message)
+    if options.model is None or not names_one or "--model" in message:
+        return message
+    return f"{message} A model fixes {names_one[0]}, so leave out --model for that."
+
+
+def naming_flags() -> contextlib.AbstractContextManager[None]:
     """For calls into the library. The readers' messages quote users' text, which must stay as it is."""
+    return rewording(with_flags)
+
+
+@contextlib.contextmanager
+def rewording(reword: Callable[[str], str]) -> Iterator[None]:
+    """Of the block's warnings and its error."""
     show = warnings.showwarning
-    warnings.showwarning = lambda message, *where: show(with_flags(str(message)), *where)
+    warnings.showwarning = lambda message, *where: show(reword(str(message)), *where)
     try:
         yield
     except (ValueError, TypeError) as error:
-        error.args = (with_flags(str(error)),)
+        error.args = (reword(str(error)),)
         raise
     finally:
         warnings.showwarning = show

@@ -14,7 +14,7 @@ from ...files.scans import parts_axis, with_parts_joined
 from ...files.sources import split_source
 from ...files.variables import Shape
 from ...operators import Mask, MaskedFourier
-from .flags import given
+from .flags import given, naming_flags
 from .measurements import Measurements, Sources
 
 _SHORTEST_SIDE = 8  # An array with fewer rows holds a few signals, and is no picture.
@@ -72,9 +72,10 @@ def read_masked(sources: Sources, options: Namespace, known: Mask | MaskedFourie
     y, as_columns = _samples(mask, data, role, options)
     if not sources.missing and np.isnan(y).any():
         raise ValueError(f"The {role} has gaps where the mask keeps it. If they were not measured, add --missing.")
-    if not is_kspace:
-        return Measurements(Mask(mask), y, as_columns, grid=mask.shape)
-    operator = MaskedFourier(mask, centered)
+    with naming_flags():
+        if not is_kspace:
+            return Measurements(Mask(mask), y, as_columns, grid=mask.shape)
+        operator = MaskedFourier(mask, centered)
     if options.centered_picture:
         y = _with_origin_in_corner(operator, y)
     _check_centering(operator, y, options.centered_picture)

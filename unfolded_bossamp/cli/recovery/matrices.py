@@ -1,12 +1,14 @@
 """A matrix and its measurements, each of which helps to read the other. It may measure a picture block by block."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 from jsonargparse import Namespace
 
 from ...files.inputs import as_rows, read_matrix, read_vectors
 from ...files.notes import collecting_notes, counted, send, spelled_shape, tell
+from ...files.reading import array_shapes
 from ...files.variables import Shape
 from ...operators import Blocks, Operator, as_operator
 from .flags import naming_flags
@@ -15,6 +17,7 @@ from .measurements import Measurements, Sources
 TWO_FILES = (
     "Give two files, the matrix and the measurements, or one that holds both: unfolded-bossamp recover A.mat y.csv"
 )
+_LONE_FILE = "If the file is a series with gaps, add --series; if it is a picture, --pixels."
 
 
 def read_with_matrix(sources: Sources, options: Namespace, trained_for: Operator | None) -> Measurements:
@@ -23,7 +26,12 @@ def read_with_matrix(sources: Sources, options: Namespace, trained_for: Operator
     If y does not fit the matrix, it may have gaps, or the matrix may have a header of numbers or be transposed.
     """
     with collecting_notes() as notes:
-        operator = _read_operator(sources, options, trained_for)
+        try:
+            operator = _read_operator(sources, options, trained_for)
+        except ValueError as error:
+            if sources.shares_file and _is_one_array(sources):
+                raise ValueError(f"{error} {_LONE_FILE}") from None
+            raise
         m, n = operator.shape
         try:
             measurements = _read_y(sources, options, operator, m, sources.missing)
@@ -31,7 +39,8 @@ def read_with_matrix(sources: Sources, options: Namespace, trained_for: Operator
             if not sources.missing and _is_readable(sources, options, operator, m, missing=True):
                 raise ValueError(f"{error} If empty cells or lines were not measured, add --missing.") from None
             if sources.shares_file:
-                raise ValueError(f"{str(error).rstrip('.')}. {TWO_FILES}") from None
+                other_kinds = f"{_LONE_FILE} " if _is_one_array(sources) else ""
+                raise ValueError(f"{str(error).rstrip('.')}. {other_kinds}{TWO_FILES}") from None
             notes.clear()
             if _is_readable(sources, options, operator, m - 1, sources.missing):
                 operator = _read_operator(sources, options, trained_for, rows=m - 1)
@@ -50,6 +59,13 @@ def stored_shape(options: Namespace, operator: Operator) -> Shape:
     m, n = operator.shape
     sides = (n, m) if options.transpose else (m, n)
     return (*operator.batch_shape, *sides)
+
+
+def _is_one_array(sources: Sources) -> bool:
+    try:
+        return len(array_shapes(Path(sources.y), sources.text)) == 1
+    except ValueError:
+        return False
 
 
 def _read_operator(

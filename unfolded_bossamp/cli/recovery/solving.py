@@ -18,7 +18,7 @@ from ...recover import recover
 from ...recover.given import solve_and_check
 from ...solver import BOSSAMP, ConvergenceWarning, Result, Status
 from ...solver.inputs import check_entries
-from .flags import naming_flags, with_flags
+from .flags import heeding_model, naming_flags, with_flags
 from .inputs import Inputs
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 300.0  # Seconds.
@@ -108,7 +108,7 @@ def _occasional_lines(title: str) -> Iterator[None]:
         reporter.join()
 
 
-def print_summary(result: Result, inputs: Inputs) -> None:
+def print_summary(options: Namespace, inputs: Inputs, result: Result) -> None:
     count = result.x.shape[:-1].numel()
     m, n = inputs.operator.shape[0], inputs.measurements.length
     each = "" if count == 1 else " each"
@@ -117,7 +117,7 @@ def print_summary(result: Result, inputs: Inputs) -> None:
         return
     print(_iterations(result, inputs))
 
-    notes = [with_flags(note) for note in result.notes]
+    notes = [heeding_model(with_flags(note), options) for note in result.notes]
     diverged = int((result.status == Status.DIVERGED).sum())
     warning = None
     if result.trusted is not None and not result.trusted.all():

@@ -52,7 +52,9 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     try:
         return data.decode(codec)
     except UnicodeError:
-        if encoding or data.startswith(tuple(_MARKS)):
+        if data.startswith(tuple(_MARKS)):
+            raise Unreadable(f"{path} is damaged: it is marked as {codec}, but is not valid {codec}.") from None
+        if encoding:
             raise Unreadable(f"{path} is not valid {codec}. It is damaged, or needs another --encoding.") from None
     # Digits are the same in every code page, and a wrong one still keeps different labels apart.
     return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES_AS_CP1252)
