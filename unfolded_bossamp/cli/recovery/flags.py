@@ -33,7 +33,7 @@ _FLAGS = {
     r", try a smaller kernel_width, or pass maps of your own to MultiCoil\(mask, maps\)": "",
     r" Try a smaller kernel_width or crop, or pass maps of your own to MultiCoil\(mask, maps\)\.": "",
     r"Pass -log\(y / flat\).*": "Add --transmission.",
-    r"Pass y as the whole array, or list it row by row": "For a list of samples, --column_order switches between the two",
+    r"Pass y as the whole array, or list it row by row": "For a list of samples, --column_order switches the two",
     r"Pass a non-uniform FFT of the trajectory as the operator.*": NOT_CARTESIAN,
     r"Bin the detector's pixels or use fewer angles.*": "Add --bin 2, or a larger number.",
     r"(?:as Radon\(\.\.\., center=\.\.\.\))": "as --center",

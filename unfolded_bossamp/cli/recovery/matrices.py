@@ -39,8 +39,8 @@ def read_with_matrix(sources: Sources, options: Namespace, trained_for: Operator
             if not sources.missing and _is_readable(sources, options, operator, m, missing=True):
                 raise ValueError(f"{error} If empty cells or lines were not measured, add --missing.") from None
             if sources.shares_file:
-                other_kinds = f"{_LONE_FILE} " if _is_one_array(sources) else ""
-                raise ValueError(f"{str(error).rstrip('.')}. {other_kinds}{TWO_FILES}") from None
+                other_kinds = f". {_LONE_FILE}" if _is_one_array(sources) else ""
+                raise ValueError(f"{str(error).rstrip('.')}. {TWO_FILES}{other_kinds}") from None
             notes.clear()
             if _is_readable(sources, options, operator, m - 1, sources.missing):
                 operator = _read_operator(sources, options, trained_for, rows=m - 1)
