@@ -5,5 +5,6 @@ from .block_lista import BlockLISTA
 from .group_lasso import GroupLasso
 from .hgamp import HGAMP
 from .linear_mmse import LinearMMSE
+from .lista import ALISTA, LAMP, LISTA
 
-__all__ = ["AMP", "HGAMP", "BlockLISTA", "GroupLasso", "LinearMMSE"]
+__all__ = ["ALISTA", "AMP", "HGAMP", "LAMP", "LISTA", "BlockLISTA", "GroupLasso", "LinearMMSE"]

@@ -13,13 +13,11 @@ from ..utilities.checks import check_count
 from ..utilities.limits import check_size
 from ..utilities.tensors import Module, abs2
 from .iterative import checked_groups
+from .lista import decorrelating_matrix, first_step
 from .shrinkage import group_shrinkage
 
 # One step of the optimizer moves an entry of a matrix by this share of its typical size, times the learning rate.
 _MATRIX_PACE = 0.2
-
-# The first step size, over M / N. The eigenvalues of W A are near N / M, so from 2 on the iteration would diverge.
-_FIRST_STEP = 1.5
 
 
 class _Step(Module):
@@ -56,9 +54,7 @@ class BlockLISTA(Module):
         matrix = operator.to_dense().detach().clone()
         self.operator = Dense(matrix)
         self.groups = checked_groups(groups, operator)
-        inverse = torch.linalg.pinv(matrix).mT
-        diagonal = (inverse * matrix).sum(0).real
-        self.register_buffer("start", (inverse / torch.where(diagonal > 0, diagonal, 1.0)).contiguous())
+        self.register_buffer("start", decorrelating_matrix(matrix))
         self.shared_change = nn.Parameter(torch.zeros_like(matrix))
         self.layers = nn.ModuleList(_Step(matrix) for _ in range(layers))
 
@@ -72,7 +68,6 @@ class BlockLISTA(Module):
         dtype, _ = working_type(y.dtype, self.operator, "either")
         y = y.to(dtype)
         m, n = self.operator.shape
-        first_step = min(1.0, _FIRST_STEP * m / n)
         pace = _MATRIX_PACE * abs2(self.start).mean().sqrt()
         noise_gain = self.groups.pool(abs2(self.start).sum(0)).sqrt()  # From the residual's size to a group's norm.
 
@@ -80,7 +75,7 @@ class BlockLISTA(Module):
         estimates = []
         for layer in self.layers:
             residual = y - self.operator(x)
-            step = layer.get_parameter("log_step").exp() * first_step
+            step = layer.get_parameter("log_step").exp() * first_step(m, n)
             matrix = self.start + pace * (self.shared_change + layer.get_parameter("change"))
             u = x + step * (residual @ matrix.to(dtype))
 
