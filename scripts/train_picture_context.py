@@ -7,7 +7,7 @@ from torch.nn.functional import interpolate
 
 from unfolded_bossamp.denoisers.picture import WEIGHTS, PictureContext
 from unfolded_bossamp.denoisers.training import train_on_examples
-from unfolded_bossamp.experiments.photographs import SHARES, training_photographs
+from unfolded_bossamp.experiments.picture_data import SHARES, training_photographs
 from unfolded_bossamp.files.atomic import whole_file
 
 SCALES = (1.0, 0.75, 0.55, 0.4)

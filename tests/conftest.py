@@ -29,13 +29,13 @@ def data_folder():
 @pytest.fixture
 def brief_reports(monkeypatch):
     """The commands spend most of a small run on pictures, on timing, and on running the rivals to their tolerance."""
-    learned = "unfolded_bossamp.experiments.learned"
-    monkeypatch.setattr(f"{learned}.rivals._MOST_ITERATIONS", 4)
-    monkeypatch.setattr(f"{learned}.rivals._DAMPINGS", (0.0,))
-    monkeypatch.setattr(f"{learned}.scores._ENOUGH_TIMING", 1e-9)
-    monkeypatch.setattr(f"{learned}.curves._SNR_STEPS_DB", (-20, 0))
-    monkeypatch.setattr(f"{learned}.curves._SHARES_OF_ROWS", (0.5, 1.0))
-    monkeypatch.setattr(f"{learned}.evaluation.signals_figure", lambda *_: None)
-    monkeypatch.setattr(f"{learned}.evaluation.learned_figures", lambda *_: {})
-    monkeypatch.setattr("unfolded_bossamp.experiments.style.save_figure", lambda *_: None)
-    monkeypatch.setattr("unfolded_bossamp.learning.reporting.TensorBoardReport.figures", lambda *_: {})
+    experiments = "unfolded_bossamp.experiments"
+    monkeypatch.setattr(f"{experiments}.rivals._MOST_ITERATIONS", 4)
+    monkeypatch.setattr(f"{experiments}.rivals._DAMPINGS", (0.0,))
+    monkeypatch.setattr("unfolded_bossamp.learning.comparison._ENOUGH_TIMING", 1e-9)
+    monkeypatch.setattr(f"{experiments}.evaluation._SNR_STEPS_DB", (-20, 0))
+    monkeypatch.setattr(f"{experiments}.evaluation._SHARES_OF_ROWS", (0.5, 1.0))
+    monkeypatch.setattr(f"{experiments}.evaluation.signals_figure", lambda *_: None)
+    monkeypatch.setattr(f"{experiments}.evaluation.learned_figures", lambda *_: {})
+    monkeypatch.setattr("unfolded_bossamp.learning.plots.save_figure", lambda *_: None)
+    monkeypatch.setattr("unfolded_bossamp.learning.callbacks.TensorBoardReport.figures", lambda *_: {})

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .files.descriptions import register
     from .files.exporting import export
     from .files.models import load, save
+    from .learning.comparison import compare
     from .learning.fit import fit
     from .learning.module import Training
     from .likelihoods import Clipped, Likelihood, Missing, Outliers, Poisson, Quantized
@@ -35,6 +36,7 @@ _HOMES = {
     "files.descriptions": "register",
     "files.exporting": "export",
     "files.models": "load save",
+    "learning.comparison": "compare",
     "learning.fit": "fit",
     "learning.module": "Training",
     "likelihoods": "Clipped Likelihood Missing Outliers Poisson Quantized",

@@ -65,7 +65,7 @@ def test_recover_finds_both_variables_in_one_file_and_uses_a_model(x):
 
 
 def test_train_evaluate_and_export_follow_each_other(x, capsys, monkeypatch):
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.tasks._DRAWN_FOR_TESTING", 32)
+    monkeypatch.setattr("unfolded_bossamp.experiments.tasks._DRAWN_FOR_TESTING", 32)
     assert run(f"train {SMALL}") == run(f"train {SMALL} --trainer.gradient_clip_val=0.5") == 0
     assert run("evaluate --recover --table t.xlsx") == run("export runs/002/model.safetensors model.pt2") == 0
     rows = table("runs/002/evaluation/results.csv")

@@ -46,7 +46,7 @@ def test_a_checkpoint_of_format_3_loads_alone(stored):
 
 @pytest.mark.usefixtures("brief_reports")
 def test_a_run_folder_of_format_3_is_evaluated(tmp_path, monkeypatch):
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.tasks._DRAWN_FOR_TESTING", 16)
+    monkeypatch.setattr("unfolded_bossamp.experiments.tasks._DRAWN_FOR_TESTING", 16)
     assert main(["evaluate", "--model", str(FORMAT_3 / "run"), "--output", str(tmp_path)]) == 0
     assert "learned" in (tmp_path / "results.csv").read_text()
 

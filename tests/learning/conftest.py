@@ -17,4 +17,4 @@ def x():
 @pytest.fixture(autouse=True)
 def no_tensorboard_figures(monkeypatch):
     """Drawing them would take longer than a small run."""
-    monkeypatch.setattr("unfolded_bossamp.learning.reporting.TensorBoardReport.figures", lambda *_: {})
+    monkeypatch.setattr("unfolded_bossamp.learning.callbacks.TensorBoardReport.figures", lambda *_: {})

@@ -8,7 +8,8 @@ import unfolded_bossamp as ub
 from tests.learning.helpers import QUICK, Interrupt, Seen, column, mismatched, run
 from tests.problems import error_db, measure
 from unfolded_bossamp.learning.batches import Batch
-from unfolded_bossamp.learning.objectives import HiddenRows
+from unfolded_bossamp.learning.losses import HiddenRows
+from unfolded_bossamp.learning.network import Network
 from unfolded_bossamp.stages.spectral import Spectral
 
 
@@ -20,7 +21,7 @@ def test_each_row_is_hidden_once_and_the_solver_never_sees_it(A, x):
         assert_close(batch.operator.to_dense(), A[rows])
         return x[:1]
 
-    comparisons = list(HiddenRows(0).comparisons(solve, mismatched(A), Batch(None, y)))
+    comparisons = list(HiddenRows(0).pairs(solve, Network(mismatched(A)), Batch(None, y)))
     hidden = [comparison.target[0].long() for comparison in comparisons]
     assert sorted(torch.cat(hidden).tolist()) == list(range(48))
     for seen, unseen, comparison in zip(shown, hidden, comparisons, strict=True):

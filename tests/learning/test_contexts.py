@@ -10,7 +10,8 @@ import unfolded_bossamp as ub
 from tests.learning.helpers import Interrupt, column, run
 from tests.problems import error_db, matrix
 from unfolded_bossamp.learning.batches import Batch
-from unfolded_bossamp.learning.objectives import HiddenRows
+from unfolded_bossamp.learning.losses import HiddenRows
+from unfolded_bossamp.learning.network import Network
 
 
 def waves(*shape):
@@ -43,7 +44,7 @@ def test_a_blank_context_first_learns_from_the_measurements_and_resumes(A, tmp_p
 def test_a_blank_context_takes_the_weights_that_recover_learned(A, monkeypatch):
     learned = ub.Context.fit(waves(20), steps=2)
     found = SimpleNamespace(solver=ub.BOSSAMP(A, learned))
-    monkeypatch.setattr("unfolded_bossamp.learning.priming.recover", lambda *_, **__: found)
+    monkeypatch.setattr("unfolded_bossamp.learning.initialization.recover", lambda *_, **__: found)
     net = ub.BOSSAMP(A, ub.Context(32)).unfold(1, "damping")
     ub.fit(net, measurements=waves(10) @ A.T, steps=1, batch_size=2, progress=False)
     assert_close(net.prior.weights, learned.weights, check_dtype=False)
@@ -57,7 +58,7 @@ def test_validation_counts_blocks_as_vectors(A):
         solved.append(len(batch.measurements))
         return batch.operator.adjoint(batch.measurements)
 
-    list(HiddenRows(0).comparisons(solve, net, Batch(None, y)))
+    list(HiddenRows(0).pairs(solve, Network(net), Batch(None, y)))
     assert 10 <= sum(solved) <= 20
 
 
@@ -79,7 +80,7 @@ def test_a_run_with_a_context_resumes_and_is_set_beside_recover(data, A, tmp_pat
     monkeypatch.chdir(tmp_path)
     np.save("A.npy", A)
     np.save("x.npy", waves(40))
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.rivals.recover", partial(ub.recover, max_iter=3))
+    monkeypatch.setattr("unfolded_bossamp.experiments.rivals.recover", partial(ub.recover, max_iter=3))
     model = "--model.prior context --model.context_steps 60 --model.layers 3"
     assert run(f"train --data.signals x.npy --data.operator A.npy {data} {model} --training.steps 1") == 0
     assert run("train --resume --training.steps 2") == run("evaluate --recover") == 0

@@ -8,8 +8,8 @@ import unfolded_bossamp as ub
 from tests.learning.helpers import QUICK, Seen
 from tests.problems import error_db, measure
 from unfolded_bossamp.learning.batches import Batch
-from unfolded_bossamp.learning.objectives import HiddenRows
-from unfolded_bossamp.learning.scoring import Scorer
+from unfolded_bossamp.learning.losses import HiddenRows, Scorer
+from unfolded_bossamp.learning.network import Network
 
 
 def behind(likelihood, A):
@@ -25,7 +25,7 @@ def test_fit_simulates_the_instrument_anew_at_each_step_and_repeatably(A, x):
     gaps = torch.cat(given).isnan()
     assert len(gaps.unique(dim=0)) == 32
     assert float(gaps.float().mean()) == pytest.approx(0.25, abs=0.04)
-    assert_close(torch.cat([batch.recorded(net).measurements for batch in seen.training]).isnan(), gaps)
+    assert_close(torch.cat([Network(net).measure(batch).measurements for batch in seen.training]).isnan(), gaps)
 
 
 def test_measurements_with_gaps_train_alone_but_only_with_a_likelihood(A, x):
@@ -41,4 +41,4 @@ def test_measurements_with_gaps_train_alone_but_only_with_a_likelihood(A, x):
 def test_the_true_signal_predicts_clipped_rows_without_error(A, x):
     net = behind(ub.Clipped(-0.3, 0.3), A)
     batch = Batch(None, net.likelihood.simulate(x[:4] @ A.T))
-    assert Scorer(HiddenRows(0)).score(net, [batch], lambda *_: x[:4]).db < -100
+    assert Scorer(HiddenRows(0)).score(Network(net), [batch], lambda *_: x[:4]).db < -100

@@ -6,7 +6,8 @@ import torch
 import unfolded_bossamp as ub
 from tests.learning.helpers import calls_of
 from unfolded_bossamp.learning.batches import Batch
-from unfolded_bossamp.learning.objectives import HiddenRows
+from unfolded_bossamp.learning.losses import HiddenRows
+from unfolded_bossamp.learning.network import Network
 from unfolded_bossamp.operators import Blocks, Mask, MaskedFourier
 
 BRIEF = {"steps": 2, "batch_size": 2, "learning_rate": 0.002, "progress": False}
@@ -61,5 +62,5 @@ def test_it_is_fine_tuned_on_measurements_alone_and_a_block_camera_stays_one(net
 def test_the_mean_of_a_picture_is_never_among_the_hidden_frequencies(net, stripes):
     scanner, x = MaskedFourier(torch.ones(16, 16, dtype=torch.bool)), 100 + stripes.flatten(1)
     batch = Batch(None, scanner(x), operator=scanner)
-    comparisons = HiddenRows(0).comparisons(lambda _: x, net, batch)
+    comparisons = HiddenRows(0).pairs(lambda _: x, Network(net), batch)
     assert max(comparison.target.abs().max() for comparison in comparisons) < 100

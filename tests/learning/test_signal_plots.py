@@ -1,6 +1,6 @@
 import torch
 
-from unfolded_bossamp.learning.signal_plots import signals_figure
+from unfolded_bossamp.learning.plots import signals_figure
 
 
 def test_a_color_picture_is_drawn_in_color():

@@ -17,15 +17,15 @@ from ..utilities.arguments import check_choice
 
 COMMANDS = {
     "recover": "Recover signals from a matrix and measurements in files.",
-    "train": "Train an unfolded solver.",
-    "evaluate": "Compare a trained model with the fixed solver, run a sweep of the paper, or time the solvers.",
+    "train": "Train an unfolded solver, one of the field's networks, or a module of your own.",
+    "evaluate": "Compare a model with the fixed solvers or with other runs, run a sweep, or time the solvers.",
     "export": "Write a model as ONNX or .pt2.",
 }
 _EXAMPLES = {
     "": ("recover A.mat y.csv --groups 4 -o x.csv", "train --data.signals signals.npy --data.operator A.mat"),
     "recover": ("recover A.mat y.csv --groups 4 -o x.csv", "recover scan.h5 -o scan.png"),
     "train": ("train --model.layers 10", "train --data.signals signals.npy --data.operator A.mat --model.groups 4"),
-    "evaluate": ("evaluate", "evaluate --model runs/001 --signals test.npy --snr_db 20"),
+    "evaluate": ("evaluate", "evaluate --compare runs/001 runs/002 --snr_db 20"),
     "export": ("export runs/001/model.safetensors model.onnx", "export runs/001/model.safetensors model.pt2"),
 }
 _MISTAKES = (ValueError, TypeError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError, ArgumentError)

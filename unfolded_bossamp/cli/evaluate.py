@@ -1,7 +1,6 @@
 """`unfolded-bossamp evaluate`."""
 
 import dataclasses
-import math
 import warnings
 from pathlib import Path
 from typing import Any, Literal
@@ -10,19 +9,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from ..experiments.paper.settings import Sweep
 from ..files.atomic import check_writable
-from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
-
-_HEADINGS = {
-    "held_out_db": "held out\ndB",
-    "nmse_db": "NMSE\ndB",
-    "median_nmse_db": "median\ndB",
-    "fanmse_db": "FANMSE\ndB",
-    "psnr_db": "PSNR\ndB",
-    "ssim": "SSIM",
-    "iterations": "iter.",
-    "parameters": "param.",
-    "ms_per_signal": "ms per\nsignal",
-}
+from .parsing import add_device, add_imports, add_text_options, checked_device, new_parser, text_options
 
 # The flags that replace a run's test data.
 _OF_THE_DATA = ("signals", "measurements", "layout", "snr_db")
@@ -40,6 +27,7 @@ def parser() -> ArgumentParser:
     parser = new_parser("evaluate", config=True)
     add = parser.add_argument
     add("--model", type=Path | None, help="A run's folder, or a model file; by default the latest run in runs/.")
+    add("--compare", type=list[Path], default=[], help="Runs or models to set side by side, on the same test data.")
     add(
         "--output",
         "-o",
@@ -56,6 +44,7 @@ def parser() -> ArgumentParser:
     add("--realizations", type=int | None, help="The sweep's realizations at each point; by default its own count.")
     add("--table", type=Path | None, help="Where to write the table of results as well: .xlsx, .h5 or .csv.")
     add_device(parser)
+    add_imports(parser)
     parser.add_class_arguments(_SweepFlags, "sweep")
     add_text_options(parser)
     return parser
@@ -63,6 +52,7 @@ def parser() -> ArgumentParser:
 
 def run(options: Namespace) -> None:
     from ..files.writing import check_table_format, write_table
+    from ..learning.comparison import table_of
 
     device = checked_device(options.device)
     if options.table is not None:
@@ -72,6 +62,8 @@ def run(options: Namespace) -> None:
     job = _job(options)
     if job == "sweep":
         rows, files = _sweep(options, device)
+    elif job == "compare":
+        rows, files = _compare(options, device)
     elif job == "model":
         rows, files = _model(options, device)
     else:
@@ -81,20 +73,24 @@ def run(options: Namespace) -> None:
     if job != "sweep":  # It prints its own summary.
         _print_table(rows)
     if options.table is not None:
-        write_table(options.table, rows)
+        write_table(options.table, table_of(rows))
         files.append(options.table)
     print("Wrote", *files, sep="\n  ")
 
 
 def _job(options: Namespace) -> str:
-    """One of model, sweep, speed and scale."""
-    jobs = [name for name in ("speed", "scale") if options[name]]
+    """One of model, compare, sweep, speed and scale."""
+    if "compare" in options.given and not options.compare:
+        raise ValueError("--compare takes one or more runs.")
+    if options.compare and options.recover:
+        raise ValueError("--recover adds a row for one --model. Leave it out, or --compare.")
+    jobs = [name for name in ("compare", "speed", "scale") if options[name]]
     if any(key.partition(".")[0] == "sweep" for key in options.given):
         jobs.append("sweep")
-    if options.model or _changes(options):
+    if options.model or (_changes(options) and not options.compare):
         jobs.append("model")
     if len(jobs) > 1:
-        raise ValueError("evaluate does one thing at a time: a model, a sweep, --speed or --scale.")
+        raise ValueError("evaluate does one thing at a time: a model, --compare, a sweep, --speed or --scale.")
     if options.realizations is not None and jobs != ["sweep"]:
         raise ValueError("--realizations belongs to a sweep, such as --config configs/paper/gaussian_snr.yaml.")
     return jobs[0] if jobs else "model"
@@ -123,16 +119,32 @@ def _benchmark(job: str, options: Namespace, device: str) -> tuple[_Rows, list[P
 
 
 def _model(options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
-    from ..experiments.learned.evaluation import evaluate
+    from ..experiments.evaluation import evaluate
 
     source = options.model or _latest_run()
     output = options.output or _usual_output(source, options)
-    return evaluate(source, output, _changes(options), text_options(options), device, options.recover)
+    return evaluate(_subject(source, options, device), output, options.recover)
+
+
+def _compare(options: Namespace, device: str) -> tuple[_Rows, list[Path]]:
+    from ..experiments.evaluation import compare_runs
+
+    if len({source.resolve() for source in options.compare}) < len(options.compare):
+        raise ValueError("--compare names a run twice.")
+    subjects = {source: _subject(source, options, device) for source in options.compare}
+    return compare_runs(subjects, options.output or Path("runs/comparison"))
+
+
+def _subject(source: Path, options: Namespace, device: str) -> Any:
+    from ..experiments.evaluation import open_subject
+    from ..experiments.models import import_modules
+
+    return open_subject(source, _changes(options), text_options(options), device, import_modules(options["import"]))
 
 
 def _latest_run() -> Path:
     """The latest that has a model. If none has, the latest that was interrupted, for which loading gives advice."""
-    from ..experiments.learned.runs import latest_folder
+    from ..experiments.runs import latest_folder
     from ..files.models import CHECKPOINT_IN_A_RUN, NAME_IN_A_RUN
 
     latest = latest_folder(NAME_IN_A_RUN, CHECKPOINT_IN_A_RUN)
@@ -166,30 +178,17 @@ def _print_table(rows: _Rows) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    names = [name for name in rows[0] if name != "detail"]
+    from ..learning.comparison import cells_of
+
+    headings, *lines = cells_of(rows)
     table = Table(box=None, pad_edge=False, collapse_padding=True)
-    for name in names:
-        heading = _HEADINGS.get(name, name.replace("_", " "))
-        table.add_column(heading, justify="left" if isinstance(rows[0][name], str) else "right")
-    for row in rows:
-        table.add_row(*(Text(_cell(name, row[name])) for name in names))
+    for heading, cell in zip(headings, lines[0], strict=True):
+        two_lines = heading.replace(", ", "\n").replace(" per ", " per\n")
+        table.add_column(two_lines, justify="left" if cell[:1].isalpha() else "right", overflow="fold")
+    for line in lines:
+        table.add_row(*map(Text, line))
     Console().print(table)
     for row in rows:
         if row.get("detail"):
             print(f"{row['method']}: {row['detail']}")
 
-
-def _cell(name: str, value: Any) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, int):
-        return f"{value:,}"
-    if not isinstance(value, float):
-        return str(value)
-    if name == "fanmse_db" and not math.isfinite(value):  # The truth has no zeros.
-        return "-"
-    if name == "psnr_db":
-        return f"{value:.2f}"
-    if name.endswith("_db") or value >= 100:
-        return f"{value:.1f}"
-    return f"{value:.3g}"

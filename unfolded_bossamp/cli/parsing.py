@@ -16,7 +16,7 @@ from ..utilities.arguments import did_you_mean
 from .helping import Parser
 
 # Under these keys any name may follow.
-_OPEN_KEYS = ("trainer",)
+_OPEN_KEYS = ("trainer.", "model.init_args.")
 _NUMBER = re.compile(r"[-+]?([\d.]+(e[-+]?\d+)?|inf)[,\]]?", re.I)
 
 
@@ -29,6 +29,11 @@ def new_parser(command: str, *, config: bool = False) -> ArgumentParser:
 
 def add_device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", type=str, default="cpu", help="Where to compute: cpu, cuda, cuda:1 or mps.")
+
+
+def add_imports(parser: ArgumentParser) -> None:
+    text = "Python modules or files that define your own classes. A name in a stored file is never imported."
+    parser.add_argument("--import", type=list[str], default=[], help=text)
 
 
 def add_text_options(parser: ArgumentParser) -> None:
@@ -111,12 +116,14 @@ def _take_value(hint: Any, attached: str | None, words: list[str]) -> str | None
     if not lists:
         return attached
 
-    is_numeric = get_args(lists[0])[0] is not str
+    is_numeric = get_args(lists[0])[0] not in (str, Path)
     values = [] if attached is None else [attached]
     while words and not words[0].startswith("--"):
         if values and is_numeric and not _NUMBER.fullmatch(words[0]):
             break
         values.append(words.pop(0))
+    if get_args(lists[0])[0] is Path:  # A name may hold commas and brackets.
+        return json.dumps(values)
     if str in kinds and len(values) == 1 and not _starts_with_number(values[0]):
         return values[0]  # A file.
     return _as_yaml(values, is_numeric, may_be_number=float in kinds)
@@ -130,8 +137,8 @@ def _starts_with_number(value: str) -> bool:
 def _as_yaml(values: list[str], is_numeric: bool, may_be_number: bool) -> str:
     """A list that was written as `a b`, `a,b` or `28x28`."""
     text = ",".join(value.strip(",") for value in values)
-    text = re.sub(r"(?<=\d)x(?=\d)", ",", text)
     if is_numeric:
+        text = re.sub(r"(?<=\d)x(?=\d)", ",", text)
         text = re.sub(r"(?<![.\w])inf\b", ".inf", text, flags=re.I)
     is_one_number = may_be_number and "," not in text
     if is_one_number or text == "null" or text.startswith("["):
@@ -140,8 +147,7 @@ def _as_yaml(values: list[str], is_numeric: bool, may_be_number: bool) -> str:
 
 
 def _check_key(key: str, known: Collection[str], complaint: str) -> None:
-    section, _, _ = key.partition(".")
-    if key in known or (section in known and section in _OPEN_KEYS):
+    if key in known or any(key.startswith(section) and section[:-1] in known for section in _OPEN_KEYS):
         return
     last_part = key.split(".")[-1]
     elsewhere = sorted(name for name in known if name.split(".")[-1] == last_part)

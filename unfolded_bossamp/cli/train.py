@@ -7,9 +7,9 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from ..experiments.learned.settings import SHIPPED_START, Data, Model, Optimization, Settings
+from ..experiments.settings import SHIPPED_START, Data, Model, Optimization, Settings
 from ..files.sources import split_source
-from .parsing import add_device, add_text_options, checked_device, new_parser, text_options
+from .parsing import add_device, add_imports, add_text_options, checked_device, new_parser, text_options
 
 
 def parser() -> ArgumentParser:
@@ -20,6 +20,7 @@ def parser() -> ArgumentParser:
     add("--seed", type=int, default=0, help="Decides the Gaussian matrix, the split of the signals and their order.")
     add("--trainer", type=dict[str, Any], default={}, help="Options of Lightning's Trainer, as --trainer.devices=2.")
     add_device(parser)
+    add_imports(parser)
     for name, part in (("data", Data), ("model", Model), ("training", Optimization)):
         parser.add_class_arguments(part, name)
     add_text_options(parser)
@@ -27,11 +28,20 @@ def parser() -> ArgumentParser:
 
 
 def run(options: Namespace) -> None:
-    from ..experiments.learned import runs
-    from ..experiments.learned.starts import with_settings_of_start
+    from ..experiments import runs
+    from ..experiments.models import import_modules, with_settings_of_start
     from ..files.models import CHECKPOINT_IN_A_RUN, NAME_IN_A_RUN
-    from ..learning.runner import is_first_rank
+    from ..learning.checkpoints import is_first_rank
 
+    named = list(options["import"])
+    imports = import_modules(named)
+    if options.model.class_path is not None:
+        module, _, _ = options.model.class_path.rpartition(".")
+        if not module:
+            raise ValueError("model.class_path names a module and a class in it, such as mine.Net for mine.py.")
+        if module not in imports:
+            named.append(module)
+            imports += import_modules([module])
     asked = _with_absolute_paths(Settings.from_dict(options.as_dict() | {"text": text_options(options)}))
     if options.resume:
         folder = options.output or runs.latest_folder(CHECKPOINT_IN_A_RUN)
@@ -41,16 +51,17 @@ def run(options: Namespace) -> None:
         folder = options.output or runs.new_folder()
         settings = with_settings_of_start(asked, options.given)
     device = checked_device(options.device)
-    net = runs.train(settings, folder, resume=options.resume, device=device, trainer=options.trainer)
+    net = runs.train(settings, folder, resume=options.resume, device=device, trainer=options.trainer, imports=imports)
     if is_first_rank():
         print(net)
         print(f"Wrote {folder / NAME_IN_A_RUN}")
-        print(f"Next: unfolded-bossamp evaluate --model {shlex.quote(str(folder))}")
+        flags = ["--model", str(folder), *(["--import", *named] if named else [])]
+        print(f"Next: unfolded-bossamp evaluate {shlex.join(flags)}")
 
 
 def _with_absolute_paths(settings: Settings) -> Settings:
     """So that the run can be resumed and evaluated from any folder."""
-    from ..experiments.learned.named_signals import NAMED
+    from ..experiments.signals import NAMED
 
     data = settings.data
     model = settings.model

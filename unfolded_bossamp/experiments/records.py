@@ -1,4 +1,4 @@
-"""What both kinds of experiment leave in a folder: their settings as versioned JSON, a table and figures."""
+"""What both kinds of experiment leave in a folder: their settings, as versioned JSON."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -24,12 +24,3 @@ def read_record(path: Path, newest: int, advice: str) -> dict[str, Any]:
     except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise ValueError(f"{path} is missing or damaged. {advice}") from None
 
-
-def write_report(folder: Path, rows: Sequence[Mapping[str, Any]], figures: Mapping[str, Any]) -> list[Path]:
-    """Write results.csv, and each figure under its file name."""
-    from .style import save_figure  # Matplotlib loads slowly.
-
-    write_table(folder / "results.csv", rows)
-    for name, figure in figures.items():
-        save_figure(figure, folder / name)
-    return [folder / name for name in ("results.csv", *figures)]

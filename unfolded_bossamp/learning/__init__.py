@@ -1,1 +1,1 @@
-"""Training an unfolded solver with Lightning."""
+"""Any module, some data, one comparison: `fit`, `Training` and `compare`."""

@@ -2,22 +2,23 @@
 
 import copy
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..baselines import LinearMMSE
+from ..metrics import db
 from ..operators import Operator
 from ..recover.diagnosis import plan_for
 from ..solver import BOSSAMP, ConvergenceWarning
 from ..utilities.tensors import abs2, real_type
 from .batches import Batch
-from .data import SignalData
-from .linear import linear_estimator
-from .modes import evaluating
-from .objectives import call
-from .scoring import Scorer, device_of
+from .data import Data
+from .losses import Score, Scorer
+from .network import Network, evaluating
 
 _MATRIX_PROBES = 32  # More than recover takes, since training has no second stage to fall back on.
 
@@ -32,6 +33,9 @@ _MOST_ROWS = 1024
 _MOST_ENTRIES = 2**22
 _FITTED_ON = 2048
 
+_ASSUMED_SNR_DB = 20.0  # Where the examples cannot tell.
+_SNR_DB_LIMITS = (-60, 120)
+
 
 def stage_for(operator: Operator) -> str:
     """EP factors a matrix for each vector in each layer, so it is trained only where VAMP will not do."""
@@ -43,13 +47,15 @@ def stage_for(operator: Operator) -> str:
 
 
 @torch.no_grad()
-def warn_if_diverging(net: Any, batch: Batch) -> None:
-    if not isinstance(net, BOSSAMP) or net.linear == "proximal":  # Each of its layers ends in agreement with y.
+def warn_if_diverging(network: Network, batch: Batch) -> None:
+    if not network.is_solver or network.keeps_to_y:
         return
-    batch = batch.to(device_of(net)).recorded(net)
+    net = network.module
+    batch = network.measure(batch)
     if not batch.has_operator_for_each:
         batch = batch.take(slice(_PROBED_PROBLEMS))
-    diverged = _diverged(net, batch)
+    with evaluating(network.parts):
+        diverged = _diverged(net, batch)
     count = int(diverged.sum())
     if count > _TOLERATED_SHARE * len(diverged):
         warnings.warn(
@@ -61,20 +67,21 @@ def warn_if_diverging(net: Any, batch: Batch) -> None:
 
 
 @torch.no_grad()
-def warn_if_no_better_than_linear(net: Any, data: SignalData, scorer: Scorer) -> None:
-    trained = scorer.score(net, data.validation).db
+def warn_if_no_better_than_linear(network: Network, data: Data, scorer: Scorer) -> None:
+    scorer = Scorer(scorer.objective)
+    trained = scorer.score(network, data.validation).db
     rival = "an estimate of zero"
     rival_db = 0.0
-    linear_db = _linear_score(net, data, scorer)
-    if linear_db is not None and linear_db < rival_db:
+    linear = _linear_score(network, data, scorer)
+    if linear is not None and linear.db < rival_db:
         rival = "the linear estimator"
-        rival_db = linear_db
+        rival_db = linear.db
     if trained < rival_db:
         return
 
     remedy = "Try more steps or more layers."
-    if isinstance(net, BOSSAMP) and net.linear != "proximal":
-        remedy = _remedy(net, data.validation[0].to(device_of(net)).operator_or(net.operator))
+    if network.is_solver and not network.keeps_to_y:
+        remedy = _remedy(network.module, data.validation[0].to(network.device).operator_or(network.operator))
     warnings.warn(
         f"The trained network is no better than {rival}: {trained:.1f} dB on validation, against {rival_db:.1f}. "
         f"{remedy}",
@@ -83,14 +90,36 @@ def warn_if_no_better_than_linear(net: Any, data: SignalData, scorer: Scorer) ->
     )
 
 
+def linear_estimator(measured_by: Operator, examples: Batch) -> Callable[..., Tensor]:
+    """A function of `y` and the operator, fitted to the examples on the CPU.
+
+    Without signals, the least ones that explain the measurements stand in for them.
+    """
+    measurements = examples.measured(measured_by)
+    if examples.signals is None:
+        signals = _least_norm_signals(measured_by, measurements)
+        snr_db = _ASSUMED_SNR_DB
+    else:
+        signals = examples.signals.cpu()
+        snr_db = _snr_db(examples.clean(measured_by), measurements)
+
+    @cache
+    def fitted_for(operator: Operator) -> LinearMMSE:
+        return LinearMMSE(operator.to_dense(signals.dtype).cpu(), signals, snr_db)
+
+    def estimate(y: Tensor, operator: Operator) -> Tensor:
+        return fitted_for(operator)(_gaps_as_zeros(y).cpu()).to(y.device)
+
+    return estimate
+
+
 def _diverged(net: BOSSAMP, batch: Batch) -> Tensor:
     """A flag for each problem."""
     solver = copy.copy(net)
     is_untrained = not any(parameter.any() for parameter in net.layers.parameters())
     if is_untrained:  # Such layers may be repeated.
         solver.max_iter = max(net.max_iter, _PROBED_ITERATIONS)
-    with evaluating(net):
-        iterates = call(partial(solver.solve, history=True), batch).history
+    iterates: Any = Network(solver).layers(batch).history
 
     y = batch.measured(net.operator)
     diverged = ~iterates[-1].isfinite().flatten(1).all(1)
@@ -102,20 +131,23 @@ def _diverged(net: BOSSAMP, batch: Batch) -> Tensor:
     return diverged & y.flatten(1).any(1)
 
 
-def _linear_score(net: Any, data: SignalData, scorer: Scorer) -> float | None:
+def _linear_score(network: Network, data: Data, scorer: Scorer) -> Score | None:
     """None unless one small matrix measures all examples."""
     own = data.validation[0].operator
     if data.measuring.matrices is not None or any(batch.operator is not own for batch in data.validation):
         return None
-    operator = net.operator if own is None else own
+    operator = network.operator if own is None else own
+    if operator is None or (data.reader.shape is None and not network.is_solver):
+        return None
     m, n = operator.shape
     if operator.batch_shape or m > _MOST_ROWS or m * n > _MOST_ENTRIES:
         return None
-    examples, *others = data.training_sample(min(_FITTED_ON, _MOST_ENTRIES // n))
+    examples, *others = data.sample(min(_FITTED_ON, _MOST_ENTRIES // n))
     if others or examples.operator is not own:
         return None
-    examples = examples.to(device_of(net)).recorded(net)
-    return scorer.score(net, data.validation, linear_estimator(examples.operator_or(net.operator), examples)).db
+    examples = network.measure(examples)
+    operator = examples.operator_or(network.operator)
+    return scorer.score(network, data.validation, Network(linear_estimator(operator, examples), operator).estimate)
 
 
 def _remedy(net: BOSSAMP, operator: Operator) -> str:
@@ -124,3 +156,18 @@ def _remedy(net: BOSSAMP, operator: Operator) -> str:
         return f'For this matrix use linear="{stage}", with a noise_variance.'
     other = 'linear="vamp"' if net.linear == "amp" else "more damping"
     return f"Try {other}, more layers or steps, or a prior or basis that suits the signals."
+
+
+def _least_norm_signals(operator: Operator, y: Tensor) -> Tensor:
+    inverse = torch.linalg.pinv(operator.to_dense(y.dtype).cpu())
+    dtype = torch.promote_types(inverse.dtype, y.dtype)
+    return _gaps_as_zeros(y).cpu().to(dtype) @ inverse.to(dtype).mT
+
+
+def _snr_db(clean: Tensor, y: Tensor) -> float:
+    ratio = abs2(clean).mean() / abs2(y - clean).nanmean()
+    return float(db(ratio).nan_to_num(_ASSUMED_SNR_DB).clamp(*_SNR_DB_LIMITS))
+
+
+def _gaps_as_zeros(y: Tensor) -> Tensor:
+    return y.masked_fill(y.isnan(), 0)

@@ -1,17 +1,29 @@
-"""A batch: examples that the network solves in one call."""
+"""Batches: examples that a network solves in one call, with their noise and any operator that is drawn for them."""
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..likelihoods import Likelihood
-from ..operators import Dense, Operator
+from ..operators import Dense, Operator, as_operator
 from ..solver.borrowing import copy_of
-from ..utilities.checks import stream
+from ..utilities.checks import check_number, stream
 from ..utilities.tensors import abs2, real_type, with_precision
 from .examples import Example
+
+DrawOperator = Callable[[torch.Generator], Any]
+
+_FIXED = 1  # The key of the random streams of fixed batches.
+_FIXED_BATCH = 128
+
+# With drawn operators the fixed batches are smaller, so that they meet more operators.
+_FIXED_BATCH_OF_DRAWS = 16
+_WANTED_DRAWS = 32  # Where the operators differ in kind or size.
+_TRIAL_DRAWS = 4
 
 
 class Batch(NamedTuple):
@@ -37,7 +49,9 @@ class Batch(NamedTuple):
     def has_operator_for_each(self) -> bool:
         return self.operator is not None and len(self.operator.batch_shape) >= self.known.ndim - 1
 
-    def to(self, device: torch.device, **options: Any) -> "Batch":
+    def to(self, device: torch.device | None, **options: Any) -> "Batch":
+        if device is None:
+            return self
         moved: dict[str, Any] = {}
         for name, part in self._asdict().items():
             if isinstance(part, Tensor):
@@ -91,19 +105,110 @@ class Batch(NamedTuple):
         """The mean square of `y - A x` for each vector, before any simulated instrument."""
         return abs2(self.measured(operator) - self.clean(operator)).mean(-1).detach()
 
-    def recorded(self, net: Any) -> "Batch":
-        """With the measurements that the operator and the instrument of `net` make, and any noise that it asks for."""
-        noise_variance = self.noise_variance
-        if noise_variance is None and self.signals is not None and _expects_noise_variance(net):
-            noise_variance = self.true_noise_variance(net.operator)
-        y = self.measured(net.operator, getattr(net, "likelihood", None))
-        return self._replace(measurements=y, noise=None, noise_variance=noise_variance)
+
+class Acquisition(NamedTuple):
+    """A drawn operator and, unless it is the run's, the range of SNR that goes with it."""
+
+    operator: Any
+    snr_db: tuple[float, float] | None = None
 
 
-class MixedBatch(NamedTuple):
-    """The examples of one step, where their operators are too unlike for one call."""
+def acquisition_from(draw: DrawOperator, generator: torch.Generator) -> Acquisition:
+    drawn = draw(generator)
+    if isinstance(drawn, Acquisition):
+        return drawn
+    return Acquisition(as_operator(drawn))
 
-    batches: list[Batch]
+
+def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:
+    """Infinity stands for no noise."""
+    given = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db, snr_db]
+    if given == [math.inf, math.inf]:
+        return math.inf, math.inf
+    if len(given) != 2 or math.inf in given or check_number(given[0], "snr_db") > check_number(given[1], "snr_db"):
+        raise ValueError(f"snr_db is a number, inf for no noise, or a finite range (low, high), not {snr_db!r}.")
+    return float(given[0]), float(given[1])
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """How examples become batches.
+
+    Args:
+        operator: The one that measures examples without their own, or a first draw of `matrices`.
+        snr_db: The range of the simulated noise. Without it, the measurements are recorded ones.
+        matrices: It draws an operator for each batch.
+    """
+
+    operator: Operator | None
+    snr_db: tuple[float, float] | None
+    matrices: DrawOperator | None = None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        if self.operator is None or self.operator.dtype is None:
+            return real_type(torch.get_default_dtype())
+        return real_type(self.operator.dtype)
+
+    def batches(self, examples: Sequence[Example], generator: torch.Generator) -> list[Batch]:
+        """One for each of `groups_of(examples)`."""
+        batches = []
+        for number, group in enumerate(groups_of(examples)):
+            batch = _stacked([examples[index] for index in group], self.dtype)
+            if self.snr_db is not None and batch.measurements is None:
+                batch = self._simulated(batch, self.snr_db, generator)
+                batch = batch._replace(seed=generator.initial_seed() + number)
+            batches.append(batch)
+        return batches
+
+    def fixed_batches(self, examples: Sequence[Example], *keys: int) -> list[Batch]:
+        """All the examples, with noise and operators that are the same every time."""
+        size = self._fixed_batch_size(len(examples))
+        batches = []
+        for index, first in enumerate(range(0, len(examples), size)):
+            batches += self.batches(examples[first : first + size], stream(*keys, _FIXED, index))
+        return batches
+
+    def _simulated(self, batch: Batch, snr_db: tuple[float, float], generator: torch.Generator) -> Batch:
+        # Stored runs resume exactly only while the draws keep this order.
+        signals = batch.known
+        position = torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
+        noise = _white_noise(signals, batch.operator_or(self.operator), generator)
+        if self.matrices is not None:
+            operator, own_snr_db = acquisition_from(self.matrices, generator)
+            snr_db = own_snr_db or snr_db
+            batch = self._with_drawn(batch, operator)
+            if operator.shape[0] != noise.shape[-2]:
+                noise = _white_noise(signals, operator, generator)
+
+        low, high = snr_db
+        width = high - low if low < high else 0.0
+        level = 10 ** (-(low + width * position) / 20)
+        return batch._replace(noise=(noise * level).to(batch.dtype))
+
+    def _with_drawn(self, batch: Batch, operator: Operator) -> Batch:
+        if batch.operator is not None:
+            raise ValueError("The items have operators of their own, so matrices has nothing to draw. Leave it out.")
+        if operator.shape[1] != batch.known.shape[-1]:
+            raise ValueError(
+                f"matrices drew an operator with {operator.shape[1]} columns, but the signals have "
+                f"{batch.known.shape[-1]} entries. Only the number of rows may change from draw to draw."
+            )
+        batch = batch._replace(operator=operator)
+        if isinstance(operator, Dense):
+            matrix = operator.to_dense(self.dtype)
+            if batch.has_operator_for_each:  # The examples take the matrices of a stack in turn.
+                matrix = matrix[torch.arange(len(batch.known)) % len(matrix)]
+            batch = batch._replace(operator=Dense(matrix))
+        _check_operator_count(batch)
+        return batch
+
+    def _fixed_batch_size(self, count: int) -> int:
+        if self.matrices is None:
+            return _FIXED_BATCH
+        if not _draws_differ(self.matrices):
+            return _FIXED_BATCH_OF_DRAWS
+        return min(_FIXED_BATCH_OF_DRAWS, max(1, count // _WANTED_DRAWS))
 
 
 def groups_of(examples: Sequence[Example]) -> list[list[int]]:
@@ -114,7 +219,7 @@ def groups_of(examples: Sequence[Example]) -> list[list[int]]:
     return list(groups.values())
 
 
-def stacked(examples: Sequence[Example], dtype: torch.dtype) -> Batch:
+def _stacked(examples: Sequence[Example], dtype: torch.dtype) -> Batch:
     """One of the groups as a batch, at the precision of its own operator or else of `dtype`."""
     signals, measurements, operators, noise_variances = zip(*examples, strict=True)
     operator = _stacked_operator(operators, examples[0].known.ndim)
@@ -126,11 +231,11 @@ def stacked(examples: Sequence[Example], dtype: torch.dtype) -> Batch:
         operator=operator,
         noise_variance=_stack(noise_variances, dtype),
     )
-    check_operator_count(batch)
+    _check_operator_count(batch)
     return batch
 
 
-def check_operator_count(batch: Batch) -> None:
+def _check_operator_count(batch: Batch) -> None:
     if batch.operator is None or not batch.has_operator_for_each:
         return
     count = batch.operator.batch_shape[0]
@@ -171,6 +276,14 @@ def _on_device(operator: Operator, device: torch.device) -> Operator:
     return operator.remembered(("moved", device), lambda: copy_of(operator).to(device))
 
 
-def _expects_noise_variance(net: Any) -> bool:
-    """The proximal stage may be built without one, and would then take `y` as exact."""
-    return getattr(net, "linear", None) == "proximal" and net.noise_variance is None
+def _white_noise(signals: Tensor, operator: Operator, generator: torch.Generator) -> Tensor:
+    """Real and imaginary parts for each measurement."""
+    return torch.randn(*signals.shape[:-1], operator.shape[0], 2, generator=generator)
+
+
+def _draws_differ(draw: DrawOperator) -> bool:
+    """Whether the draws are a mixture of acquisitions, or of sizes."""
+    if isinstance(draw(stream(0)), Acquisition):
+        return True
+    shapes = {acquisition_from(draw, stream(key)).operator.shape for key in range(_TRIAL_DRAWS)}
+    return len(shapes) > 1

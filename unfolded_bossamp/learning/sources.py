@@ -1,8 +1,10 @@
-"""Where examples come from: arrays, tables, files, datasets, loaders or a function that draws them."""
+"""Where examples come from, and which are held out: arrays, tables, files, datasets, loaders or a function."""
 
+import hashlib
+import itertools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import lru_cache
 from numbers import Number
 from typing import Any, Protocol
@@ -16,11 +18,31 @@ from ..files.inputs import read_vectors
 from ..files.reading import TextOptions
 from ..utilities.checks import stream
 from ..utilities.tensors import as_tensor
-from .examples import Example, Reader
-from .items import is_list_of_items, items_of
-from .streams import Streamed
+from .examples import Example, Reader, is_list_of_items, items_of
+
+MOST_VALIDATION = 512
+VALIDATION_SHARE = 0.1
+
 
 _DRAWN = 2  # The key of the random streams of a function's validation set and sample.
+
+_PASSES = 3  # The key of the passes' random streams.
+
+
+def split_examples(count: int, held_out: Sequence[tuple[float, int]], seed: int) -> list[np.ndarray]:
+    """The sorted indices of each held-out set, and last those that are left for training.
+
+    Args:
+        count: How many examples there are.
+        held_out: For each set in turn, its share of what the earlier ones left, and the most that it takes.
+        seed: Decides which examples go where.
+    """
+    left = np.random.default_rng(seed).permutation(count)
+    sets = []
+    for share, most in held_out:
+        taken, left = np.split(left, [min(most, math.ceil(share * len(left)))])
+        sets.append(np.sort(taken))
+    return [*sets, np.sort(left)]
 
 
 class Source(Protocol):
@@ -33,7 +55,7 @@ class Source(Protocol):
         ...
 
     def sample(self, most: int) -> list[Example]:
-        """Up to `most` examples of the stream, none of them twice."""
+        """Up to `most` examples of the stream, none of them twice. Stored ones are evenly spaced."""
         ...
 
 
@@ -89,12 +111,10 @@ class Stored:
         return self._read(rows)
 
     def hold_out(self, share: float, most: int) -> list[Example]:
-        count = min(most, math.ceil(share * len(self.rows)))
-        if count == len(self.rows):
+        held_out, self.rows = split_examples(len(self.rows), [(share, most)], self.seed)
+        if not len(self.rows):
             raise ValueError(f"Too few {self.reader.roles[0]}: training and validation need at least one each.")
-        shuffled = np.random.default_rng(self.seed).permutation(self.rows)
-        self.rows = np.sort(shuffled[count:])
-        return self._read(np.sort(shuffled[:count]))
+        return self._read(held_out)
 
     def sample(self, most: int) -> list[Example]:
         size = len(self.rows)
@@ -136,6 +156,82 @@ class Drawn:
 
     def sample(self, most: int) -> list[Example]:
         return self.batch(0, most, stream(self.seed, _DRAWN, 1))
+
+
+class Streamed:
+    """Pass after pass over the data. Held-out examples are known by their values, so a shuffle cannot let them in."""
+
+    def __init__(self, data: Any, reader: Reader, seed: int) -> None:
+        self.data = data
+        self.reader = reader
+        self.seed = seed
+        self.held_out: set[bytes] = set()
+        self._examples: Iterator[Example] | None = None
+        self._position = 0
+
+    def batch(self, position: int, count: int, generator: torch.Generator) -> list[Example]:
+        if self._examples is None or position < self._position:
+            self._examples = self._endless()
+            self._position = 0
+        skipped = position - self._position
+        self._position = position + count
+        return list(itertools.islice(self._examples, skipped, skipped + count))
+
+    def hold_out(self, share: float, most: int) -> list[Example]:
+        """Their number is not known beforehand, so they are taken as they come."""
+        chosen = []
+        for index, example in enumerate(self._pass(0)):
+            if index * share % 1 < share:  # True at even intervals, for this share of the indices.
+                chosen.append(example)
+            if len(chosen) == most:
+                break
+        self.held_out = {_fingerprint(example) for example in chosen}
+        return chosen
+
+    def sample(self, most: int) -> list[Example]:
+        return list(itertools.islice(self._pass(0), most))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_examples": None}
+
+    def _endless(self) -> Iterator[Example]:
+        for number in itertools.count(1):
+            yield from self._pass(number)
+
+    def _pass(self, number: int) -> Iterator[Example]:
+        is_batched = isinstance(self.data, DataLoader) and self.data.batch_sampler is not None
+        found_any = False
+        for entry in _seeded_entries(self.data, stream(self.seed, _PASSES, number).get_state()):
+            items = items_of(entry) if is_batched else [entry]
+            for example in self.reader.read(items):
+                if _fingerprint(example) not in self.held_out:
+                    found_any = True
+                    yield example
+        if not found_any:
+            raise ValueError(
+                f"Too few {self.reader.roles[0]}: a pass over the {type(self.data).__name__} gave none to train on. "
+                "It must start anew each time it is iterated, and hold more than validation takes."
+            )
+
+
+def _seeded_entries(data: Any, state: torch.Tensor) -> Iterator[Any]:
+    """Shuffles and augmentations draw from torch's global stream, so it is swapped for one of the run's own."""
+    entries = None
+    while True:
+        with torch.random.fork_rng(devices=[]):
+            torch.set_rng_state(state)
+            if entries is None:
+                entries = iter(data)
+            entry = next(entries, None)
+            state = torch.get_rng_state()
+        if entry is None:
+            return
+        yield entry
+
+
+def _fingerprint(example: Example) -> bytes:
+    content = example.known.contiguous().view(torch.uint8).numpy(force=True)
+    return hashlib.blake2b(content.tobytes()).digest()
 
 
 @lru_cache(maxsize=2)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..style import line_style
+from ...learning.plots import line_style
 from .methods import METHODS, UNSTRUCTURED, cases_for
 from .settings import Case, Sweep, cases_of
 

@@ -16,7 +16,6 @@ from ...priors import Prior
 from ...solver import ConvergenceWarning
 from ...structures import Structure
 from ...utilities.limits import require_memory
-from ..records import write_report
 from .comparison import Comparison
 from .methods import Trial
 from .settings import Sweep, count_of
@@ -115,6 +114,8 @@ def _own_device(device: torch.device) -> torch.device:
 
 
 def _write(sweep: Sweep, rows: list[dict[str, Any]], folder: Path) -> None:
-    from .figures import sweep_figure  # Matplotlib loads slowly, and the command line imports this module for its help.
+    # Matplotlib loads slowly, and the command line imports this module for its help.
+    from ...learning.plots import write_report
+    from .figures import sweep_figure
 
     write_report(folder, rows, dict.fromkeys(("figure.png", "figure.pdf"), sweep_figure(sweep, rows)))

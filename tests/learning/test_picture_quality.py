@@ -3,7 +3,7 @@ import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from unfolded_bossamp.experiments.learned.picture_quality import picture_quality
+from unfolded_bossamp.learning.comparison import picture_quality
 
 
 @pytest.mark.parametrize(("shape", "peak"), [((16, 20), 1), ((16, 20, 3), 255)])

@@ -87,7 +87,7 @@ def test_the_matrix_is_learned_and_a_later_run_goes_on_from_it(A):
 
 
 def test_the_picture_network_is_fine_tuned_on_a_folder_whose_loss_of_color_is_said(monkeypatch, capsys):
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.signals._PATCH_ENTRIES", 1)
+    monkeypatch.setattr("unfolded_bossamp.experiments.signals._PATCH_ENTRIES", 1)
     Path("own").mkdir()
     for index in range(3):
         ramp = np.add.outer(np.arange(20), 3 * index * np.arange(20))[..., None] + [0, 30, 60]

@@ -8,23 +8,18 @@ from functools import partial
 
 import torch
 
-from ...files.inputs import read_matrix
-from ...files.reading import TextOptions
-from ...learning.batches import Batch
-from ...learning.examples import Reader
-from ...learning.measuring import DrawOperator, Measuring, acquisition_from, snr_range
-from ...learning.module import roles_for
-from ...learning.objectives import HiddenRows, Objective, Supervised
-from ...learning.sources import source_of
-from ...likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
-from ...operators import Blocks, Dense, Operator, as_operator
-from ...utilities.checks import check_count, check_grid, stream
-from ..problems import gaussian_matrix
-from .named_signals import NAMED
-from .random_operators import RandomOperators
+from ..files.inputs import read_matrix
+from ..files.reading import TextOptions
+from ..learning.batches import Batch, DrawOperator, Measuring, acquisition_from, snr_range
+from ..learning.examples import Reader, roles_for
+from ..learning.losses import HiddenRows, Scorer, Supervised
+from ..learning.sources import MOST_VALIDATION, source_of
+from ..likelihoods import Clipped, Likelihood, Missing, Outliers, Quantized
+from ..operators import Blocks, Dense, Operator, as_operator
+from ..utilities.checks import check_count, check_grid, stream
+from .problems import RandomOperators, gaussian_matrix
 from .settings import Data, Settings
-from .signal_files import signals_in_files, with_operator_for_each
-from .signals import MOST_VALIDATION, TEST, VALIDATION, Part, Signals
+from .signals import NAMED, TEST, VALIDATION, Part, Signals, signals_in_files, with_operator_for_each
 
 # Keys of random streams.
 _MATRIX = 10
@@ -77,8 +72,8 @@ class Task:
         """Whether the noise can be told from the training examples. An instrument's readings hide it."""
         return not self.is_alone and (self.snr_db is not None or self.likelihood is None)
 
-    def objective(self) -> Objective:
-        return HiddenRows(self.seed) if self.is_alone else Supervised()
+    def scorer(self) -> Scorer:
+        return Scorer(HiddenRows(self.seed) if self.is_alone else Supervised())
 
     def without_examples(self) -> "Task":
         """The signals for training and validation are measured once, and then forgotten."""
@@ -136,6 +131,7 @@ def make_task(
     """A network's `operator` and `likelihood` replace the settings'. `all_for_testing` keeps no signal for training."""
     data = settings.data
     seed = check_count(settings.seed, "seed", least=0)
+    check_count(settings.data_seed, "data.seed", least=0)
     if data.measurements is not None:
         _check_recorded(data, operator)
     likelihood = likelihood or instrument_of(data)
@@ -152,7 +148,7 @@ def make_task(
     if data.operators:
         operator = acquisition_from(matrices, stream(0)).operator  # type: ignore[arg-type]
     elif operator is None:
-        operator = _default_operator(data, signals, matrix, seed)
+        operator = _default_operator(data, signals, matrix, settings.data_seed)
     elif isinstance(matrix, Dense) and len(matrix.batch_shape) > int(signals.joint):
         if not data.examples:
             raise ValueError("Without examples the measurements are taken by one matrix. Give one, and not a stack.")
@@ -198,7 +194,7 @@ def _matrix_in_file(settings: Settings) -> Operator | None:
 def _signals(settings: Settings, operator: Operator | None, all_for_testing: bool, gaps: bool) -> Signals:
     data = settings.data
     if data.has_signals and data.signals in NAMED:
-        signals = NAMED[data.signals](data, settings.seed)
+        signals = NAMED[data.signals](data, settings.data_seed)
     else:
         signals = signals_in_files(settings, operator, all_for_testing, gaps)
     if data.shape is not None:
@@ -214,13 +210,14 @@ def _draw_of(data: Data, signals: Signals, operator: Operator | None) -> DrawOpe
     if not data.new_matrices:
         return None
     rows = _gaussian_rows(data, signals) if operator is None else operator.shape[0]
-    return partial(gaussian_matrix, rows, signals.n)
+    return partial(gaussian_matrix, rows, signals.n, is_complex=signals.has_complex_matrix)
 
 
 def _default_operator(data: Data, signals: Signals, phi: Operator | None, seed: int) -> Operator:
     """A Gaussian matrix, or a block camera whose `phi` is Gaussian unless a file gave it."""
     if not data.block:
-        return Dense(gaussian_matrix(_gaussian_rows(data, signals), signals.n, stream(seed, _MATRIX)))
+        rows = _gaussian_rows(data, signals)
+        return Dense(gaussian_matrix(rows, signals.n, stream(seed, _MATRIX), signals.has_complex_matrix))
     shape = signals.shape or (signals.n,)
     if phi is None:
         entries = math.prod(_block_sides(data, shape))

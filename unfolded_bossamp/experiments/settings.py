@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from ...utilities.arguments import check_choices
+from ..utilities.arguments import check_choices
 
 # The name under which model.start takes the picture network that ships with the package.
 SHIPPED_START = "picture"
@@ -25,8 +25,8 @@ class Data:
     """The signals, and how they are measured.
 
     Args:
-        signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg, photographs
-            and mosaics.
+        signals: A file of signals, a folder of pictures, or one of mismatch, synthetic, digits, ecg, access,
+            photographs and mosaics.
         measurements: A file of recorded measurements: one for each signal, or alone. Without it they are simulated.
         operator: A file with the matrix, or with a stack (count, M, N) of one for each signal. Without it the matrix
             is Gaussian, with unit columns.
@@ -34,7 +34,8 @@ class Data:
         new_matrices: Draw a new Gaussian matrix for each batch, for a model that serves any such matrix.
         operators: Draw an operator for each batch from this list. An entry has a kind (gaussian, blocks, frequencies,
             pixels, blur or identity), and may have a share, a rate and an snr_db; the last two may be ranges.
-        snr_db: The simulated signal-to-noise ratio, or a range [low, high]; by default the named problem's, or 30.
+        snr_db: The simulated signal-to-noise ratio, inf for no noise, or a range [low, high]; by default the named
+            problem's, or 30.
         shape: An image's sides, such as [28, 28]. From a folder of pictures, random patches of this shape are cut:
             gray ones, or with [H, W, 3] in color.
         block: A block's side, or its two sides. The matrix then measures each block of the image on its own.
@@ -50,6 +51,8 @@ class Data:
         density: Synthetic signals: the share of groups that are active.
         exact_count: Synthetic signals: always that many active groups, instead of each one by chance.
         blocks: Synthetic signals: how many share each support; by default they are single vectors.
+        seed: Decides the Gaussian matrix and the split of the signals; by default --seed does. With it, runs of
+            several seeds have one problem.
     """
 
     signals: str = "mismatch"
@@ -73,6 +76,7 @@ class Data:
     density: float = 0.16
     exact_count: bool = True
     blocks: int | None = None
+    seed: int | None = None
 
     @property
     def has_signals(self) -> bool:
@@ -118,7 +122,10 @@ class Model:
     """The network.
 
     Args:
-        kind: The unfolded solver, or the rival with learned matrices.
+        kind: The unfolded solver, or one of the field's networks.
+        class_path: A module of your own in its place, such as mine.Net. Its constructor gets the matrix if it has an
+            argument A, the operator if it has one of that name, and likewise layers.
+        init_args: Further arguments of its constructor, as --model.init_args.width 64.
         start: A network to go on from: picture, which ships with the package, a model file or a run's folder. It keeps
             its depth and what it learns, unless layers and learn are given.
         layers: The depth. The layers of a start are spread evenly over it.
@@ -144,7 +151,9 @@ class Model:
         activation_checkpointing: Train a deep network in less memory.
     """
 
-    kind: Literal["bossamp", "block_lista"] = "bossamp"
+    kind: Literal["bossamp", "lista", "alista", "lamp", "block_lista"] = "bossamp"
+    class_path: str | None = None
+    init_args: dict[str, Any] = field(default_factory=dict)
     start: str | None = None
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
@@ -167,6 +176,15 @@ class Model:
     activation_checkpointing: bool = False
 
     @property
+    def is_solver(self) -> bool:
+        """Otherwise the solver's keys describe only the fixed solver that the network is set against."""
+        return self.kind == "bossamp" and self.class_path is None
+
+    @property
+    def name(self) -> str:
+        return self.class_path or self.kind
+
+    @property
     def has_context(self) -> bool:
         return self.prior in ("context", "picture")
 
@@ -182,10 +200,12 @@ class Model:
     def check(self) -> None:
         """Refuse settings that would be passed over."""
         check_choices(self.learn, "learn", (*LEARNED_IN_LAYERS, *LEARNED_MATRICES))
-        if self.kind == "block_lista" and self.start is not None:
-            raise ValueError("model.start goes on from an unfolded solver. Leave it out, or model.kind.")
-        if self.kind == "block_lista" and set(self.learn) & set(LEARNED_MATRICES):
-            raise ValueError("block_lista learns neither the operator nor a basis. Take them out of model.learn.")
+        if self.class_path is not None and self.kind != "bossamp":
+            raise ValueError("Give model.kind or model.class_path, not both.")
+        if self.init_args and self.class_path is None and self.kind in ("bossamp", "block_lista"):
+            raise ValueError("model.init_args go to the constructor of model.class_path. Give that, or leave them out.")
+        if not self.is_solver:
+            self._check_other_network()
         unused = []
         if self.has_context:
             unused = [name for name in _OF_SPARSE_PRIORS if getattr(self, name)]
@@ -198,6 +218,16 @@ class Model:
         if self.channels and self.neighborhood is None:
             warnings.warn("model.channels is not used without model.neighborhood.", stacklevel=2)
 
+    def _check_other_network(self) -> None:
+        if self.start is not None:
+            raise ValueError(f"model.start goes on from an unfolded solver. Leave it out, or {self.name}.")
+        if set(self.learn) & set(LEARNED_MATRICES):
+            raise ValueError(f"{self.name} learns neither the operator nor a basis. Take them out of model.learn.")
+        if self.basis or not self.is_sparse:
+            raise ValueError(f"{self.name} takes neither a basis nor a learned prior.")
+        for name in changed_fields(self, ("learn", "activation_checkpointing")):
+            warnings.warn(f"model.{name} is not used by {self.name}.", stacklevel=2)
+
 
 @dataclass
 class Optimization:
@@ -206,10 +236,11 @@ class Optimization:
     Args:
         steps: How many batches to train on.
         batch_size: Problems in a batch, for each process.
-        learning_rate: The largest learning rate. That of a learned matrix is relative to the size of its entries.
+        learning_rate: The largest learning rate. That of a matrix is relative to the size of its entries.
         network_learning_rate: The largest for the weights of a convolutional prior; by default 1e-4, for fine-tuning.
         optimizer: soap trains a network from scratch in fewer steps.
-        loss: The logarithm of the mean squared error, or of the mean absolute one, which rough textures sway less.
+        loss: The logarithm of the squared error; of the absolute one, which rough textures sway less; the first for
+            every layer; or the cross-entropy of the support, or of the symbols.
         validate_every: Steps between validations and checkpoints; by default a twentieth of steps, and at least 25.
     """
 
@@ -218,7 +249,7 @@ class Optimization:
     learning_rate: float = 0.02
     network_learning_rate: float | None = None
     optimizer: Literal["adam", "soap"] = "adam"
-    loss: Literal["squared", "absolute"] = "squared"
+    loss: Literal["squared", "absolute", "layers", "support", "symbols"] = "squared"
     validate_every: int | None = None
 
 
@@ -240,6 +271,10 @@ class Settings:
             values["text"],
         )
 
+    @property
+    def data_seed(self) -> int:
+        return self.seed if self.data.seed is None else self.data.seed
+
     def with_data(self, **changes: Any) -> "Settings":
         return replace(self, data=replace(self.data, **changes))
 
@@ -248,8 +283,8 @@ class Settings:
 
     def resumed(self, asked: "Settings", given: Collection[str]) -> "Settings":
         """Those of a run that goes on. Of the keys that were `given` again, only the steps may differ."""
-        asked_values = asked._by_key()
-        for key, value in self._by_key().items():
+        asked_values = asked.by_key()
+        for key, value in self.by_key().items():
             if key in given and key != "training.steps" and asked_values[key] != value:
                 raise ValueError(
                     f"The run was started with other settings: {key} was {value}. "
@@ -259,7 +294,7 @@ class Settings:
             return self
         return replace(self, training=replace(self.training, steps=asked.training.steps))
 
-    def _by_key(self) -> dict[str, Any]:
+    def by_key(self) -> dict[str, Any]:
         values = {"seed": self.seed, **self.text}
         for part in ("data", "model", "training"):
             for name, value in asdict(getattr(self, part)).items():

@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.learning.helpers import column, run
-from unfolded_bossamp.experiments.learned.settings import Data, Settings
-from unfolded_bossamp.experiments.learned.tasks import make_task
+from unfolded_bossamp.experiments.settings import Data, Settings
+from unfolded_bossamp.experiments.tasks import make_task
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def pictures(tmp_path, monkeypatch):
     for index in range(5):
         ramp = 50 * index + np.add.outer(np.arange(12 + index), np.arange(20))
         Image.fromarray(ramp.astype(np.uint8)).save(f"ramps/{index}.png")
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.signals._PATCH_ENTRIES", 1)
+    monkeypatch.setattr("unfolded_bossamp.experiments.signals._PATCH_ENTRIES", 1)
     return "ramps"
 
 
@@ -43,7 +43,7 @@ def test_patches_are_split_by_picture_and_measured_block_by_block(pictures):
     ],
 )
 def test_the_commands_train_a_context_on_a_folder_of_pictures(options, likelihood, pictures, monkeypatch):
-    monkeypatch.setattr("unfolded_bossamp.experiments.learned.first_priors._FITTED_ON", 64)
+    monkeypatch.setattr("unfolded_bossamp.experiments.first_priors._FITTED_ON", 64)
     small = "--model.layers 4 --training.steps 2 --training.batch_size 2"
     assert run(f"train --data.signals {pictures} --data.shape 8x8 {options} {small}") == run("evaluate") == 0
     net = ub.load("runs/001")
