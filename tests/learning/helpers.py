@@ -64,6 +64,27 @@ def calls_of(net):
     return calls
 
 
+class PlainLISTA(torch.nn.Module):
+    """As a user writes it: it holds no operator, and knows nothing of this package."""
+
+    def __init__(self, A, layers=3):
+        super().__init__()
+        step = 1 / torch.linalg.matrix_norm(A, 2) ** 2
+        self.encoder = torch.nn.Parameter(step * A)
+        self.recurrence = torch.nn.Parameter(torch.eye(A.shape[1]) - step * A.T @ A)
+        self.thresholds = torch.nn.Parameter(torch.full((layers,), 0.05))
+
+    def iterates(self, y):
+        estimates = [y.new_zeros(*y.shape[:-1], len(self.recurrence))]
+        for threshold in self.thresholds:
+            u = y @ self.encoder + estimates[-1] @ self.recurrence
+            estimates.append(u.sign() * (u.abs() - threshold).relu())
+        return torch.stack(estimates[1:])
+
+    def forward(self, y):
+        return self.iterates(y)[-1]
+
+
 @ub.register
 class Shrinker(torch.nn.Module):
     """A plain module as a denoiser, with statistics that training mode changes."""

@@ -191,4 +191,3 @@ def _print_table(rows: _Rows) -> None:
     for row in rows:
         if row.get("detail"):
             print(f"{row['method']}: {row['detail']}")
-

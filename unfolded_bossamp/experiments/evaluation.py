@@ -32,7 +32,6 @@ from .runs import RunRecord, load_network
 from .settings import Data, Settings
 from .tasks import Task, make_task
 
-
 _SNR_STEPS_DB = (-20, -10, 0, 10, 20)  # From the run's own.
 _HIGHEST_CENTER_DB = 40  # A run that is all but noiseless is still shown where noise matters.
 _SHARES_OF_ROWS = (0.4, 0.55, 0.7, 0.85, 1.0)
@@ -145,6 +144,7 @@ def _brings_own_data(data: Data, changes: dict[str, Any]) -> bool:
     had_pairs = data.has_signals and data.measurements is not None
     return "signals" in changes or ("measurements" in changes and not had_pairs)
 
+
 def _test_settings(
     run: Settings, network: Network, changes: dict[str, Any], text: dict[str, Any], trained_here: bool
 ) -> Settings:
@@ -168,6 +168,7 @@ def _test_settings(
     if not trained_here and run.data.shape is None and isinstance(network.operator, Blocks):
         settings = settings.with_data(shape=list(network.operator.grid))  # So that a folder gives such patches.
     return settings.with_data(**changes)
+
 
 def _tell_other_noise(subject: Subject, solver: BOSSAMP | None) -> None:
     """A solver's own noise variance is that of its training data, and of no other."""
@@ -268,6 +269,7 @@ def _point(rival: Rival, batches: list[Batch], **place: float) -> Row:
 def _without_own_snr(draw: DrawOperator) -> DrawOperator:
     return lambda generator: acquisition_from(draw, generator)._replace(snr_db=None)
 
+
 def _with_share_of_rows(batch: Batch, own: Operator | None, share: float) -> Batch:
     if share == 1:
         return batch
@@ -283,10 +285,12 @@ def _with_share_of_rows(batch: Batch, own: Operator | None, share: float) -> Bat
     fewer = Blocks(take_rows(operator.phi, rows), operator.grid, operator.block)
     return batch._replace(measurements=by_block[..., rows].flatten(-2), operator=fewer)
 
+
 def _random_rows(operator: Operator, share: float) -> Tensor:
     """A larger share holds the rows of a smaller one."""
     m = operator.shape[0]
     return torch.randperm(m, generator=seeded(0))[: math.ceil(share * m)].sort().values
+
 
 def _methods_among(subjects: dict[Path, Subject]) -> dict[str, list[Path]]:
     """The runs of each method, under its class's name and the keys that tell it from others of that class."""

@@ -17,7 +17,6 @@ from ..utilities.tensors import abs2
 from .settings import Model
 from .tasks import Task
 
-
 SPARSE_PRIORS: dict[str, Any] = {
     "gaussian": SparseGaussian,
     "mixture": SparseMixture,
@@ -33,10 +32,12 @@ _ZERO = 1e-5  # An entry below this share of the root mean square counts as zero
 _SPARSE_SHARE = 0.05  # Signals with fewer zeros than this count as compressible.
 _LEAST_POWER = 1e-9  # Of an entry, over the mean.
 
+
 def fitting_batches(task: Task) -> list[Batch]:
     """The training examples that a start is fitted to."""
     affordable = max(_LEAST_FITTED_ON, _MOST_ENTRIES // task.signals.n)
     return task.training_batches(min(_FITTED_ON, affordable))
+
 
 def first_context(model: Model, task: Task, batches: list[Batch], axes: Tensor | None) -> Context:
     """`axes` are those on which joint blocks are solved."""
@@ -57,6 +58,7 @@ def first_context(model: Model, task: Task, batches: list[Batch], axes: Tensor |
         known = axes.mH @ known.to(axes.dtype)
     return Context.fit(known, shape, joint=signals.joint, steps=model.context_steps, seed=task.seed)
 
+
 def first_prior(model: Model, task: Task, batches: list[Batch], basis: Operator | None) -> Prior:
     x = unknowns_of(task, batches, basis, model.decorrelate)
     if model.density is not None or model.variance is not None:
@@ -72,6 +74,7 @@ def first_prior(model: Model, task: Task, batches: list[Batch], basis: Operator 
     if needs_zeros or is_sparse(x):
         return fitted_prior(model.prior, x, model.per_entry)
     return _prior_of_power(model.prior, power)
+
 
 def unknowns_of(task: Task, batches: list[Batch], basis: Operator | None, decorrelate: bool = False) -> Tensor:
     """The signals in the domain where the solver works or, without any, a stand-in."""
@@ -91,13 +94,16 @@ def unknowns_of(task: Task, batches: list[Batch], basis: Operator | None, decorr
         return basis.adjoint(x)
     return Dense(torch.linalg.pinv(basis.to_dense(x.dtype)))(x)
 
+
 def is_sparse(x: Tensor) -> bool:
     """Whether there are exact zeros to count."""
     is_zero = abs2(x) < _ZERO**2 * abs2(x).mean()
     return bool(is_zero.float().mean() > _SPARSE_SHARE)
 
+
 def fitted_prior(name: str, x: Tensor, per_entry: bool = False) -> Prior:
     return SPARSE_PRIORS[name].fit(x, per_entry, threshold=_ZERO * float(abs2(x).mean().sqrt()))
+
 
 def _flat_signal(task: Task, batches: list[Batch], basis: Operator | None) -> Tensor:
     """One signal of the right shape and power, which is all that measurements alone tell."""
@@ -106,11 +112,13 @@ def _flat_signal(task: Task, batches: list[Batch], basis: Operator | None) -> Te
     length = (basis or task.operator).shape[1]
     return torch.full((1, *blocks, length), power**0.5)
 
+
 def _given_prior(model: Model, x: Tensor) -> Prior:
     if model.density is None or model.variance is None or model.prior != "gaussian":
         raise ValueError("density and variance go together, and with the gaussian prior. Without them it is fitted.")
     ones = torch.ones(x.shape[1:] if model.per_entry else (), dtype=torch.float64)
     return SparseGaussian(model.density * ones, model.variance * ones)
+
 
 def _prior_for_rate(name: str, task: Task, power: Tensor) -> Prior:
     """With one nonzero for every four measurements, which the matrix can surely resolve."""
@@ -119,6 +127,7 @@ def _prior_for_rate(name: str, task: Task, power: Tensor) -> Prior:
     if name == "binary":
         return SparseBinary(density)
     return SparseNonnegative(density, power / density)
+
 
 def _prior_of_power(name: str, power: Tensor) -> Prior:
     """Compressible signals have no zeros to count, so the prior only starts out with their power."""

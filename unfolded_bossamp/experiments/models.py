@@ -41,6 +41,7 @@ _CONTEXT_DAMPING = 0.2
 # The keys of `model` that a run may set otherwise than its start has them.
 _CHANGEABLE = ("start", "layers", "learn", "noise_variance", "activation_checkpointing")
 
+
 def build(settings: Settings, imports: Collection[str] = ()) -> tuple[Settings, Task, nn.Module]:
     """The settings with all that they left open, their task, and the network before its first step.
 
@@ -132,7 +133,9 @@ def _constructor_arguments(cls: type, model: Model, task: Task) -> dict[str, Any
     try:
         signature.bind(**arguments)
     except TypeError as error:
-        raise TypeError(f"model.init_args do not fit {model.name}({', '.join(signature.parameters)}): {error}.") from None
+        raise TypeError(
+            f"model.init_args do not fit {model.name}({', '.join(signature.parameters)}): {error}."
+        ) from None
     return arguments
 
 
@@ -143,6 +146,7 @@ def _with_choices(settings: Settings, task: Task) -> Settings:
     if damping is None:
         damping = _CONTEXT_DAMPING if model.has_context else 0.0
     return settings.with_model(linear=model.linear or _usual_stage(model, task), damping=damping)
+
 
 def _unfolded(solver: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
     """At the settings' depth, and with the matrices that they name as parameters."""
@@ -156,6 +160,7 @@ def _unfolded(solver: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
             raise ValueError("To learn a basis, give model.basis for it to start from.")
         net.basis = _as_parameter(net.basis)
     return net
+
 
 def make_solver(settings: Settings, task: Task) -> BOSSAMP:
     """The classical solver that the settings describe."""
@@ -201,12 +206,14 @@ def make_solver(settings: Settings, task: Task) -> BOSSAMP:
         decorrelate=model.decorrelate if axes is None else axes,
     )
 
+
 def known_groups(settings: Settings, task: Task) -> Groups | None:
     """Those of the settings, or of the named problem. The latter describe its entries, and no basis."""
     model = settings.model
     if model.groups is not None:
         return read_groups(model.groups, task.signals.n, TextOptions(**settings.text))
     return None if model.basis else task.signals.groups
+
 
 def _shape_for_denoiser(task: Task) -> tuple[int, ...] | None:
     """None where every operator tells the picture's shape, so that the network serves pictures of any size."""
@@ -216,6 +223,7 @@ def _shape_for_denoiser(task: Task) -> tuple[int, ...] | None:
     if task.signals.shape is None:
         raise ValueError("A convolutional network needs the picture's sides: give data.shape.")
     return task.signals.shape
+
 
 def _usual_stage(model: Model, task: Task) -> str:
     if model.prior == "convolutional":
@@ -229,11 +237,13 @@ def _usual_stage(model: Model, task: Task) -> str:
     # AMP suits Gaussian matrices, and need not factor each new one.
     return "amp" if draws <= {"gaussian"} else "vamp"
 
+
 def _basis(settings: Settings, task: Task) -> Operator | None:
     if settings.model.basis is None:
         return None
     given = read_basis(settings.model.basis, TextOptions(**settings.text))
     return as_basis(given, task.signals.shape or task.signals.n)
+
 
 def _structure(settings: Settings, task: Task, basis: Operator | None) -> Structure | None:
     structure: Structure | None
@@ -243,6 +253,7 @@ def _structure(settings: Settings, task: Task, basis: Operator | None) -> Struct
         structure = _neighborhood(settings.model, task, basis)
     return Joint(structure) if task.signals.joint else structure
 
+
 def _neighborhood(model: Model, task: Task, basis: Operator | None) -> Neighborhood:
     if "structure" not in model.learn or model.groups is not None:
         raise ValueError('A neighborhood is learned and replaces groups: put "structure" in learn, and give no groups.')
@@ -251,6 +262,7 @@ def _neighborhood(model: Model, task: Task, basis: Operator | None) -> Neighborh
         grid = basis.shape[1]
     return Neighborhood(grid, model.neighborhood, channels=model.channels)  # type: ignore[arg-type]
 
+
 def _common_axes(model: Model, task: Task, batches: list[Batch]) -> Tensor | None:
     """One rotation for all problems, since a context learns what each block says of the others."""
     if not (model.prior == "context" and model.decorrelate and task.signals.joint):
@@ -258,11 +270,13 @@ def _common_axes(model: Model, task: Task, batches: list[Batch]) -> Tensor | Non
     blocks = [end_to_end(batch.measured(task.operator)) for batch in batches]
     return principal_axes(torch.cat(blocks, -1))
 
+
 def _as_parameter(operator: Operator) -> Operator:
     """Of a block camera, the one matrix is learned."""
     if isinstance(operator, Blocks):
         return Blocks(_as_parameter(operator.phi), operator.grid, operator.block)
     return Dense(nn.Parameter(operator.to_dense().detach().clone()))
+
 
 def _load_start(source: str) -> BOSSAMP:
     if source == SHIPPED_START:
@@ -271,6 +285,7 @@ def _load_start(source: str) -> BOSSAMP:
     if not isinstance(start, BOSSAMP):
         raise ValueError(f"model.start takes an unfolded solver, but {source} is a {type(start).__name__}.")
     return start
+
 
 def with_settings_of_start(settings: Settings, given: Collection[str]) -> Settings:
     """The settings of a new run, completed by what its start is. `given` are the keys that the user set."""
@@ -296,6 +311,7 @@ def with_settings_of_start(settings: Settings, given: Collection[str]) -> Settin
     inherited = {name: value for name, value in own.items() if f"model.{name}" not in given}
     return settings.with_model(**inherited)
 
+
 def _network_from_start(start: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
     """`start` at the settings' depth, with the task's operator and noise. It is changed on the way."""
     depth = len(start.layers)
@@ -315,6 +331,7 @@ def _network_from_start(start: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
     _freeze_the_rest(net, model)
     return net
 
+
 def _freeze_the_rest(net: BOSSAMP, model: Model) -> None:
     """What the start has learned, but the settings do not name, keeps its values."""
     wanted = BOSSAMP(**net.arguments() | {"operator": None}).unfold(1, model.learned_in_layers)
@@ -326,6 +343,7 @@ def _freeze_the_rest(net: BOSSAMP, model: Model) -> None:
         matrix = getattr(net, name)
         if matrix is not None and name not in model.learn:
             matrix.requires_grad_(False)
+
 
 def _settings_of(start: BOSSAMP) -> dict[str, Any]:
     """The keys of `model` that can be read off a network."""

@@ -14,7 +14,6 @@ from torch import Tensor
 from ..utilities.limits import import_extra
 from ..utilities.tensors import as_tensor
 
-
 # How often each is drawn from. scikit-image's cameraman is left out, since a test picture shows the same scene.
 SHARES = {"astronaut": 5, "coffee": 3.5, "rocket": 2, "chelsea": 1.5, "brick": 1, "text": 1, "gravel": 1, "grass": 0.6}
 
@@ -35,15 +34,19 @@ _MOST_LEAVES = 3000
 _CORNERS = (3, 4, 4, 5, 20, 20)
 _SHARE_OF_CARTOONS = 0.12  # Pictures of flat shapes alone, as phantoms and drawings are.
 
+
 def photograph(name: str) -> Tensor:
     """One of scikit-image's, in gray from 0 to 1."""
     return in_gray(torch.from_numpy(getattr(import_extra("skimage.data", "pictures"), name)() / 255).float())
 
+
 def in_gray(picture: Tensor) -> Tensor:
     return picture if picture.ndim == 2 else picture @ torch.tensor([0.299, 0.587, 0.114])
 
+
 def training_photographs() -> list[Tensor]:
     return [photograph(name) for name in SHARES]
+
 
 class Patches:
     """A function `draw(count, generator)`. Patches of shape (H, W) are gray, and those of (H, W, 3) in color."""
@@ -73,6 +76,7 @@ class Patches:
             left = below(picture.shape[1] - self.width + 1)
             patches.append(picture[top : top + self.height, left : left + self.width])
         return torch.stack(patches)
+
 
 class Mosaics:
     """A function `draw(count, generator)` of small mosaics of photographs and synthetic pictures.
@@ -111,6 +115,7 @@ class Mosaics:
         name = random.choice(list(SHARES), p=shares / shares.sum())
         return _version_of(str(name), int(random.integers(_VERSIONS)), max(self.shape))
 
+
 def _framed(mosaic: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A part of it as a small scene in a dark frame."""
     sides = np.ceil(random.uniform(*_SCENE_SIDES, 2) * mosaic.shape).astype(int)
@@ -119,6 +124,7 @@ def _framed(mosaic: np.ndarray, random: np.random.Generator) -> np.ndarray:
     frame = np.zeros_like(mosaic)
     frame[scene] = mosaic[scene]
     return frame
+
 
 def _patch(picture: np.ndarray, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
     """From a random place, in one of eight orientations, with a random contrast and sign."""
@@ -130,9 +136,11 @@ def _patch(picture: np.ndarray, shape: tuple[int, ...], random: np.random.Genera
     contrast = random.uniform(*_CONTRASTS) * random.choice([-1, 1])
     return 0.5 + contrast * (patch - 0.5)
 
+
 @cache
 def _synthetic(series: int, index: int) -> np.ndarray:
     return dead_leaves(np.random.default_rng([series, index]))
+
 
 @cache
 def _version_of(name: str, index: int, least_side: int) -> np.ndarray:
@@ -147,9 +155,11 @@ def _version_of(name: str, index: int, least_side: int) -> np.ndarray:
     size = (round(scale * picture.width), round(scale * picture.height))
     return np.asarray(picture.resize(size, Image.Resampling.LANCZOS))
 
+
 @cache
 def _colors_of(name: str) -> np.ndarray:
     return np.atleast_3d(getattr(import_extra("skimage.data", "pictures"), name)() / 255)
+
 
 def dead_leaves(random: np.random.Generator) -> np.ndarray:
     """One picture (SIDE, SIDE) of shapes that hide each other, some of them shaded, grainy or striped.
@@ -175,6 +185,7 @@ def dead_leaves(random: np.random.Generator) -> np.ndarray:
     picture = _smoothed(picture, random.uniform(0.2, 1.4))
     return picture.reshape(SIDE, 2, SIDE, 2).mean((1, 3)).astype(np.float32)
 
+
 def _leaves(random: np.random.Generator) -> np.ndarray:
     """For each pixel, the number of the uppermost leaf. Radii follow a power law, which makes every scale alike."""
     smallest = 4 * 8 ** random.random()
@@ -188,6 +199,7 @@ def _leaves(random: np.random.Generator) -> np.ndarray:
         pen.polygon(outline, fill=label)
     return np.asarray(canvas, np.intp)
 
+
 def _outlines(random: np.random.Generator, count: int) -> np.ndarray:
     """Polygons and ellipses of about unit radius, as complex points. Those with few corners repeat them."""
     corners = random.choice(_CORNERS, (count, 1))
@@ -198,6 +210,7 @@ def _outlines(random: np.random.Generator, count: int) -> np.ndarray:
     stretched = circle.real * elongation + 1j * circle.imag / elongation
     return stretched * np.exp(2j * np.pi * random.random((count, 1)))
 
+
 def _waves(random: np.random.Generator, labels: np.ndarray, count: int) -> np.ndarray:
     """Bent stripes, with a direction and a period of 2.5 to 16 final pixels for each leaf."""
     rows, columns = np.indices(labels.shape)
@@ -207,9 +220,11 @@ def _waves(random: np.random.Generator, labels: np.ndarray, count: int) -> np.nd
     position += random.uniform(4, 20) * _power_law_noise(random, random.uniform(2.4, 3.2))
     return np.sin(2 * np.pi * position / period[labels])
 
+
 @cache
 def _frequencies() -> np.ndarray:
     return np.hypot(np.fft.fftfreq(_CANVAS)[:, None], np.fft.rfftfreq(_CANVAS))
+
 
 def _power_law_noise(random: np.random.Generator, exponent: float) -> np.ndarray:
     """Of unit variance, with amplitudes that fall with this power of the frequency."""
@@ -217,6 +232,7 @@ def _power_law_noise(random: np.random.Generator, exponent: float) -> np.ndarray
     real, imaginary = random.normal(size=(2, *frequencies.shape))
     noise = np.fft.irfft2((real + 1j * imaginary) / (frequencies + 1 / _CANVAS) ** exponent)
     return (noise - noise.mean()) / noise.std()
+
 
 def _smoothed(picture: np.ndarray, width: float) -> np.ndarray:
     response = np.exp(-0.5 * (2 * np.pi * width * _frequencies()) ** 2)

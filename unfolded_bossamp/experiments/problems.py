@@ -19,17 +19,18 @@ from ..utilities.checks import check_choice, check_number, seeded
 from ..utilities.limits import require_memory
 from ..utilities.tensors import abs2
 
-
 Shape = tuple[int, ...]
 
 _BLOCK_SIDES = range(16, 41)
 _KERNEL_SIDE = 17
+
 
 def gaussian_matrix(m: int, n: int, generator: torch.Generator | None = None, is_complex: bool = False) -> Tensor:
     """I.i.d. Gaussian entries, with each column scaled to unit norm."""
     require_memory(8 * m * n, f"A {m:,} x {n:,} matrix", "Choose fewer rows, or shorter signals.")
     matrix = torch.randn(m, n, generator=generator, dtype=torch.complex64 if is_complex else None)
     return matrix.div_(abs2(matrix).sum(0).sqrt())
+
 
 def group_sparse_signals(
     prior: Prior,
@@ -45,16 +46,19 @@ def group_sparse_signals(
     support = group_support((*lead, shape[-1]), size, active, generator)
     return prior.sample(shape, support=support.expand(shape), generator=generator)
 
+
 def group_support(shape: tuple[int, ...], size: int, active: int, generator: torch.Generator | None = None) -> Tensor:
     """Booleans, with exactly `active` of each vector's consecutive groups of `size` true."""
     order = torch.rand(*shape[:-1], shape[-1] // size, generator=generator).argsort(-1)
     return Groups(size=size).spread(order < active)
+
 
 def with_noise(clean: Tensor, snr_db: float | None, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
     """Noisy measurements, and each vector's noise variance, which is set from its own power. None adds no noise."""
     variance = clean.abs().square().mean(-1) * (0 if snr_db is None else 10 ** (-snr_db / 10))
     noise = torch.randn(clean.shape, dtype=clean.dtype, generator=generator).to(clean.device)
     return clean + variance.sqrt().unsqueeze(-1) * noise, variance
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -82,6 +86,7 @@ class Kind:
             snr_range(kind.snr_db)
         return kind
 
+
 class RandomOperators:
     """A function `draw(generator)`, for signals of this `shape`."""
 
@@ -106,10 +111,12 @@ class RandomOperators:
         operator = DRAWS[kind.kind](self.shape, rate, random)
         return Acquisition(operator, None if kind.snr_db is None else snr_range(kind.snr_db))
 
+
 def _gaussian(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     n = math.prod(shape)
     matrix = random.standard_normal((math.ceil(rate * n), n), np.float32)
     return Dense(torch.from_numpy(matrix / np.linalg.norm(matrix, axis=0)))
+
 
 def _blocks(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     """Random orthonormal rows measure each block. Its side divides the picture's, if any does."""
@@ -121,9 +128,11 @@ def _blocks(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     phi.orthonormal_rows = True
     return Blocks(phi, shape)
 
+
 @cache
 def _rotation(size: int) -> torch.Tensor:
     return torch.linalg.qr(torch.randn(size, size, generator=seeded(size))).Q.contiguous()
+
 
 def _frequencies(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     """The real and imaginary parts of some frequencies of a real picture: single ones, lines or spokes."""
@@ -140,9 +149,11 @@ def _frequencies(shape: Shape, rate: float, random: np.random.Generator) -> Oper
         lateness = radius * np.abs(angle)
     return Stacked(MaskedFourier(lateness <= np.quantile(lateness, rate)))
 
+
 def _pixels(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     lots = random.random(shape)
     return Mask(lots <= np.quantile(lots, rate))
+
 
 def _blur(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     """A round or long Gaussian, or a disc. Below a rate of a half, only every other pixel is kept."""
@@ -157,8 +168,10 @@ def _blur(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     stride = 2 if rate < 0.5 and has_even_sides else 1
     return Blur(torch.from_numpy(kernel / kernel.sum()).float(), shape, stride)
 
+
 def _identity(shape: Shape, rate: float, random: np.random.Generator) -> Operator:
     return Mask(np.ones(shape, bool))
+
 
 DRAWS: dict[str, Callable[[Shape, float, np.random.Generator], Operator]] = {
     "gaussian": _gaussian,

@@ -1,13 +1,11 @@
 """What both kinds of experiment leave in a folder: their settings, as versioned JSON."""
 
 import json
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..files.atomic import whole_file
 from ..files.models import check_version
-from ..files.writing import write_table
 
 
 def write_record(path: Path, version: int, **content: Any) -> None:
@@ -23,4 +21,3 @@ def read_record(path: Path, newest: int, advice: str) -> dict[str, Any]:
         return record | {"settings": {**record["settings"]}}
     except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
         raise ValueError(f"{path} is missing or damaged. {advice}") from None
-

@@ -55,6 +55,7 @@ _DENSITY_BEFORE_TUNING = 0.1
 # What the network knows of the measurements, and the paper's algorithm is told too.
 _OF_THE_MEASUREMENTS = ("likelihood", "real", "intercept", "noise_covariance")
 
+
 class Rival(NamedTuple):
     name: str
     network: Network
@@ -141,7 +142,9 @@ def _learned(subject: Subject, has_same_depth: bool) -> Rival:
         notes.append("it measures with its learned operator, as do all but the fixed rows and the start")
     if not has_same_depth:
         weights = ", ".join(free_weights(network.module)[:_MOST_NAMED])
-        notes.append(f"the fixed rows are left out, since only its run knows the first values of weights like {weights}")
+        notes.append(
+            f"the fixed rows are left out, since only its run knows the first values of weights like {weights}"
+        )
     is_baseline = not network.is_solver and subject.settings.model.class_path is None
     return Rival(network.name if is_baseline else "learned", network, "; ".join(notes))
 
@@ -225,6 +228,7 @@ def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
         stopping = {"max_iter": iterations, "tol": _TOLERANCE_WITH_A_NETWORK}
     return BOSSAMP(**fixed.arguments() | stopping | changes).eval().to(Network(fixed).device)
 
+
 def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
     """With the structure, schedule and damping that do best on validation."""
     if isinstance(fixed.prior, Prior):
@@ -245,6 +249,7 @@ def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         return min(variants, key=error_db)
+
 
 def _paper(subject: Subject) -> Rival:
     """The paper's algorithm: undamped AMP, one prior for all entries, and fixed groups.
@@ -290,6 +295,7 @@ def _papers_basis(net: BOSSAMP | None, task: Task) -> Operator | None:
         return None
     return as_basis("dct", task.signals.shape or task.signals.n)
 
+
 def _papers_prior(net: BOSSAMP | None, task: Task, basis: Operator | None) -> Prior | None:
     if task.is_alone:
         return None
@@ -300,6 +306,7 @@ def _papers_prior(net: BOSSAMP | None, task: Task, basis: Operator | None) -> Pr
         return None
     is_binary = net is not None and isinstance(net.prior, SparseBinary)
     return fitted_prior("binary" if is_binary else "gaussian", x)
+
 
 def _papers_structure(subject: Subject, basis: Operator | None) -> Structure | None:
     """The network's groups or, if it has none, the problem's."""

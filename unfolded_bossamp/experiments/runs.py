@@ -22,7 +22,6 @@ from .records import read_record, write_record
 from .settings import Settings
 from .tasks import Task
 
-
 FORMAT = 4
 RECORD = "run.json"
 _ROOT = Path("runs")
@@ -64,9 +63,11 @@ class RunRecord:
                 f"Pass a file of test {role} with --{role}."
             )
 
+
 def new_folder() -> Path:
     numbers = [int(folder.name) for folder in _ROOT.glob("*") if folder.name.isdecimal()]
     return _ROOT / f"{max(numbers, default=0) + 1:03d}"
+
 
 def latest_folder(*holding: str) -> Path:
     """That in which one of the named files was written last."""
@@ -74,6 +75,7 @@ def latest_folder(*holding: str) -> Path:
     if not found:
         raise FileNotFoundError(f"No folder in {_ROOT}/ holds a {holding[0]}. Train first, or name the run's folder.")
     return max(found, key=lambda path: path.stat().st_mtime).parent
+
 
 def train(
     settings: Settings, folder: Path, *, resume: bool, device: str, trainer: dict[str, Any], imports: Collection[str]
@@ -179,6 +181,7 @@ class _RecordAtStart(Callback):
 
     def on_train_start(self, *_: Any) -> None:
         self.record.write(self.folder)
+
 
 def _test_energy(task: Task) -> float:
     return sum(batch.energy() for batch in task.test_batches())

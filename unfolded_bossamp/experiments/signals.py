@@ -27,7 +27,6 @@ from .picture_data import Mosaics, Patches, training_photographs
 from .problems import group_sparse_signals, group_support
 from .settings import Data, Settings
 
-
 # Keys of random streams.
 TEST = 11
 VALIDATION = 13
@@ -62,6 +61,7 @@ class Part(NamedTuple):
     measurements: Any = None
     operators: Any = None
 
+
 @dataclass(frozen=True)
 class Signals:
     """A problem's signals, and what is known of them."""
@@ -78,6 +78,7 @@ class Signals:
     true_prior: Prior | None = None
     told_prior: Prior | None = None  # What the untrained solver is given.
     has_complex_matrix: bool = False
+
 
 def _split(count: int, test_share: float, seed: int, all_for_testing: bool = False) -> list[list[int]]:
     """The indices for training, for validation and for the test."""
@@ -110,6 +111,7 @@ def _draw_synthetic(data: Data, count: int, generator: torch.Generator) -> Tenso
     support = structure.sample_support(shape, data.density, generator)
     return prior.sample(shape, support=support, generator=generator)
 
+
 def _synthetic(data: Data, seed: int) -> Signals:
     prior = SparseGaussian(data.density)
     groups = Groups(size=data.group_size)
@@ -130,8 +132,10 @@ def _synthetic(data: Data, seed: int) -> Signals:
         told_prior=prior,
     )
 
+
 def _mismatch(data: Data, seed: int) -> Signals:
     return replace(_synthetic(data, seed), told_prior=SparseGaussian(0.02, 0.1))
+
 
 def _draw_access(count: int, generator: torch.Generator) -> Tensor:
     """Each active user's channels to the antennas, at a power that is uniform in decibels."""
@@ -170,6 +174,7 @@ def _ecg(data: Data, seed: int) -> Signals:
         joint=True,
     )
 
+
 def _ecg_record() -> Tensor:
     """Record s0010_re of the PTB Diagnostic ECG Database (Bousseljot, Kreiseler and Schnabel): 12 leads, mV, 250 Hz."""
     from scipy.signal import decimate
@@ -183,16 +188,19 @@ def _ecg_record() -> Tensor:
     millivolts = np.fromfile(path, "<i2").reshape(-1, 12) / 2000
     return torch.from_numpy(decimate(millivolts, 4, axis=0).T.copy()).float()
 
+
 def _ecg_windows(record: Tensor, stride: int = _ECG_WINDOW) -> Tensor:
     """Windows (count, 12, 512), each lead without its mean."""
     windows = record.unfold(1, _ECG_WINDOW, stride).transpose(0, 1)
     return windows - windows.mean(-1, keepdim=True)
+
 
 def _photographs(data: Data, seed: int) -> Signals:
     pictures = training_photographs()
     split = _split(len(pictures), data.test_share, seed)
     signals = _patches_of(pictures, check_grid(data.shape or _PATCH_SHAPE), split, seed)
     return replace(signals, rows=max(1, signals.n // 4), snr_db=40)
+
 
 def _mosaics(data: Data, seed: int) -> Signals:
     """The photographs are too few to spare any, so validation and test have other synthetic pictures alone."""
@@ -203,6 +211,7 @@ def _mosaics(data: Data, seed: int) -> Signals:
     n = math.prod(shape)
     return Signals(Part(training), Part(validation), Part(test), n, max(1, n // 4), snr_db=100, shape=shape)
 
+
 NAMED: dict[str, Callable[[Data, int], Signals]] = {
     "mismatch": _mismatch,
     "synthetic": _synthetic,
@@ -212,6 +221,7 @@ NAMED: dict[str, Callable[[Data, int], Signals]] = {
     "photographs": _photographs,
     "mosaics": _mosaics,
 }
+
 
 def signals_in_files(settings: Settings, operator: Operator | None, all_for_testing: bool, gaps: bool) -> Signals:
     """With `gaps`, a measurement may be NaN."""
@@ -232,6 +242,7 @@ def signals_in_files(settings: Settings, operator: Operator | None, all_for_test
     shape = sides if len(sides) > 1 else None
     return Signals(training, validation, test, n=n, rows=max(1, n // 2), joint=joint, shape=shape)
 
+
 def with_operator_for_each(signals: Signals, stack: Tensor, source: str) -> Signals:
     """The examples of a file, each with its matrix of the `stack`."""
     known = _known_in(signals.test)
@@ -251,6 +262,7 @@ def with_operator_for_each(signals: Signals, stack: Tensor, source: str) -> Sign
         signals, training=paired(signals.training), validation=paired(signals.validation), test=paired(signals.test)
     )
 
+
 def _patches_in_folder(data: Data, seed: int, all_for_testing: bool) -> Signals:
     pictures = read_pictures(data.signals)
     if len(pictures) < _LEAST_EXAMPLES and not all_for_testing:
@@ -265,8 +277,10 @@ def _patches_in_folder(data: Data, seed: int, all_for_testing: bool) -> Signals:
         )
     return _patches_of(pictures, shape, _split(len(pictures), data.test_share, seed, all_for_testing), seed)
 
+
 def _has_color(picture: Any) -> bool:
     return picture.ndim == 3 and bool((picture != picture[..., :1]).any())
+
 
 def _read_arrays(settings: Settings, operator: Operator | None, gaps: bool) -> tuple[Any, Any]:
     """The signals and the measurements. Either may be None."""
@@ -282,15 +296,18 @@ def _read_arrays(settings: Settings, operator: Operator | None, gaps: bool) -> t
         y, _ = read_vectors(data.measurements, m, options, name="measurements", layout=data.layout, missing=gaps)
     return x, y
 
+
 def _refuse_misspelled_name(source: str) -> None:
     hint = did_you_mean(source, NAMED)
     if hint and "." not in source and not Path(source).exists():
         raise ValueError(f"{source!r} is neither a file nor a named problem.{hint}")
 
+
 def _signal_length(data: Data, operator: Operator | None) -> int | None:
     if operator is not None:
         return operator.shape[1]
     return math.prod(data.shape) if data.shape else None
+
 
 def _checked_count(data: Data, x: Any, y: Any, joint: bool, least: int) -> int:
     if x is not None and y is not None and len(y) != len(x):
@@ -304,8 +321,10 @@ def _checked_count(data: Data, x: Any, y: Any, joint: bool, least: int) -> int:
         raise ValueError(f"{data.measurements} has shape {known.shape}. Give three or more vectors, as ({axes}, M).")
     raise ValueError(f"{data.signals} has shape {known.shape}. Give three or more signals, as ({axes}, N).")
 
+
 def _subset(array: Any, indices: Any) -> Subset[Any] | None:
     return None if array is None else Subset(array, indices)
+
 
 def _known_in(part: Part) -> Any:
     return part.measurements if part.signals is None else part.signals

@@ -16,11 +16,15 @@ from ..recover.diagnosis import plan_for
 from ..solver import BOSSAMP, ConvergenceWarning
 from ..utilities.tensors import abs2, real_type
 from .batches import Batch
+from .callbacks import weights_of
 from .data import Data
 from .losses import Score, Scorer
+from .module import Training
 from .network import Network, evaluating
 
 _MATRIX_PROBES = 32  # More than recover takes, since training has no second stage to fall back on.
+
+_CALLER_OF_FIT = 4  # Frames, with that of no_grad.
 
 # The check for divergence.
 _PROBED_PROBLEMS = 16
@@ -62,13 +66,39 @@ def warn_if_diverging(network: Network, batch: Batch) -> None:
             f'With linear="{net.linear}" the solver diverges on {count} of {len(diverged)} validation problems, '
             f"which training seldom mends. {_remedy(net, batch.operator_or(net.operator))}",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=_CALLER_OF_FIT,
         )
 
 
 @torch.no_grad()
-def warn_if_no_better_than_linear(network: Network, data: Data, scorer: Scorer) -> None:
-    scorer = Scorer(scorer.objective)
+def warn_of_outcome(module: Training, data: Data, first_weights: dict[str, Tensor] | None) -> None:
+    """`first_weights` are those that `fit` was given, unless it resumed a run."""
+    if module.skipped:
+        message = f"{module.skipped} steps had non-finite gradients and were skipped."
+        warnings.warn(message, RuntimeWarning, stacklevel=_CALLER_OF_FIT)
+    unchanged = "" if first_weights is None else _why_unchanged(module, first_weights)
+    shortfall = ""
+    if module.scorer.is_error_of_estimate:
+        shortfall = _shortfall(module.network, data, Scorer(module.scorer.objective))
+    if shortfall:
+        warnings.warn(f"{shortfall} {unchanged}".strip(), ConvergenceWarning, stacklevel=_CALLER_OF_FIT)
+    elif unchanged:
+        warnings.warn(unchanged, stacklevel=_CALLER_OF_FIT)
+
+
+def _why_unchanged(module: Training, first_weights: dict[str, Tensor]) -> str:
+    """Empty if the network has changed."""
+    weights = weights_of(module.net)
+    if not all(torch.equal(weights[name], first) for name, first in first_weights.items()):
+        return ""
+    cause = "No step improved on them in validation. Try another learning_rate, or more steps."
+    if module.global_step and not module.has_had_gradient:
+        cause = "The loss had no gradient: it was zero in every step. Look for rounding, a sign or a detach."
+    return f"fit returns the network with its first weights. {cause}"
+
+
+def _shortfall(network: Network, data: Data, scorer: Scorer) -> str:
+    """Empty if the network beats the linear estimator."""
     trained = scorer.score(network, data.validation).db
     rival = "an estimate of zero"
     rival_db = 0.0
@@ -77,16 +107,14 @@ def warn_if_no_better_than_linear(network: Network, data: Data, scorer: Scorer) 
         rival = "the linear estimator"
         rival_db = linear.db
     if trained < rival_db:
-        return
+        return ""
 
     remedy = "Try more steps or more layers."
     if network.is_solver and not network.keeps_to_y:
         remedy = _remedy(network.module, data.validation[0].to(network.device).operator_or(network.operator))
-    warnings.warn(
+    return (
         f"The trained network is no better than {rival}: {trained:.1f} dB on validation, against {rival_db:.1f}. "
-        f"{remedy}",
-        ConvergenceWarning,
-        stacklevel=3,
+        f"{remedy}"
     )
 
 

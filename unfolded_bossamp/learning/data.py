@@ -129,7 +129,7 @@ def common_and_each(operator: Any, noise_variance: Any, axes: int) -> tuple[dict
     if isinstance(operator, Dense) and len(operator.batch_shape) >= axes:
         operator = operator.matrix
     if getattr(operator, "requires_grad", False) or (isinstance(operator, Operator) and is_learned(operator)):
-        raise ValueError("fit trains only the network's own operator. Build the network with this one, or detach it.")
+        raise ValueError("fit trains only the solver's own operator. Build the solver with this one, or detach it.")
 
     if _holds_one_for_each(operator, axes):
         each["operator"] = operator

@@ -14,7 +14,7 @@ import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import DataLoader
 
 from ..files.models import CHECKPOINT_IN_A_RUN
@@ -25,7 +25,7 @@ from .callbacks import KeepBest, StepProgress, TensorBoardReport, weights_of
 from .checkpoints import RunCheckpoint, StoppedRun, claim_folder, run_settings
 from .data import Data
 from .initialization import match_scale, prime_blank_context
-from .losses import ERRORS_OF_THE_ESTIMATE, Loss, ResultLoss, Scorer
+from .losses import Loss, ResultLoss, Scorer
 from .module import Training, check_module, check_trainable
 from .network import Network, untrained
 
@@ -164,9 +164,7 @@ def fit(
         with torch.enable_grad(), _quietly():
             _run(module, schedule, best, folder, stopped, trainer_options | {"callbacks": callbacks})
 
-        _warn_of_outcome(module, first_weights)
-        if result_loss is None and loss in ERRORS_OF_THE_ESTIMATE:
-            advice.warn_if_no_better_than_linear(module.network, data, module.scorer)
+        advice.warn_of_outcome(module, data, first_weights)
     return net
 
 
@@ -333,16 +331,3 @@ def _quietly() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
-
-
-def _warn_of_outcome(module: Training, first_weights: dict[str, Tensor] | None) -> None:
-    if module.skipped:
-        message = f"{module.skipped} steps had non-finite gradients and were skipped."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    weights = weights_of(module.net)
-    if first_weights is None or not all(torch.equal(weights[name], first) for name, first in first_weights.items()):
-        return
-    cause = "No step improved on them in validation. Try another learning_rate or more steps, or there is no gain."
-    if module.global_step and not module.has_had_gradient:
-        cause = "The loss had no gradient: it was zero in every step. Look for rounding, a sign or a detach."
-    warnings.warn(f"fit returns the network with its first weights. {cause}", stacklevel=3)

@@ -21,7 +21,6 @@ from .batches import Batch
 from .network import Network, evaluating
 
 LOSSES = ("squared", "absolute", "layers", "support", "symbols")
-ERRORS_OF_THE_ESTIMATE = (None, "squared", "absolute", "layers")
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 ResultLoss = Callable[[Result, Tensor], Tensor]
@@ -74,6 +73,11 @@ class Scorer(NamedTuple):
         if loss is None or isinstance(loss, str):
             return None if loss == "squared" else loss
         return getattr(loss, "__name__", type(loss).__name__)
+
+    @property
+    def is_error_of_estimate(self) -> bool:
+        """Whether a lower loss is known to mean an estimate that is nearer to its target."""
+        return self.result_loss is None and self.loss in (None, "squared", "absolute", "layers")
 
     def check(self, network: Network) -> None:
         """Refuse a loss that this network or objective cannot serve."""

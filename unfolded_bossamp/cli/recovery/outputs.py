@@ -178,8 +178,7 @@ def _scaled_to_white(path: Path, values: np.ndarray) -> np.ndarray:
 
 
 def _plot(path: Path, result: Result, inputs: Inputs) -> None:
-    from ...experiments.style import save_figure
-    from ...learning.signal_plots import signals_figure
+    from ...learning.plots import save_figure, signals_figure
 
     shown = {"estimate": result.x}
     if inputs.truth is not None:
