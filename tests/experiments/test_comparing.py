@@ -116,7 +116,7 @@ def test_the_fixed_row_is_the_network_before_training_or_is_left_out(learns, A, 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--model.class_path mine.Nett", "Did you mean 'Net'"),
+        ("--model.class_path mine.Nett", "It has ['Net']"),
         ("--model.class_path yours.Net", "No module named 'yours'"),
         ("--model.class_path Net", "such as mine.Net"),
         ("--model.class_path mine.Net --model.init_args.width 3", "unexpected keyword argument 'width'"),

@@ -27,7 +27,7 @@ from ..solver import BOSSAMP
 from ..solver.frame import end_to_end, principal_axes
 from ..solver.shipped import pretrained
 from ..structures import Groups, Joint, Neighborhood, Structure
-from ..utilities.checks import did_you_mean, stream
+from ..utilities.checks import stream
 from .first_priors import SPARSE_PRIORS, first_context, first_prior, fitting_batches
 from .problems import RandomOperators
 from .settings import LEARNED_MATRICES, SHIPPED_START, Model, Settings, changed_fields
@@ -108,12 +108,13 @@ def _named_class(class_path: str, imports: Collection[str]) -> type[nn.Module]:
             f"The network is a {class_path!r}, and a name in a stored file is never imported. "
             f"If that code is yours, add --import {shlex.quote(module)}"
         )
-    members = vars(sys.modules[module])
-    cls = members.get(name)
-    if not (isinstance(cls, type) and issubclass(cls, nn.Module)):
-        hint = "" if name in members else did_you_mean(name, members)
-        raise ValueError(f"{module} has no class {name!r} that is derived from torch.nn.Module.{hint}")
-    return cls
+    members = vars(sys.modules[module]).items()
+    classes = {key: value for key, value in members if isinstance(value, type) and issubclass(value, nn.Module)}
+    if name not in classes:
+        raise ValueError(
+            f"{module} has no class {name!r} that is derived from torch.nn.Module. It has {list(classes)}."
+        )
+    return classes[name]
 
 
 def _constructor_arguments(cls: type, model: Model, task: Task) -> dict[str, Any]:
