@@ -139,6 +139,7 @@ TABLES = {
     "seconds": "time,v\ns,-\n0.0,1\n0.333,5\n1.333,@104.1\n1.667,2\n",
     "lost date": "date,v,remark,spare\n05.01.24,1,ok,\n,@101.1,fine,\n07.01.24,3,2 probes,\n09.01.24,@104.1,,\n",
     "weekdays": 'date,v\n"Fri, 05 Jan 2024",1\n"Mon, 08 Jan 2024",@103.1\n"Tue, 09 Jan 2024",7\n',
+    "lost time": "time,v\n0,1\n,5\n2,3\n4,@104.1\n",
     "one column": "v\n1.5\n@101.12\n2.5\n3.5\n",
     "empty row": "a,b\n1.5,2\n@101.12,@101.1\n2.5,1\n0.5,1\n",
     "quoted lines": 'note,v\nx,1\n"two\nlines",@101.1\ny,3\n',

@@ -164,10 +164,11 @@ def _are_ordered(lines: np.ndarray) -> np.ndarray:
 
 
 def _is_sorted(line: np.ndarray) -> bool:
-    """Up or down. Values may repeat, but not all of them."""
-    if not np.isfinite(line).all():
+    """Up or down. Values may repeat, but not all of them, and a few may be missing."""
+    known = line[~np.isnan(line)]
+    if 2 * len(known) <= len(line) or not np.isfinite(known).all():
         return False
-    signs = np.sign(np.diff(line.real))
+    signs = np.sign(np.diff(known.real))
     return len(np.unique(signs[signs != 0])) == 1
 
 

@@ -22,6 +22,7 @@ _KINDS_THAT_AGREE = ({"kspace", "coils"}, {"series", "gaps"}, {"block", "transpo
 _REFINES = {"block": "shape", "stride": "blur", "boundary": "blur", "gain": "poisson", "background": "poisson"}
 _PHASE_SENSITIVE = ("quantized", "clipped", "intercept", "noise_covariance")
 
+# The library's advice, and what the command says instead. They are replaced in this order.
 _FLAGS = {
     r"Clipped\(None,": "Clipped(-inf,",
     r"(Clipped\([^,]+), None\)": r"\1, inf)",
@@ -36,7 +37,7 @@ _FLAGS = {
     r"Pass y as the whole array, or list it row by row": "For a list of samples, --column_order switches the two",
     r"Pass a non-uniform FFT of the trajectory as the operator.*": NOT_CARTESIAN,
     r"Bin the detector's pixels or use fewer angles.*": "Add --bin 2, or a larger number.",
-    r"(?:as Radon\(\.\.\., center=\.\.\.\))": "as --center",
+    r"as Radon\(\.\.\., center=\.\.\.\)": "as --center",
     r"Pass center=[\d.]*\d": "Leave out --center",
     r"If it is a stack of \d+ masks.*": "If it is a stack of masks, recover each picture by itself.",
     r"pass numpy.degrees\(angles\)": "give them in degrees",
