@@ -80,7 +80,7 @@ def test_opposite_views_show_the_axis_of_an_object_that_overhangs_the_detector()
 
 def test_a_scan_is_mended_but_keeps_an_axis_that_it_was_told():
     y = SCANNER.flatten(shifted(with_a_failing_detector(), 2))
-    operator, kept, _ = SCANNER.mended(y)
+    operator, kept, *_ = SCANNER.mended(y)
     assert operator.center == pytest.approx(26, abs=0.2)
     assert kept.view(48, 30).isnan().any(1).nonzero().tolist() == [[32]]
     assert misfits(operator, kept.numpy()) == ""
@@ -115,8 +115,8 @@ def test_radial_spokes_are_not_taken_for_lines():
 
 def test_an_object_that_folds_over_is_named():
     rows, columns = np.mgrid[-1:1:40j, -1:1:56j]
-    coil_pictures = np.exp((1 + 1j) * np.stack([rows, -rows, columns, -columns])) * (rows**2 + columns**2 < 0.6)
-    whole = centered_spectrum(coil_pictures * np.random.default_rng(0).normal(1, 1, rows.shape))
+    coil_pictures = np.exp((1 + 1j) * np.stack([rows, -rows, columns, -columns])) * (rows**2 + columns**2 < 0.8)
+    whole = centered_spectrum(coil_pictures * resize(PICTURE, rows.shape))
     assert misfits(MultiCoil.from_kspace(whole), whole) == ""
     folded = whole[..., ::2]
     assert "field of view" in misfits(MultiCoil.from_kspace(folded), folded)
@@ -126,6 +126,6 @@ def test_an_object_that_folds_over_is_named():
 def test_a_real_scan_shows_its_axis_and_its_two_failing_detectors():
     counts = torch.tensor(np.load(DATA / "ct/neutron.npz")["counts"][::9].T / 47000)
     scanner = Radon((4, 4), np.linspace(0, 360, 459)[::9], detectors=503)
-    operator, y, _ = scanner.mended(-counts.log().flatten())
+    operator, y, *_ = scanner.mended(-counts.log().flatten())
     assert operator.center == pytest.approx(245, abs=0.3)
     assert y.view(503, -1).isnan().any(1).nonzero().tolist() == [[314], [346]]

@@ -82,6 +82,10 @@ class Operator(Module):
         """From (..., N) to the picture that the measurements show, which is all of `grid` unless borders are open."""
         return self._vector(x, self.shape[1]).unflatten(-1, self.grid or (-1,))
 
+    def window(self, y: Tensor, index: tuple[slice, ...]) -> "tuple[Operator, Tensor] | None":
+        """The operator and the measurements of `crop(x)[..., *index]` alone, if measurements are so local."""
+        return None
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of an operator that holds several matrices."""
@@ -327,6 +331,7 @@ class Mended(NamedTuple):
     operator: Operator
     y: Tensor  # NaN where a measurement is to be left out.
     notes: tuple[str, ...] = ()  # What was changed, and why.
+    least_noise: Tensor | None = None  # (..., 1): a variance that covers the error which is left in the operator.
 
 
 class Wrapper(Operator):

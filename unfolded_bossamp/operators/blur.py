@@ -24,6 +24,15 @@ _SEAM = 1.5
 _SEAM_FLOOR = 1e-3  # Of the blur's power. Weaker frequencies are not restored.
 _SEAM_ROUNDING = 1e-9  # Of the picture's power.
 
+# With these, the zeros of exact kernels showed 0.9 to 1.3 times the true noise level, or less.
+_AROUND_A_ZERO = 0.02  # In cycles a pixel,
+_HIGHEST_ZERO = 0.3  # and so is this.
+_DEEP = 0.1  # The gain at a zero, over that around it.
+_LEAST_ZEROS = 100
+_CANDIDATES = (-4, 0, 81)  # Powers of ten, over the mean power at the zeros.
+_TAIL = 4
+_TAIL_SCALE = 2.5
+
 
 class Blur(Operator):
     """`scipy.ndimage.convolve(picture, kernel, mode="wrap")[::stride, ::stride]`, flattened row by row.
@@ -101,10 +110,26 @@ class Blur(Operator):
         return order_misfits(y, torch.ones(self.measurement_shape, dtype=torch.bool, device=y.device))
 
     def mended(self, y: Tensor) -> Mended:
-        if self.boundary == "open" or not self._has_a_seam(y):
+        if self.boundary == "wrap" and not self._has_a_seam(y):
             return Mended(self, y)
+        least_noise = self._noise_at_zeros(y) if self.axes == 2 and self.stride == 1 else None
+        if self.boundary == "open":
+            return Mended(self, y, (), least_noise)
         opened = Blur(self.kernel, self.grid, self.stride, self.axes, boundary="open")
-        return Mended(opened, y, ("The picture's opposite edges do not meet, so it was solved with open borders.",))
+        note = "The picture's opposite edges do not meet, so it was solved with open borders."
+        return Mended(opened, y, (note,), least_noise)
+
+    def window(self, y: Tensor, index: tuple[slice, ...]) -> tuple[Operator, Tensor] | None:
+        spans = [range(side)[part] for side, part in zip(self.image_shape, index, strict=True)]
+        kept = list(index)
+        for axis in self._blurred_axes:
+            span = spans[axis]
+            reach = self.kernel.shape[-self.axes :][axis + len(self.grid)]
+            if span.start % self.stride or span.stop % self.stride or len(span) < reach:
+                return None
+            kept[axis] = slice(span.start // self.stride, span.stop // self.stride)
+        part = Blur(self.kernel, [len(span) for span in spans], self.stride, self.axes, boundary="open")
+        return part, y.unflatten(-1, self.measurement_shape)[(..., *kept)].flatten(-len(self.grid))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self._weighted_energy(torch.ones(self.shape[0], dtype=self._entry_type(dtype), device=self.device))
@@ -132,9 +157,52 @@ class Blur(Operator):
         rounding = _ROUNDING * torch.finfo(energy.dtype).eps * energy.amax(-1, keepdim=True)
         return torch.where(energy > rounding, energy, 0.0)
 
+    def _without_gaps(self, y: Tensor) -> Tensor:
+        """Real arrays, with the mean in the place of NaN."""
+        y = y.real
+        return torch.where(y.isnan(), y.nanmean(-1, keepdim=True), y).unflatten(-1, self.measurement_shape)
+
+    def _noise_at_zeros(self, y: Tensor) -> Tensor | None:
+        """What y holds at the low frequencies that the kernel removes. It is noise, or the kernel's own error.
+
+        That error grows with the picture's spectrum, so the high frequencies, which show the noise best, miss it.
+        """
+        if y.isnan().any():
+            return None
+        blurred = self._without_gaps(y)
+        kernel = self.kernel.to(blurred.dtype)
+        if len(self.grid) > self.axes:
+            blurred = blurred.mean(-1) * self.grid[-1] ** 0.5
+        rows, columns = (
+            torch.hann_window(side + 1, dtype=kernel.dtype, device=y.device)[1:] for side in blurred.shape[-2:]
+        )
+        taper = rows.outer(columns)
+        taper = taper / taper.norm()
+        power = abs2(torch.fft.fft2(taper * (blurred - blurred.mean((-2, -1), keepdim=True))))
+        gain = _smoothed(abs2(torch.fft.fft2(kernel, taper.shape)), abs2(torch.fft.fft2(taper)))
+
+        # What the scene leaks into a zero follows from the frequencies around it, as its power falls with their square.
+        frequencies = torch.meshgrid(*(torch.fft.fftfreq(side, device=y.device) for side in taper.shape), indexing="ij")
+        squared = torch.stack(frequencies).square().sum(0).to(power.dtype)
+        around = torch.exp(-squared / (2 * _AROUND_A_ZERO**2))
+        gain_around = _smoothed(gain, around)
+        is_zero = (gain < _DEEP * gain_around) & (squared > 0) & (squared < _HIGHEST_ZERO**2)
+        if not is_zero.any():
+            return None
+        leak = gain / gain_around * _smoothed(power * squared, around) / squared
+
+        # The likeliest of some variances, under a law with heavy tails, since an edge puts a line into the spectrum.
+        anywhere = is_zero.reshape(-1, *taper.shape).any(0)
+        power, leak, is_zero = (values[..., None, anywhere] for values in (power, leak, is_zero))
+        candidates = power.mean(-1, keepdim=True) * torch.logspace(*_CANDIDATES, device=y.device)[:, None]
+        expected = candidates + leak.clamp(min=0)
+        misfit = expected.log() + _TAIL * (power / (_TAIL_SCALE * expected)).log1p()
+        likeliest = candidates[..., 0].gather(-1, (misfit * is_zero).sum(-1).argmin(-1, keepdim=True))
+        return likeliest * (is_zero.sum(-1) >= _LEAST_ZEROS)
+
     def _has_a_seam(self, y: Tensor) -> bool:
         """Whether y, with the blur undone, rings where its edges meet. A mere step there is no fault."""
-        blurred = torch.where(y.isnan(), y.nanmean(-1, keepdim=True), y).real.unflatten(-1, self.measurement_shape)
+        blurred = self._without_gaps(y)
         axes = self._blurred_axes
         power = self._power(blurred.dtype)
         gains = (power + _SEAM_FLOOR * power.amax(axes, keepdim=True)).rsqrt()
@@ -261,6 +329,11 @@ class PeriodicExtension:
     def adjoint(self, vectors: Tensor) -> Tensor:
         """B^H, as far as the operator's own scene reaches."""
         return self.blur._spread(vectors.unflatten(-1, self.sides), self.blur._response(vectors.dtype))
+
+
+def _smoothed(spectra: Tensor, weights: Tensor) -> Tensor:
+    """Their periodic average over the last two axes, with `weights` that are centered at index 0."""
+    return torch.fft.irfft2(torch.fft.rfft2(spectra) * torch.fft.rfft2(weights / weights.sum()), weights.shape)
 
 
 def _padded(arrays: Tensor, sides: Sequence[int]) -> Tensor:

@@ -72,7 +72,9 @@ def folded_share(kspace: Tensor, residual: Tensor, mask: Tensor) -> Tensor:
         return kspace.real.new_zeros(kspace.shape[:-3])
     own_axes = (-3, -2, -1)
     unexplained = abs2(_center(residual, USUAL_CALIBRATION)).sum(own_axes)
-    by_noise = abs2(residual).sum(own_axes) * is_measured.sum((-2, -1)) / mask.sum((-2, -1))
+    inner_count = is_measured.sum((-2, -1))
+    outer_count = (mask.sum((-2, -1)) - inner_count).clamp(min=1)
+    by_noise = (abs2(residual).sum(own_axes) - unexplained) * inner_count / outer_count
     fits_badly = unexplained > (_ABOVE_NOISE * by_noise).maximum(_UNEXPLAINED * abs2(center).sum(own_axes))
 
     center = center / center.abs().amax(own_axes, keepdim=True).clamp(min=_tiny(center))

@@ -297,6 +297,13 @@ class Mask(_SampledTransform):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._fill(y)
 
+    def window(self, y: Tensor, index: tuple[slice, ...]) -> tuple[Operator, Tensor] | None:
+        mask = self.mask[(..., *index)]
+        if not mask.flatten(-self.axes).any(-1).all():
+            return None
+        part = Mask(mask, self.axes)
+        return part, part(self.crop(self._fill(y))[(..., *index)].flatten(-self.axes))
+
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self.mask.flatten(-self.axes).to(self._entry_type(dtype))
 

@@ -2,6 +2,9 @@
 
 import importlib
 import os
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -23,7 +26,7 @@ def check_size(size: int, name: str, kind: str) -> int:
 
 
 def memory_limit(device: Any = None) -> int:
-    """The bytes that one piece of work may take: BOSSAMP_MEMORY_GB, or else the memory of the device or the host."""
+    """The bytes that one piece of work may take: BOSSAMP_MEMORY_GB, or else what the device or the process has."""
     if setting := os.environ.get("BOSSAMP_MEMORY_GB"):
         try:
             return int(float(setting) * 1e9)
@@ -34,9 +37,33 @@ def memory_limit(device: Any = None) -> int:
 
         return torch.cuda.get_device_properties(device).total_memory
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        page = os.sysconf("SC_PAGE_SIZE")
+        return min([page * os.sysconf("SC_PHYS_PAGES"), *_process_limits(page), *_container_limits()])
     except (AttributeError, ValueError):  # Windows has no sysconf.
         return 64 * 10**9
+
+
+def _process_limits(page: int) -> Iterator[int]:
+    """What is left under `ulimit -v` and `ulimit -d`. Libraries and threads take much of the first."""
+    import resource
+
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            pages = _numbers_in("/proc/self/statm")
+            yield max(0, limit - page * pages[field]) if pages else limit
+
+
+@cache
+def _container_limits() -> list[int]:
+    return _numbers_in("/sys/fs/cgroup/memory.max") + _numbers_in("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _numbers_in(path: str) -> list[int]:
+    try:
+        return [int(word) for word in Path(path).read_text().split()]
+    except (OSError, ValueError):  # There is no such file, or it says "max".
+        return []
 
 
 _MEMORY_ALWAYS_THERE = 10**6
@@ -47,7 +74,7 @@ def require_memory(size: int, work: str, remedy: str, device: Any = None) -> Non
     if size > _MEMORY_ALWAYS_THERE and size > (limit := memory_limit(device)):
         raise ValueError(
             f"{work} needs {size / 1e9:,.1f} GB, over the limit of {limit / 1e9:,.1f} GB "
-            f"(the memory where it runs, or BOSSAMP_MEMORY_GB). {remedy}"
+            f"(the memory that it may use where it runs, or BOSSAMP_MEMORY_GB). {remedy}"
         )
 
 
