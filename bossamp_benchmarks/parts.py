@@ -14,8 +14,7 @@ from unfolded_bossamp.likelihoods import Clipped, Outliers
 from unfolded_bossamp.operators import Blocks, Mask
 from unfolded_bossamp.priors import SparseGaussian
 from unfolded_bossamp.recover import recover
-from unfolded_bossamp.solver import BOSSAMP
-from unfolded_bossamp.solver.shipped import pretrained
+from unfolded_bossamp.solver import BOSSAMP, pretrained
 from unfolded_bossamp.stages import SBL
 from unfolded_bossamp.structures import Groups, Joint
 from unfolded_bossamp.utilities.checks import seeded

@@ -19,8 +19,7 @@ from unfolded_bossamp.likelihoods import Clipped
 from unfolded_bossamp.operators import Mask, SubsampledDCT
 from unfolded_bossamp.priors import SparseGaussian
 from unfolded_bossamp.recover import recover
-from unfolded_bossamp.solver import BOSSAMP
-from unfolded_bossamp.solver.shipped import pretrained
+from unfolded_bossamp.solver import BOSSAMP, pretrained
 from unfolded_bossamp.structures import Groups, Joint, OverlappingGroups, Structure
 from unfolded_bossamp.utilities.checks import seeded
 

@@ -16,7 +16,9 @@ ORDER = [
     "recover baselines theory",
     "stationary",
     "solver",
-    "stages denoisers likelihoods",
+    "compat",
+    "stages",
+    "denoisers likelihoods",
     "messages",
     "operators priors structures metrics",
 ]

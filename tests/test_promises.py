@@ -21,11 +21,13 @@ INTERNAL = {
     *("extra_repr", "add_value", "stored_value", "active_value", "describe_value", "parameters_at", "check_broadcast"),
     *("per_problem_names", "entry_moments", "tuning_step", "first_messages", "pass_messages", "reset_kernel"),
     *("remembered", "sign_probes", "at_precision", "held_tensors", "first_layer", "layer_sequence", "diagonal_gram"),
-    *("learn_values", "arguments", "entering", "prepared_for", "preparation_key", "workspace", "answer", "after"),
+    *("learn_values", "arguments", "entering", "preparation_key", "workspace", "answer", "after"),
     *("scaled", "learn", "view", "read", "take", "rehearse", "measure_unit", "typical", "check_values", "gain"),
     *("power_of", "measurements", "following", "solve_quietly", "current", "shared_parts", "update", "estimate"),
     *("neighbors", "denoise_given", "train_on", "solution", "keep_runner_up", "rough_column_energy", "axes"),
-    "runner_up",
+    *("runner_up", "iterate", "recipe", "posed", "own_noise", "check_operator", "checks_values", "instrument"),
+    *("problem_axes", "remedy", "build_denoiser", "given_structure", "as_mixture", "symbol_shares", "needs_noise"),
+    *("agrees_with_y", "mended"),
 }
 
 

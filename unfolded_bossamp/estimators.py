@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .recover.regression import StandardFit, fit_standardized
-from .solver.pruning import pruned
+from .solver.result import pruned
 from .structures import Groups
 from .utilities.limits import import_extra
 

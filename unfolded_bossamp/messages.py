@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .operators import Operator
+from .utilities.values import Learned
 
 
 class Problem(NamedTuple):
@@ -26,6 +27,7 @@ class Problem(NamedTuple):
     grid: tuple[int, ...] = ()  # The signal's shape, if the operator knows it.
     depth: int = 1  # The most iterations that will be run.
     structure: Any = None  # Which entries are zero together, if the denoiser has a structure.
+    power: Any = None  # (..., 1): the mean square of `y` or, where that is zero, what the prior expects.
 
     def power_of(self, variance: Tensor) -> Tensor:
         """The mean variance (..., 1) of an entry of `A x`, if those of `x` (..., N) are independent with this one."""
@@ -46,6 +48,8 @@ class State(NamedTuple):
     denoiser: Any = None
     likelihood: Any = None
     unsettled: Tensor | None = None  # (..., 1): where a part wants to go on, although `x` hardly moves.
+    symbol_probability: Tensor | None = None  # (..., N, values), if the nonzeros come from an alphabet.
+    learned: Learned | None = None  # The learned values of all layers, if they were worked out beforehand.
 
     def measurements(self, problem: Problem) -> tuple[Tensor, Any]:
         """What a stage takes for `y` and the variance of its Gaussian noise: the likelihood's stand-ins, if any."""
@@ -56,11 +60,15 @@ class State(NamedTuple):
         support = posterior.support_probability
         if support is None:
             support = self.support_probability
-        return State(self.x, posterior.variance, support, *self[3:])
+        return self._replace(variance=posterior.variance, support_probability=support)
+
+    def estimate(self) -> "State":
+        """Without the parts' shares, which do not outlive the iterations."""
+        return self._replace(residual=None, stage=None, denoiser=None, likelihood=None, unsettled=None)
 
 
 class Look(NamedTuple):
-    """From the stage to the denoiser: u = x + N(0, noise), entry by entry."""
+    """From the stage to the denoiser: u = x + N(0, noise), entry by entry. The field calls `u` the pseudo-data."""
 
     u: Tensor  # (..., N)
     noise: Tensor  # (..., N or 1)
@@ -87,18 +95,5 @@ class Prediction(NamedTuple):
     variance: Tensor  # (..., M or 1)
 
 
-class Estimate(NamedTuple):
-    """What outlives a state."""
-
-    x: Tensor
-    variance: Tensor
-    support_probability: Tensor
-    noise_variance: Tensor | None
-    prior: dict[str, Tensor]
-
-    @staticmethod
-    def of(state: State) -> "Estimate":
-        return Estimate(state.x, state.variance, state.support_probability, state.noise_variance, state.prior)
-
-
+Estimate = State
 Step = Callable[[State, Problem], State]

@@ -13,9 +13,9 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix, measure, signals, small
 from unfolded_bossamp.operators import Mask
-from unfolded_bossamp.recover import adaptation, methods
+from unfolded_bossamp.recover import methods
+from unfolded_bossamp.recover.arguments import Options
 from unfolded_bossamp.recover.methods import sparse
-from unfolded_bossamp.recover.options import Options
 from unfolded_bossamp.utilities import limits
 
 FLOAT = torch.float32
@@ -66,8 +66,14 @@ def test_other_methods_warn_too(options, message):
 
 
 def test_a_new_method_is_one_line_of_the_table(monkeypatch):
-    method = methods.Method("mine", lambda options: {"prior"}, sparse.solve_tuned)
-    monkeypatch.setitem(methods.BY_PRIOR, "mine", method)
+    class Mine(sparse.Sparse):
+        name = "mine"
+
+        def __init__(self, problem, options):
+            super().__init__(problem, Options())
+            self.uses = {"prior"}
+
+    monkeypatch.setitem(methods.BY_PRIOR, "mine", Mine)
     A, x, y = small()
     with pytest.warns(UserWarning, match="groups had no effect, since mine"):
         result = ub.recover(A, y, prior="mine", groups=4)
@@ -117,13 +123,12 @@ def smooth_signals():
 @pytest.mark.parametrize("name", ["amp", "adapting", "learn"])
 @pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 def test_the_callers_modes_change_no_result(name, mode, monkeypatch):
-    monkeypatch.setattr(adaptation, "_STEPS", 2)
+    monkeypatch.setattr(methods.picture, "_ADAPTING_STEPS", 2)
     monkeypatch.setattr(methods.learned, "_rates", lambda *_: [0.01] * 3)
     monkeypatch.setattr(methods.learned, "_TRIAL_ITERATIONS", 2)
     monkeypatch.setattr(methods.learned, "_REFRESHING_STEPS", 2)
     monkeypatch.setattr(methods.learned._Contest, "lead_of", lambda *_: 1.0)
-    monkeypatch.setattr(methods.learned, "_spectrum_leads", lambda *_: False)
-    monkeypatch.setattr(methods.learned, "_rivals", lambda *given, all=methods.learned._rivals: all(*given)[:1])
+    monkeypatch.setattr(methods.learned, "_takes_bases", lambda *_: False)
     mask, (A, y) = torch.rand(RAMP.shape) < 0.6, smooth_signals()
     wide = matrix(120, 200, dtype=FLOAT)
     wide_y = measure(wide, signals(200, dtype=FLOAT))[0]

@@ -9,10 +9,10 @@ from torch.testing import assert_close
 import unfolded_bossamp as ub
 from tests.problems import error_db, lorenz, matrix, measure, signals, small
 from unfolded_bossamp.operators import Dense, Mask, MaskedFourier
-from unfolded_bossamp.recover.answer import Answer
-from unfolded_bossamp.recover.checks import checked
-from unfolded_bossamp.recover.moves import STAY, shift
+from unfolded_bossamp.recover.arguments import Options
+from unfolded_bossamp.recover.methods import Method
 from unfolded_bossamp.recover.problem import InverseProblem
+from unfolded_bossamp.recover.verdict import checked
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 
@@ -51,16 +51,26 @@ def test_a_weak_signal_is_not_called_noise():
     assert result.support_probability[0, x[0].abs().argmax()] > 0.5
 
 
-def answer_of(problem, solve, move=STAY):
-    """A method that is sure of whatever `solve` gives."""
+class Sure(Method):
+    """A method that is sure of whatever `estimate` gives."""
 
-    def again(other):
-        x = solve(other)
+    def __init__(self, problem, estimate):
+        super().__init__(problem, Options())
+        self.estimate = estimate
+
+    def again(self, problem):
+        x = self.estimate(problem)
         status = torch.zeros(x.shape[:-1], dtype=torch.long)
         tiny = torch.full_like(x.real, 1e-9)
         return ub.Result(x=x, variance=tiny, support_probability=tiny, iterations=status, status=status)
 
-    return Answer(again(problem), problem, again, None, move)
+    def checked(self):
+        return checked(self, self.again(self.problem), self.problem)[0]
+
+
+class Staying(Sure):
+    def moved(self, result, generator):
+        return result.x
 
 
 def test_an_answer_that_changes_with_the_rows_is_doubted_although_both_fit():
@@ -69,7 +79,7 @@ def test_an_answer_that_changes_with_the_rows_is_doubted_although_both_fit():
     x = torch.cat([torch.randn(30), torch.zeros(30)]).double()
     problem = InverseProblem(Dense(A), A @ x)
     steady, fickle = (lambda other: x), (lambda other: x if other.y.shape[-1] == 60 else x.roll(30))
-    trusted = [checked(answer_of(problem, solve), problem).trusted for solve in (steady, fickle)]
+    trusted = [Staying(problem, solve).checked().trusted for solve in (steady, fickle)]
     assert trusted == [True, False]
 
 
@@ -84,7 +94,7 @@ def test_an_answer_behind_the_linear_one_is_doubted_however_small_its_error():
         """Zero filling, and a pattern that no row sees."""
         return other.operator.adjoint(other.y) + ripple
 
-    report = checked(answer_of(problem, rippled, shift((128,))), problem)
+    report = Sure(problem, rippled).checked()
     assert error_db(rippled(problem), x) < -20
     assert not report.trusted
 

@@ -7,9 +7,8 @@ import torch
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
-from tests.parts import PRIORS, STRUCTURES
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, small
-from unfolded_bossamp.solver import driver, execution
+from unfolded_bossamp.solver import loop
 
 PRIOR, GROUPS = ub.SparseGaussian(1 / 6), ub.Groups(size=4)
 STAGES = [{}, {"linear": "vamp", "tune": ("prior", "noise"), "damping": 0.3}, {"linear": "ep", "noise_variance": 1e-3}]
@@ -52,7 +51,7 @@ def test_each_problem_may_have_its_own_prior():
 def test_chunks_and_spaced_syncs_change_nothing(tol, monkeypatch):
     A, _, y = small(7)
     whole = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30).solve(y, history=True)
-    monkeypatch.setattr(driver, "_CPU_CHUNK", 3 * 96)
+    monkeypatch.setattr(loop, "_CPU_CHUNK", 3 * 96)
     solver, sizes = ub.BOSSAMP(A, PRIOR, GROUPS, tol=tol, max_iter=30, check_every=4), []
     pieces = solver.solve(y, history=True)
     solver.layers[0].register_forward_hook(lambda layer, arguments, state: sizes.append(len(state.x)))
@@ -143,45 +142,6 @@ def test_a_complex_operator_keeps_its_imaginary_part_when_its_precision_changes(
     solver = ub.BOSSAMP(A, PRIOR, GROUPS, tol=0, max_iter=5)
     expected = solver(y)
     assert_close(solver.to(torch.float32)(y.to(torch.complex64)), expected.to(torch.complex64), atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize("options", [{}, {"schedule": "immediate", "damping": 0.2}])
-@pytest.mark.parametrize("structure", [None, GROUPS, ub.Joint(ub.OverlappingGroups([[0, 1, 2], [2, 3]]))])
-@pytest.mark.parametrize("uniform", [True, False])
-def test_the_fused_layer_equals_the_plain_one(uniform, structure, options, monkeypatch):
-    A, _, y = small()
-    spread = 1 if uniform else torch.linspace(0.5, 2, 96)
-    solver = ub.BOSSAMP(A * spread, ub.SparseGaussian(0.1 * spread, 1 / spread), structure, max_iter=9, **options)
-    with monkeypatch.context() as patch:
-        patch.delattr(ub.Layer, "forward")
-        fused = solver.solve(y)
-    assert not fused.x.is_inference()
-    monkeypatch.setattr(execution, "can_fuse", lambda *_: False)
-    plain = solver.solve(y)
-    for name in ("x", "variance", "support_probability", "iterations"):
-        assert_close(getattr(fused, name), getattr(plain, name), atol=1e-11, rtol=0)
-
-
-@pytest.mark.parametrize("structure", [name for name in STRUCTURES if "neighborhood" not in name])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"schedule": "immediate", "tune": ("prior", "noise"), "stop": "error"},
-        {"damping": 0.3, "tune": "prior", "noise_variance": 0.01},
-        {"prior": PRIOR, "tune": "noise", "tol": 0},
-    ],
-)
-def test_the_fused_layer_tunes_as_the_plain_one(structure, options, monkeypatch):
-    A = matrix(40, 48) * torch.logspace(-1, 1, 48)
-    y = measure(A, signals(3, 48, active=2, blocks=2) / A.norm(dim=0))[0]
-    options = {"prior": PRIORS["centered"], "normalize": True, "max_iter": 30} | options
-    solver = ub.BOSSAMP(A, structure=STRUCTURES[structure], **options)
-    with monkeypatch.context() as patch:
-        patch.delattr(ub.Layer, "forward")
-        fused = vars(solver.solve(y))
-    monkeypatch.setattr(execution, "can_fuse", lambda *_: False)
-    for name in ("x", "variance", "support_probability", "iterations", "noise_variance", "prior"):
-        assert_close(fused[name], getattr(solver.solve(y), name), atol=1e-9, rtol=1e-9)
 
 
 def test_a_users_own_part_is_not_run_in_inference_mode():

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import unfolded_bossamp as ub
 from tests.parts import COVER, PRIORS, STAGES, STRUCTURES, network
 from tests.problems import error_db, matrix, measure, signals, small
-from unfolded_bossamp.solver import execution
+from unfolded_bossamp.solver import native
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -91,14 +91,12 @@ def test_the_compiled_solver_equals_the_plain_one(tol):
     assert_close(solver(y[0]), expected.x[0])
 
 
-def test_the_fused_kernels_equal_the_plain_layer(monkeypatch):
+def test_a_compiled_iteration_equals_the_plain_layer(monkeypatch):
     torch.compiler.reset()
+    monkeypatch.setattr(native, "VARIANTS", ())
     A, _, y = small(1)
     solver = ub.BOSSAMP(A, ub.SparseGaussian(1 / 6), ub.Groups(size=4))
-    with monkeypatch.context() as patch:
-        patch.setattr(execution, "can_fuse", lambda *_: False)
-        expected = solver.solve(y)
-    monkeypatch.delattr(ub.Layer, "forward")
+    expected = solver.solve(y)
     solver.compile()
     with torch.no_grad():
         result = solver.solve(y)

@@ -1,10 +1,14 @@
+import copy
+
 import pytest
 import torch
 from torch.func import functional_call
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
+from tests.parts import nudged
 from tests.problems import error_db, matrix, measure, signals, small
+from unfolded_bossamp.solver.unfolding import resampled_layers
 
 EVERYTHING = ("damping", "prior", "noise", "structure")
 STAGES = {"amp": {}, "vamp": {"noise_variance": 1e-2}, "ep": {"noise_variance": 1e-2}}
@@ -136,3 +140,86 @@ def test_a_basis_that_is_a_parameter_stays_the_callers():
     basis = torch.nn.Parameter(torch.eye(8))
     ub.BOSSAMP(torch.randn(6, 8), ub.SparseGaussian(0.2), basis=basis).unfold(2)(torch.randn(6)).sum().backward()
     assert basis.grad.abs().sum() > 0
+
+
+def sizes_of(net):
+    return sum(parameter.numel() for parameter in net.parameters() if parameter.requires_grad)
+
+
+def after_saving(net, folder):
+    ub.save(net, folder / "net.safetensors")
+    return ub.load(folder / "net.safetensors")
+
+
+def test_tied_layers_have_one_set_of_values_until_they_are_untied(tmp_path):
+    A, _, y = small()
+    one, net = solver_for(A).unfold(1), nudged(solver_for(A).unfold(6, tied=True))
+    assert (len(net.layers), sizes_of(net)) == (6, sizes_of(one))
+    for kept in (after_saving(net, tmp_path), copy.deepcopy(net), net.unfold(9).unfold(6)):
+        assert sizes_of(kept) == sizes_of(one)
+        assert_close(kept(y), net(y))
+    untied = net.unfold(6, tied=False)
+    assert sizes_of(untied) == 6 * sizes_of(one)
+    assert_close(untied(y), net(y))
+    with pytest.raises(ValueError, match="have their own already"):
+        untied.unfold(6, tied=True)
+
+
+def test_the_gradient_of_a_tied_value_is_the_sum_over_the_layers():
+    A, _, y = small()
+    tied, apart = solver_for(A).unfold(4, tied=True), solver_for(A).unfold(4)
+    for net in (tied, apart):
+        net(y).square().sum().backward()
+    of_each = [layer.prior.raw_variance.shift.grad for layer in apart.layers]
+    assert_close(tied.prior.raw_variance.shift.grad, sum(of_each))
+
+
+def test_parts_that_were_tied_by_hand_stay_so(tmp_path):
+    A, _, y = small()
+    net = solver_for(A).unfold(3)
+    net.layers[2].denoiser.prior = net.layers[0].prior
+    net.layers[1].raw_damping.shift = net.layers[0].raw_damping.shift
+    nudged(net)
+    deeper = net.unfold(4)
+    assert deeper.layers[3].prior is deeper.layers[0].prior
+    for kept in (after_saving(net, tmp_path), deeper.unfold(3)):
+        first, second, third = kept.layers
+        assert third.prior is first.prior is not second.prior
+        assert second.raw_damping.shift is first.raw_damping.shift is not third.raw_damping.shift
+        assert_close(kept(y), net(y))
+
+
+class Stepping(ub.stages.AMP):
+    def __init__(self):
+        super().__init__()
+        self.step = torch.nn.Parameter(torch.tensor(1.0))
+
+    def decouple(self, state, problem):
+        look = super().decouple(state, problem)
+        return look._replace(u=self.step * look.u)
+
+
+@pytest.mark.parametrize(("learn", "others"), [("prior", 3), ("noise", 2), ("stage", 0)])
+def test_a_users_stage_learns_its_own_parameters_in_each_layer(learn, others):
+    solver = ub.BOSSAMP(small()[0], ub.SparseGaussian(0.2), linear=Stepping())
+    assert sizes_of(solver.unfold(3, learn)) == 3 * (1 + others)
+    assert sizes_of(solver) == sizes_of(solver.unfold(3, ())) == 0
+
+
+def test_values_worked_out_at_once_are_each_layers_own():
+    A, _, y = small()
+    prior = ub.SparseMixture(torch.full((96,), 0.2), [1, 2], [0.5, 2.0], [-1.0, 0.5])
+    net = nudged(ub.BOSSAMP(A, prior, ub.Groups(size=4)).unfold(4, EVERYTHING))
+    net.layers[1].prior.raw_variances.rescale(2.0)
+    state, problem = net.start(y)
+    for layer, expected in zip(net.layers, net.iterates(y), strict=True):
+        state = layer(state, problem)
+        assert_close(state.x, expected)
+
+
+@pytest.mark.parametrize(("depth", "chosen"), [(2, [1, 3]), (3, [1, 2, 3]), (8, [0, 0, 1, 1, 2, 2, 3, 3])])
+def test_another_depth_spaces_the_trained_layers_evenly(depth, chosen):
+    net = nudged(solver_for(None).unfold(4))
+    layers = resampled_layers(net.layers, depth)
+    assert [layer.damping for layer in layers] == [net.layers[index].damping for index in chosen]
+    assert len({*layers, *net.layers}) == depth + 4

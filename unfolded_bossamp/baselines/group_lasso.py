@@ -1,16 +1,15 @@
 """The group lasso by ADMM (Boyd, Parikh, Chu, Peleato and Eckstein, 2011)."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..messages import Problem, State, Step
+from ..messages import Problem, State
 from ..operators import Dense, Operator
-from ..solver.driver import Driver
 from ..utilities.checks import check_number
 from ..utilities.limits import require_memory
 from ..utilities.tensors import abs2
@@ -102,19 +101,13 @@ class GroupLasso(Iterative):
         x = relaxed * shrinkage
         return state._replace(x=x, support_probability=shrinkage.sign(), stage=_Variables(unshrunk, relaxed - x))
 
-    def _driver(self, steps: list[Step], history: bool) -> Driver:
-        return Driver(steps, self.tol, history=history, advance=self._advance)
-
-    def _advance(
-        self, steps: Sequence[Step], old: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]
-    ) -> tuple[list[State], list[Tensor]]:
-        """One step under ADMM's own stopping rule: both the primal and the dual residual are small."""
-        new = steps[0](old, problem)
+    def _goes_on(self, old: State, new: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]) -> Tensor:
+        """ADMM's own rule: until both the primal and the dual residual are small."""
         unshrunk, dual = new.stage
         slack = math.sqrt(new.x.shape[-1]) * self.absolute_tol * _norm(problem.y).clamp(max=1)
         primal_is_large = _norm(unshrunk - new.x) > slack + tol * torch.maximum(_norm(unshrunk), _norm(new.x))
         dual_is_large = self.rho * (_norm(new.x - old.x) - tol * _norm(dual)) > slack
-        return [new], [primal_is_large | dual_is_large]
+        return primal_is_large | dual_is_large
 
 
 def _norm(vectors: Tensor) -> Tensor:

@@ -58,9 +58,6 @@ class HGAMP(Iterative):
     def _preparation(self) -> tuple[Any, Hashable]:
         return _squared_entries, "squared entries"
 
-    def _noise(self) -> Tensor:
-        return self.noise_variance
-
     def _denoiser(self) -> SparseDenoiser:
         return SparseDenoiser(self.prior, self.groups, None, immediate=True)
 

@@ -1,4 +1,4 @@
-"""What the iterative baselines share: the solver's checks, driver and result."""
+"""What the iterative baselines share: the solver's base class and driver."""
 
 import copy
 from collections.abc import Hashable
@@ -7,22 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..messages import Problem, State, Step
+from ..messages import Problem, State
 from ..operators import Operator
 from ..solver import Result
-from ..solver.borrowing import Borrower, own_operator
-from ..solver.driver import Driver, chunk_size
-from ..solver.inputs import checked_y, working_type
-from ..solver.prepared import Recipe, no_work, prepared
-from ..solver.running import Frame, blank, warn_of_divergence
+from ..solver.base import Solver, own_operator
+from ..solver.frame import Frame
+from ..solver.inputs import working_type
+from ..solver.loop import Driver, by_step, chunk_size
+from ..solver.prepared import Recipe, no_work
 from ..structures import Groups
-from ..utilities.checks import broadcasts_to, check_count, check_finite, check_number
-from ..utilities.tensors import as_tensor, moved, real_type, without_autocast
+from ..utilities.checks import broadcasts_to, check_count, check_number
+from ..utilities.tensors import as_tensor, moved, real_type
 
 
-class Iterative(Borrower):
-    """A subclass defines `_start` and `_step`. Each problem of a batch stops on its own."""
+class Iterative(Solver):
+    """A subclass defines `_start` and `_step`. Each problem of a batch stops on its own.
 
+    A method without a posterior has variance 0, and support probability 1 where its estimate is nonzero.
+    """
+
+    operator: Operator
     _field = "either"
     _remedy = "This method needs a matrix that looks i.i.d. with zero mean; ub.recover takes any."
 
@@ -32,42 +36,32 @@ class Iterative(Borrower):
         self.max_iter = check_count(max_iter, "max_iter")
         self.tol = check_number(tol, "tol", least=0)
 
-    def forward(self, y: Any) -> Tensor:
-        """The estimate (..., N) from `y` (..., M)."""
-        return self.solve(y).x
+    @property
+    def remedy(self) -> str:
+        return self._remedy
 
-    def solve(self, y: Any, *, history: bool = False) -> Result:
-        """The estimate, with each problem's iterations and status.
+    def recipe(self, operator: Operator, given: torch.dtype) -> Recipe:
+        return Recipe(*self._preparation(), *working_type(given, operator, self._field))
 
-        A method without a posterior has variance 0, and support probability 1 where its estimate is nonzero.
-        """
-        y = checked_y(y, self.operator, 1)
-        if self.tol:
-            check_finite(y, "y")
-        with without_autocast(y.device):
-            prepare, key = self._preparation()
-            dtype, split = working_type(y.dtype, self.operator, self._field)
-            ready = prepared(self.operator, Recipe(prepare, key, dtype, split))
-            frame = Frame.entering(y, self._noise(), ready)
-            state, problem = blank(frame.measured, ready)
-            zeros = state.extrinsic
-            state, problem = self._start(state._replace(variance=zeros, support_probability=zeros), problem)
-            driver = self._driver([self._step] * self.max_iter, history)
-            outcome = driver.run(state, problem, chunk_size(state.x, problem.operator, 1))
-        if self.tol:
-            warn_of_divergence(outcome, self._remedy, stacklevel=2)
-        return frame.result(outcome)
+    def check_operator(self, operator: Operator) -> None:
+        if operator.shape[1] != self.operator.shape[1]:
+            raise ValueError(f"This solver was made for {self.operator.shape[1]} unknowns, not {operator.shape[1]}.")
+
+    def iterate(self, frame: Frame, history: bool) -> Result:
+        if frame.measured.noise is not None and self.own_noise() is None:
+            raise TypeError(f"{type(self).__name__} has no use for a noise_variance.")
+        state, problem = frame.blank()
+        zeros = state.extrinsic
+        state, problem = self._start(state._replace(variance=zeros, support_probability=zeros), problem)
+        driver = Driver([self._step] * self.max_iter, self.tol, rule=self._goes_on, history=history)
+        return driver.run(state, problem, chunk_size(state.x, problem.operator, 1))
 
     def _preparation(self) -> tuple[Any, Hashable]:
         """A stage's `prepare` and its key. The operator keeps them, so neither may hold this module."""
         return no_work, None
 
-    def _noise(self) -> Tensor | None:
-        """The variance of the noise, for a method that is given it."""
-        return None
-
-    def _driver(self, steps: list[Step], history: bool) -> Driver:
-        return Driver(steps, self.tol, history=history)
+    def _goes_on(self, old: State, new: State, problem: Problem, tol: Tensor, axes: tuple[int, ...]) -> Tensor:
+        return by_step(old, new, problem, tol, axes)
 
     def _start(self, state: State, problem: Problem) -> tuple[State, Problem]:
         raise NotImplementedError

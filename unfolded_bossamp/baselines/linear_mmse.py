@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import as_operator
-from ..solver.borrowing import Borrower
+from ..solver.base import Borrower
 from ..solver.inputs import check_shapes
 from ..utilities.checks import check_finite, check_number
 from ..utilities.tensors import abs2, as_tensor, widened, with_precision

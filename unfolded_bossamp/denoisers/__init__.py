@@ -4,6 +4,6 @@ from . import picture as picture  # It gives Context its constructor `picture`.
 from .base import Denoiser
 from .context import Context
 from .convolutional import Convolutional
-from .sparse import SparseDenoiser
+from .entrywise import SparseDenoiser
 
 __all__ = ["Context", "Convolutional", "Denoiser", "SparseDenoiser"]

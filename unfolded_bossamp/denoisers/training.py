@@ -1,10 +1,11 @@
-"""Training a context's network: on clean examples, or on a solver's own noisy estimates."""
+"""Training a denoiser without Lightning: the one light loop, and a context's two uses of it."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from ..utilities.checks import seeded
 from ..utilities.tensors import abs2, normal_like
@@ -14,25 +15,54 @@ from .predictor import Predictor
 _STEPS_A_DRAW = 40
 _WARM_UP_STEPS = 50
 _VALIDATION_ENTRIES = 3000
+_SECOND_MOMENTUM = 0.99
 
 
-class _Adam:
-    """On one flat vector. torch's own would import its compiler, which takes longer than a small problem's learning."""
+class Descent:
+    """Adam on `weights`, in place, with gradients of at most this norm.
 
-    def __init__(self, start: Tensor) -> None:
-        self.weights = start.detach().clone()
-        self.steps = 0
-        self.first_moment = torch.zeros_like(start)
-        self.second_moment = torch.zeros_like(start)
+    It calls torch's function. The optimizer class would import the compiler, which outlasts a small problem's learning.
+    """
 
-    def step(self, loss: Callable[[Tensor], Tensor], rate: float) -> None:
-        with torch.enable_grad():
-            weights = self.weights.detach().requires_grad_()
-            gradient = torch.autograd.grad(loss(weights), weights)[0].nan_to_num_(0.0, 0.0, 0.0)
-        self.steps += 1
-        self.first_moment.lerp_(gradient, max(0.1, 1 / self.steps))
-        self.second_moment.lerp_(gradient.square_(), max(0.01, 1 / self.steps))
-        self.weights.addcdiv_(self.first_moment, self.second_moment.sqrt().add_(1e-8), value=-rate)
+    def __init__(self, weights: Sequence[Tensor], momentum: float = 0.9, most_gradient: float | None = None) -> None:
+        self.weights = list(weights)
+        self.momentum = momentum
+        self.most_gradient = most_gradient
+        self.means = [torch.zeros_like(weight) for weight in weights]
+        self.mean_squares = [torch.zeros_like(weight) for weight in weights]
+        self.steps = [torch.zeros((), device="cpu") for _ in weights]
+
+    def run(
+        self, loss: Callable[[int], Tensor], rates: Sequence[float], after: Callable[[int], object] = lambda step: None
+    ) -> None:
+        """One step at each learning rate. The two functions take the step's number."""
+        for step, rate in enumerate(rates):
+            with torch.enable_grad():
+                gradients = torch.autograd.grad(loss(step), self.weights, materialize_grads=True)
+            with torch.no_grad():
+                self._step([gradient.nan_to_num(0.0, 0.0, 0.0) for gradient in gradients], rate)
+                after(step)
+
+    def _step(self, gradients: list[Tensor], rate: float) -> None:
+        if self.most_gradient is not None:
+            factor = (self.most_gradient / torch.nn.utils.get_total_norm(gradients)).clamp(max=1)
+            gradients = [factor * gradient for gradient in gradients]
+        adam(
+            self.weights,
+            gradients,
+            self.means,
+            self.mean_squares,
+            [],
+            self.steps,
+            foreach=False,
+            amsgrad=False,
+            beta1=self.momentum,
+            beta2=_SECOND_MOMENTUM,
+            lr=rate,
+            weight_decay=0.0,
+            eps=1e-8,
+            maximize=False,
+        )
 
 
 @torch.inference_mode(False)
@@ -47,19 +77,25 @@ def train_on_examples(
     rate: float = 4e-3,
 ) -> Tensor:
     """The weights after learning from `draw()`: clean signals, and the standard deviation of the noise for each."""
-    optimizer = _Adam(start)
-    for step in range(steps):
-        turn = step % _STEPS_A_DRAW
-        if turn == 0:
-            x, deviation = draw()
-            u = x + deviation * normal_like(x, generator)
-            entries = indices_below(x.numel(), min(_STEPS_A_DRAW, steps) * batch, generator).to(x.device)
-            pool = Neighbors(u, deviation.square(), grid, predictor.layout).sample(entries)
-            truths = x.flatten()[entries]
+    weights = start.detach().clone().requires_grad_()
+
+    @lru_cache(maxsize=1)
+    def pool(number: int) -> tuple[Sample, Tensor]:
+        x, deviation = draw()
+        u = x + deviation * normal_like(x, generator)
+        entries = indices_below(x.numel(), min(_STEPS_A_DRAW, steps) * batch, generator).to(x.device)
+        return Neighbors(u, deviation.square(), grid, predictor.layout).sample(entries), x.flatten()[entries]
+
+    def loss(step: int) -> Tensor:
+        number, turn = divmod(step, _STEPS_A_DRAW)
+        with torch.no_grad():
+            sample, truths = pool(number)
         part = slice(turn * batch, (turn + 1) * batch)
-        schedule = min(1, (step + 1) / _WARM_UP_STEPS, 2 - 2 * step / steps)
-        optimizer.step(partial(_supervised_loss, predictor, pool.part(part), truths[part]), rate * schedule)
-    return optimizer.weights
+        return _supervised_loss(predictor, sample.part(part), truths[part], weights)
+
+    rates = [rate * min(1, (step + 1) / _WARM_UP_STEPS, 2 - 2 * step / steps) for step in range(steps)]
+    Descent([weights]).run(loss, rates)
+    return weights.detach()
 
 
 def _supervised_loss(predictor: Predictor, sample: Sample, truth: Tensor, weights: Tensor) -> Tensor:
@@ -82,7 +118,8 @@ class OnlineTrainer:
         self.weights = start.detach()
         self.batch = batch
         self._generator = seeded(0)
-        self._optimizer = _Adam(start)
+        self._latest = start.detach().clone().requires_grad_()
+        self._descent = Descent([self._latest])
 
     def step(self, neighbors: Neighbors, steps: int, rate: float) -> None:
         """Take so many steps of Adam, and keep their mean if it validates better."""
@@ -91,15 +128,17 @@ class OnlineTrainer:
         pool = self._sample(neighbors, positions[held_out:], steps * self.batch)
         validation = self._sample(neighbors, positions[:held_out], _VALIDATION_ENTRIES)
 
-        average = torch.zeros_like(self.weights)
-        for step in range(steps):
-            batch = pool.part(slice(step * self.batch, (step + 1) * self.batch))
-            self._optimizer.step(partial(self._loss, batch), rate)
-            average.lerp_(self._optimizer.weights, 2 / (step + 2))  # The mean of the steps scatters less than the last.
+        def loss(step: int) -> Tensor:
+            return self._loss(pool.part(slice(step * self.batch, (step + 1) * self.batch)), self._latest)
 
-        is_better = self._loss(validation, average) < self._loss(validation, self.weights)
-        self.weights = torch.where(is_better, average, self.weights)
-        self._optimizer.weights = torch.where(is_better, self._optimizer.weights, self.weights)
+        # The mean of the steps scatters less than the last.
+        average = torch.zeros_like(self.weights)
+        self._descent.run(loss, [rate] * steps, lambda step: average.lerp_(self._latest, 2 / (step + 2)))
+
+        with torch.no_grad():
+            is_better = self._loss(validation, average) < self._loss(validation, self.weights)
+            self.weights = torch.where(is_better, average, self.weights)
+            self._latest.copy_(torch.where(is_better, self._latest, self.weights))
 
     def _loss(self, sample: Sample, weights: Tensor) -> Tensor:
         return self.predictor.mixture(weights, sample).loss()

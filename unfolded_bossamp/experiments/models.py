@@ -23,9 +23,8 @@ from ..learning.batches import Batch
 from ..learning.network import MATRIX_NAMES, Network, is_learned, wants_matrix
 from ..operators import Blocks, Dense, Operator
 from ..operators.bases import Basis, as_basis
-from ..solver import BOSSAMP
+from ..solver import BOSSAMP, pretrained
 from ..solver.frame import end_to_end, principal_axes
-from ..solver.shipped import pretrained
 from ..structures import Groups, Joint, Neighborhood, Structure
 from ..utilities.checks import stream
 from .first_priors import SPARSE_PRIORS, first_context, first_prior, fitting_batches

@@ -20,7 +20,7 @@ from ..operators.bases import as_basis
 from ..priors import Prior, SparseBinary, SparseGaussian
 from ..recover import recover
 from ..solver import BOSSAMP, ConvergenceWarning, Result
-from ..solver.borrowing import copy_of
+from ..solver.base import copy_of
 from ..structures import Groups, Joint, OverlappingGroups, Structure
 from .first_priors import fitted_prior, fitting_batches, is_sparse, unknowns_of
 from .models import build, known_groups, make_solver

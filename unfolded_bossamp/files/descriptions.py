@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import likelihoods, operators, priors, stages, structures
-from ..baselines import BlockLISTA
+from ..baselines import ALISTA, LAMP, LISTA, BlockLISTA
 from ..denoisers import Context, Convolutional
-from ..denoisers.module import FromModule
+from ..denoisers.base import FromModule
 from ..denoisers.picture import PictureContext
 from ..operators.coils import with_coil_axis
 from ..priors.tables import Table
@@ -97,11 +97,12 @@ def _subsampled(cls: type, shape: list[int], rows: Tensor) -> operators.Operator
 
 
 def _blur_arguments(blur: operators.Blur) -> Arguments:
-    return _attributes(blur, "kernel", "grid", "stride", "axes") | {"learned": isinstance(blur.kernel, nn.Parameter)}
+    arguments = _attributes(blur, "kernel", "stride", "axes", "boundary")
+    return arguments | {"grid": blur.image_shape, "learned": isinstance(blur.kernel, nn.Parameter)}
 
 
-def _blur(kernel: Tensor, grid: list[int], stride: int, axes: int, learned: bool) -> operators.Blur:
-    return operators.Blur(_entries(kernel, learned), grid, stride, axes)
+def _blur(kernel: Tensor, grid: list[int], learned: bool, **arguments: Any) -> operators.Blur:
+    return operators.Blur(_entries(kernel, learned), grid, **arguments)
 
 
 def _coil_arguments(coils: operators.MultiCoil) -> Arguments:
@@ -161,6 +162,9 @@ _PLAIN_CLASSES = (
     Context,
     Convolutional,
     Stationary,
+    LISTA,
+    ALISTA,
+    LAMP,
     FromModule,
     *stages.BY_NAME.values(),
 )
@@ -174,7 +178,7 @@ _OTHER_KINDS = (
     _Kind(operators.Blocks, _blocks_arguments),
     _Kind(operators.Blur, _blur_arguments, _blur),
     _Kind(operators.MultiCoil, _coil_arguments, _coils),
-    _Kind(operators.Radon, _of("grid", "angles", "circle"), partial(_on_grid, operators.Radon)),
+    _Kind(operators.Radon, _of("grid", "angles", "circle", "center", "detectors"), partial(_on_grid, operators.Radon)),
     _Kind(operators.DCTBasis, _of("grid"), partial(_on_grid, operators.DCTBasis)),
     _Kind(operators.FourierBasis, _of("grid", "real"), partial(_on_grid, operators.FourierBasis)),
     _Kind(operators.WaveletBasis, _of("name", "grid", "levels"), partial(_on_grid, operators.WaveletBasis)),
@@ -242,7 +246,7 @@ def build(description: Description, tensors: Mapping[str, Tensor]) -> Any:
             own_name = name.removeprefix(_OWN_PREFIX)
             raise Unregistered(f"The model holds a {own_name!r}. Define that class and pass it to ub.register first.")
         raise ValueError(f"it holds an unknown part, {name!r}")
-    if name in _BUILT_IN and description["plain"].get("layers", 0) > len(tensors):
+    if name in _BUILT_IN and description["plain"].get("layers", 0) > sum(tensor.numel() for tensor in tensors.values()):
         raise ValueError("it claims more layers than it holds")
 
     arguments = dict(description["plain"])

@@ -106,8 +106,8 @@ def _refuse_by_name(net: BOSSAMP | BlockLISTA, operator: Any, is_onnx: bool) -> 
         parts += net.basis.modules()
     if any(isinstance(part, FromFunctions | FromPhysics) for part in parts):
         raise ValueError("An operator made of Python functions cannot be exported. Use its to_dense() instead.")
-    if isinstance(net, BOSSAMP) and net.linear == "sbl":
-        raise ValueError('linear="sbl" cannot be exported, since it chooses among models. Use linear="ep".')
+    if isinstance(net, BOSSAMP) and (obstacle := net.first_layer.linear.export_obstacle):
+        raise ValueError(f'linear="{net.linear}" cannot be exported, since {obstacle}.')
     if isinstance(net, BOSSAMP) and net.tol:
         raise ValueError("A solver with a tolerance cannot be exported. Fix its depth: solver.unfold(20, learn=()).")
     if is_onnx and (obstacle := _onnx_obstacle(net, operator)):
@@ -121,8 +121,8 @@ def _onnx_obstacle(net: BOSSAMP | BlockLISTA, operator: Any) -> str | None:
         return None
     if _has_complex_parts(net):
         return "a complex problem"
-    if net.linear == "ep":
-        return 'linear="ep", which factorizes in every layer'
+    if obstacle := net.first_layer.linear.onnx_obstacle:
+        return f'linear="{net.linear}", since {obstacle}'
     if net.decorrelate and net.axes is None:
         return "decorrelate, which needs an eigendecomposition"
     if isinstance(net.prior, SparseCustom):

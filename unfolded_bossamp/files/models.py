@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..solver.freezing import frozen_by_user, keep_frozen
+from ..solver.unfolding import frozen_by_user, keep_frozen
 from ..stationary import Stationary
 from .atomic import whole_file
 from .descriptions import Unregistered, build, describe
@@ -67,11 +67,19 @@ def pack(model: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "complex": [name for name, tensor in tensors.items() if tensor.is_complex()],
         "evaluating": [name for name, part in model.named_modules() if not part.training],
         "frozen": [name for name, parameter in model.named_parameters() if parameter in frozen],
+        "tied": _tied_modules(model),
     }
     if isinstance(model, Stationary) and model.runner_up is not None:
         header["runner_up"], own = pack(model.runner_up)
         tensors |= {_RUNNER_UP + name: tensor for name, tensor in own.items()}
     return header, tensors
+
+
+def _tied_modules(model: nn.Module) -> dict[str, str]:
+    """From each later name of a module to its first."""
+    first_names = {part: name for name, part in model.named_modules()}
+    every_name = model.named_modules(remove_duplicate=False)
+    return {name: first_names[part] for name, part in every_name if name != first_names[part]}
 
 
 def unpack(header: dict[str, Any], tensors: dict[str, Tensor], path: Any) -> Any:
@@ -103,6 +111,7 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
     if header["format"] >= 2:
         state = {name: tensors[stored] for name, stored in header["state"].items()}
     model.load_state_dict(state, assign=True)
+    _tie(model, header)
 
     if header["format"] >= 3:
         evaluating = set(header["evaluating"])
@@ -113,6 +122,17 @@ def _rebuild(header: dict[str, Any], tensors: dict[str, Tensor]) -> nn.Module:
         own = {name.removeprefix(_RUNNER_UP): tensors[name] for name in tensors if name.startswith(_RUNNER_UP)}
         model.keep_runner_up(_rebuild(header["runner_up"], own))
     return model
+
+
+def _tie(model: nn.Module, header: dict[str, Any]) -> None:
+    """What was one module or one parameter is so again."""
+    for name, first in header.get("tied", {}).items():
+        model.set_submodule(name, model.get_submodule(first), strict=True)
+    parameters = dict(model.named_parameters(remove_duplicate=False))
+    for name, first in header.get("state", {}).items():
+        if name in parameters and first in parameters and name != first:
+            owner, _, attribute = name.rpartition(".")
+            model.get_submodule(owner).register_parameter(attribute, parameters[first])
 
 
 def _storable(tensor: Tensor) -> Tensor:

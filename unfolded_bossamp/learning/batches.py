@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..likelihoods import Likelihood
 from ..operators import Dense, Operator, as_operator
-from ..solver.borrowing import copy_of
+from ..solver.base import copy_of
 from ..utilities.checks import check_number, stream
 from ..utilities.tensors import abs2, real_type, with_precision
 from .examples import Example

@@ -21,10 +21,10 @@ from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hpara
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch import Tensor, nn
 
+from ..compat import current_name
 from ..files.atomic import check_folder, whole_file
 from ..files.models import CHECKPOINT_IN_A_RUN, NAME_IN_A_RUN, check_version, pack, unpack
 from ..operators import Dense
-from ..solver.migration import current_name
 from .callbacks import KeepBest, weights_of
 from .losses import Score
 from .network import is_learned

@@ -18,7 +18,7 @@ from ..files.atomic import check_folder, whole_file
 from ..files.writing import write_table
 from ..operators.bases import MOST_CHANNELS
 from ..solver import Status
-from ..solver.freezing import frozen_by_user
+from ..solver.unfolding import frozen_by_user
 from ..utilities.checks import check_count, check_grid, stream
 from .batches import Batch, DrawOperator
 from .data import Data

@@ -13,7 +13,7 @@ from ..operators import Operator
 from ..operators.rows import take_rows
 from ..priors import SparseDiscrete
 from ..recover.problem import InverseProblem
-from ..recover.splitting import split_rows
+from ..recover.validation import split_rows
 from ..solver import Result
 from ..utilities.checks import did_you_mean, stream
 from ..utilities.tensors import abs2, by_parts, with_precision

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..denoisers.module import FromModule
+from ..denoisers.base import FromModule
 from ..denoisers.unet import UNet
 from ..operators import Dense, Operator
 from ..solver import Layer

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..likelihoods import Likelihood
 from ..operators import Operator
 from ..solver import BOSSAMP, Result
-from ..solver.freezing import hold_fixed
+from ..solver.unfolding import hold_fixed
 from ..structures import Neighborhood
 from ..utilities.tensors import real_type, with_precision
 from ..utilities.values import Value

@@ -9,7 +9,7 @@ from torch.nn.functional import hardtanh
 
 from ..utilities.checks import broadcasts_to
 from ..utilities.tensors import abs2, as_tensor, complex_type, real_type, uniform_like
-from ..utilities.values import HasValues
+from ..utilities.values import HasValues, Learned
 from .tally import Tally
 
 # To find a slab's own moments, it is observed so many times through noise that is so much wider than it seems to be.
@@ -120,11 +120,13 @@ class Prior(HasValues):
         return f"{type(self).__name__}({', '.join(map(self.describe_value, self.value_names))})"
 
     def parameters_at(
-        self, dtype: torch.dtype, own: Mapping[str, Tensor] | None = None
+        self, dtype: torch.dtype, own: Mapping[str, Tensor] | None = None, learned: Learned | None = None
     ) -> tuple[Tensor, dict[str, Any]]:
         """The density and the slab's parameters. A problem's `own` values replace the stored ones."""
         own = own or {}
-        parameters: dict[str, Any] = {name: self.active_value(name, dtype, own.get(name)) for name in self.value_names}
+        parameters: dict[str, Any] = {}
+        for name in self.value_names:
+            parameters[name] = self.active_value(name, dtype, own.get(name), learned)
         density = parameters.pop("density")
         return density, parameters
 
@@ -151,6 +153,14 @@ class Prior(HasValues):
     def tuning_step(self, slab: Slab, nonzero: Tally, *args: Any, **parameters: Any) -> dict[str, Tensor]:
         """One expectation-maximization step for those of the slab's parameters that have one."""
         return {}
+
+    def as_mixture(self, like: Tensor, *args: Any, **parameters: Any) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The weights, variances and means (..., K) of the slab, if it is a mixture of Gaussians or points."""
+        return None
+
+    def symbol_shares(self, slab: Slab) -> Tensor | None:
+        """The probability (..., N, values) of each value given that the entry is nonzero, if there is an alphabet."""
+        return None
 
     def _slab_moments(self, like: Tensor, *args: Any, **parameters: Any) -> tuple[Tensor, Tensor]:
         """The mean and variance of a nonzero entry."""

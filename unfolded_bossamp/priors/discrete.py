@@ -38,6 +38,9 @@ class SparseBinary(Prior):
     def sample_slab(self, like: Tensor, generator: torch.Generator | None) -> Tensor:
         return torch.ones_like(like)
 
+    def as_mixture(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return like.new_ones(1), like.new_zeros(1), like.new_ones(1)
+
     def _slab_moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return like.new_ones(()), like.new_zeros(())
 
@@ -74,6 +77,9 @@ class SparseDiscrete(Prior):
 
     def sample_slab(self, like: Tensor, generator: torch.Generator | None, values: Tensor, weights: Tensor) -> Tensor:
         return components.pick(values, components.draw(weights, like, generator))
+
+    def symbol_shares(self, slab: Slab) -> Tensor:
+        return components.components_last(slab.components[0])
 
     def _slab_moments(self, like: Tensor, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return components.mixture_moments(weights, values, 0.0)

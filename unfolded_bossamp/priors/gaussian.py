@@ -23,12 +23,14 @@ def gaussian_slab(u: Tensor, noise: Tensor, variance: Tensor, mean: Tensor | Non
     total = variance + noise
     gain = variance / total
     rest = noise / total  # 1 - gain, without cancellation.
-    estimate = gain * u
-    # This is u^2 - noise (u - mean)^2 / total, arranged so that nothing cancels.
-    explained = inner(estimate, u)
-    if mean is not None:
-        explained = explained + rest * inner(mean, 2 * u - mean)
-        estimate = estimate + rest * mean
+    # What is explained is u^2 - noise (u - mean)^2 / total, arranged so that nothing cancels.
+    if mean is None:
+        estimate = gain * u
+        explained = inner(estimate, u)
+    else:
+        pull = rest * mean
+        estimate = torch.addcmul(pull, gain, u)
+        explained = inner(estimate + pull, u) - inner(pull, mean)
     half = 1.0 if u.is_complex() else 0.5
     evidence = (explained / noise).add_(rest.log()).mul_(-half)
     return Slab(evidence, estimate, variance * rest)
@@ -59,6 +61,9 @@ class SparseGaussian(Prior):
         self, like: Tensor, generator: torch.Generator | None, variance: Tensor, mean: Tensor | None
     ) -> Tensor:
         return normal_like(like, generator) * variance.sqrt() + _or_zeros(mean, variance)
+
+    def as_mixture(self, like: Tensor, variance: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        return like.new_ones(1), variance.unsqueeze(-1), _or_zeros(mean, variance).unsqueeze(-1)
 
     def _slab_moments(self, like: Tensor, variance: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         return _or_zeros(mean, variance), variance
@@ -119,6 +124,11 @@ class SparseMixture(Prior):
         index = components.draw(weights, like, generator)
         centers = 0 if means is None else components.pick(means, index)
         return normal_like(like, generator) * components.pick(variances, index).sqrt() + centers
+
+    def as_mixture(
+        self, like: Tensor, weights: Tensor, variances: Tensor, means: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return weights, variances, _or_zeros(means, variances)
 
     def _slab_moments(
         self, like: Tensor, weights: Tensor, variances: Tensor, means: Tensor | None = None

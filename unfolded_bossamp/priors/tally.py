@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # The old value counts as this many entries, so a parameter that no entry speaks for stays where it is.
-_INERTIA = 1e-3
+INERTIA = 1e-3
 
 
 class Tally:
@@ -43,7 +43,7 @@ class Tally:
 
 
 def mean_with_inertia(total: Tensor, count: Tensor, old: Tensor) -> Tensor:
-    return torch.add(total, old, alpha=_INERTIA) / (count + _INERTIA)
+    return torch.add(total, old, alpha=INERTIA) / (count + INERTIA)
 
 
 def positive(variance: Tensor) -> Tensor:

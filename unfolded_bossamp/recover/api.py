@@ -1,19 +1,31 @@
 """The way through `recover`: parse the arguments, choose a method, solve, check, and report."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from torch import nn
+import numpy as np
+import torch
+from torch import Tensor, nn
 
 from ..likelihoods import Likelihood
-from ..solver import Result
+from ..operators import Operator
+from ..solver import BOSSAMP, ConvergenceWarning, Result
+from ..solver.batches import map_leaves
+from ..solver.result import Later
 from ..stages import Stage
-from .checks import checked, unchecked
-from .methods import choose_method
-from .modes import own_modes
-from .options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options, warn_of_unused
-from .parsing import parse
-from .result import to_result
+from ..utilities.tensors import with_precision
+from .arguments import DEFAULT_MAX_ITER, DEFAULT_TOL, Options, checked_problem, parse
+from .methods import Method, choose_method
+from .methods.base import Given, rebuilt
+from .problem import InverseProblem, Origin, whitened
+from .verdict import checked, unchecked
+
+_DEVICE_TYPES = ("cpu", "cuda", "mps")
+_ADVICE = "A model serves only measurements in the units, and of the kind of signal, that it was made for."
 
 
 def recover(
@@ -72,7 +84,79 @@ def recover(
     with own_modes():
         problem, options = parse(A, y, given, shape, noise_variance, intercept, noise_covariance, likelihood)
         method = choose_method(problem, options)
-        warn_of_unused(options, method.uses(options), method.name)
-        answer = method.solve(problem, options)
-        report = checked(answer, problem) if check else unchecked(answer, problem)
-        return to_result(answer, report, problem)
+        options.warn_of_unused(method.uses, method.name)
+        result = method.solve()
+        result, warning = (checked if check else unchecked)(method, result, problem)
+        return _reported(result, warning, method, problem)
+
+
+def solve_and_check(solver: BOSSAMP, operator: Operator, y: Any, noise_variance: float | None = None) -> Result:
+    """The same checks for a solver that the user brings, such as a trained one. The one note is any doubt."""
+    with own_modes():
+        problem = checked_problem(operator, y, noise_variance, solver.likelihood, solver.problem_axes, None)
+        problem = whitened(problem, solver.noise_covariance, solver.intercept)
+        plain = solver
+        if problem.origin.whitening is not None:
+            plain = rebuilt(solver, operator=None, noise_covariance=None, intercept=False)
+            plain.layers = solver.layers
+        method = Given(problem, plain)
+        result, warning = checked(method, method.solve(), problem)
+        notes = (f"{warning} {_ADVICE}",) if warning else ()
+        return replace(_with_intercept(result, problem.origin), solver=solver, notes=notes)
+
+
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """The caller's modes change no result: no gradients and no autocast, and no inference mode, which bars learning."""
+    with ExitStack() as modes:
+        if torch.is_inference_mode_enabled():
+            modes.enter_context(torch.inference_mode(False))
+        modes.enter_context(torch.no_grad())
+        for device_type in _DEVICE_TYPES:
+            if torch.is_autocast_enabled(device_type):
+                modes.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+def _reported(result: Result, warning: str, method: Method, problem: InverseProblem) -> Result:
+    """In the user's types, and with the user's solver, which is built when it is first read."""
+    if warning:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+    origin = problem.origin
+    result = _cropped(replace(_with_intercept(result, origin), grid=problem.grid), method.problem.operator)
+    result = map_leaves(partial(_converted, origin), result)
+    return replace(result, solver=Later(partial(_solver_of, method, origin)))
+
+
+def _cropped(result: Result, operator: Operator) -> Result:
+    """To what the measurements show, if the operator has solved for a larger scene."""
+    if not operator.grid:
+        return result
+    vectors = result.x.ndim - 1
+    grid = tuple(operator.crop(result.x).shape[vectors:])
+    if grid == tuple(operator.grid):
+        return result
+    names = ["x", "variance"] if result.coefficients is not None else ["x", "variance", "support_probability"]
+    cropped: dict[str, Any] = {name: operator.crop(getattr(result, name)).flatten(vectors) for name in names}
+    return replace(result, grid=grid, **cropped)
+
+
+def _with_intercept(result: Result, origin: Origin) -> Result:
+    return result if origin.whitening is None else replace(result, intercept=origin.whitening.leave(result).intercept)
+
+
+def _solver_of(method: Method, origin: Origin) -> nn.Module:
+    """It takes measurements as the user has them."""
+    with own_modes():
+        if origin.whitening is None:
+            return method.make_solver(operator=method.problem.operator)
+        ready = origin.whitening.prepared
+        covariance, intercept = ready.recipe.covariance, ready.recipe.intercept
+        return method.make_solver(operator=ready.source, noise_covariance=covariance, intercept=intercept)
+
+
+def _converted(origin: Origin, value: Tensor) -> Any:
+    """In the user's precision, and as NumPy if `y` was."""
+    if origin.dtype == torch.float64 and (value.is_floating_point() or value.is_complex()):
+        value = with_precision(value, origin.dtype)
+    return np.array(value.numpy(force=True)) if origin.is_numpy else value

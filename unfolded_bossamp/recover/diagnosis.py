@@ -1,11 +1,15 @@
-"""What kind of operator this is, and so which linear stages suit it, judged from a few products."""
+"""What kind of operator this is, and so which linear stages suit it, judged from a few products.
+
+Outside `stages/`, this is the one place that knows the stages by name.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..denoisers import Convolutional
 from ..operators import Dense, Operator
 from ..utilities.checks import seeded
 from ..utilities.tensors import abs2, real_type
@@ -25,7 +29,10 @@ _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
 _LOST_DIRECTION = 1e-3  # A singular value, over the largest.
 
-_WAVES = 16
+_MOST_WAVES = 16
+_LEAST_WAVES = 8
+_ENTRIES_OF_WAVES = 2**22  # Each wave costs a product, and a large solve has only some fifty.
+_BURST = 256  # Samples. A band of less than about a hundredth of the frequencies then goes unnoticed.
 _SEEN_BADLY = 0.2  # A wave's gain, over the mean one.
 _FEW_ZERO_COLUMNS = 0.005
 
@@ -38,6 +45,21 @@ class Plan(NamedTuple):
     @property
     def stages(self) -> tuple[str, ...]:
         return self.rivals + self.fallbacks
+
+    def retries(self) -> list[tuple[str, bool]]:
+        """The fallbacks, and whether each is heavily damped. That is worth a try for VAMP, and for a stage alone."""
+        retries = []
+        for name in self.stages[len(self.rivals) - 1 :]:
+            if name in self.fallbacks:
+                retries.append((name, False))
+            if name == "vamp" or len(self.stages) == 1:
+                retries.append((name, True))
+        return retries
+
+
+def stage_made_for(prior: Any) -> str | None:
+    """The one that a denoiser needs, whatever the matrix is."""
+    return "proximal" if isinstance(prior, Convolutional) else None
 
 
 @torch.no_grad()
@@ -111,29 +133,43 @@ def _stages_for_alike_columns(
     return ()
 
 
-def sees_evenly(problem: InverseProblem) -> bool:
-    """Whether the operator measures all entries and all waves alike, as a random matrix does and no mask or blur."""
+def sees_evenly(problem: InverseProblem, is_spiky: bool) -> bool:
+    """Whether the operator measures all entries and all waves alike, as a random matrix does and no mask or blur.
+
+    A signal that `is_spiky`, or sparse entry by entry, has every frequency. So it only misses whole bands of them, and
+    the waves are then short bursts.
+    """
     operator, y = problem.operator, problem.y
     dtype = real_type(y.dtype)
     if (column_energy(operator, dtype) == 0).to(dtype).mean() > _FEW_ZERO_COLUMNS:
         return False
-    waves = _waves(problem.grid or (operator.shape[1],)).to(y.device, dtype)
+    grid = problem.signal_shape
+    longest = _BURST if is_spiky else max(grid)
+    count = min(_MOST_WAVES, max(_LEAST_WAVES, _ENTRIES_OF_WAVES // operator.shape[1])) if is_spiky else _MOST_WAVES
+    waves = _waves(grid, count, longest).to(y.device, dtype)
     probes = waves.unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
     gains = (abs2(operator(probes)).sum(-1) / probes.square().sum(-1)).movedim(0, -1)
     return bool((gains > _SEEN_BADLY * gains.mean(-1, keepdim=True)).all())
 
 
-def _waves(grid: tuple[int, ...]) -> Tensor:
-    """Of whole periods, so that a mask of frequencies has each or has not, and from slow to fast."""
+def _waves(grid: tuple[int, ...], count: int, longest: int) -> Tensor:
+    """Of whole periods, so that a mask of frequencies has each or has not, and from slow to fast.
+
+    They lie in the middle of the grid, and are no longer than `longest` on any axis.
+    """
     generator = seeded(4)
-    pace = torch.linspace(0.1, 1, _WAVES, device="cpu")[:, None]
-    turns = torch.zeros(_WAVES, 1, device="cpu")
-    for side in grid:
-        share = pace * torch.rand(_WAVES, 1, generator=generator, device="cpu") ** 0.3
+    sides = [min(side, longest) for side in grid]
+    speed = torch.linspace(0.1, 1, count, device="cpu")[:, None]
+    turns = torch.zeros(count, 1, device="cpu")
+    for side in sides:
+        share = speed * torch.rand(count, 1, generator=generator, device="cpu") ** 0.3
         periods = (share * (side // 2)).ceil().long()
         along_axis = periods * torch.arange(side, device="cpu") % side / side
         turns = (turns[:, :, None] + along_axis[:, None, :]).flatten(1)
-    return torch.cos(2 * math.pi * turns + 0.5)
+    waves = torch.zeros(count, *grid, device="cpu")
+    middle = [slice((whole - side) // 2, (whole + side) // 2) for whole, side in zip(grid, sides, strict=True)]
+    waves[:, *middle] = torch.cos(2 * math.pi * turns + 0.5).unflatten(1, sides)
+    return waves.flatten(1)
 
 
 def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype, probes: int | None) -> bool:

@@ -15,7 +15,7 @@ from ..solver import Result
 from ..utilities.checks import seeded
 from ..utilities.tensors import abs2, complex_type, inner, median_of_positive, normal_like
 from .problem import InverseProblem
-from .splitting import LEAST_ROWS, Split, row_classes, smooth_probes, split_rows
+from .validation import LEAST_ROWS, Split, lead, row_classes, smooth_probes, split_rows
 
 _STEPS = 40
 _LEAST_SHARE = 0.03  # Of the directions. A bound from fewer would scatter.
@@ -28,10 +28,9 @@ _QUIET_SHARE = 0.25  # Of the held-out rows.
 _NOISE_SHARE = 0.75  # Of those rows' residual power. It was 0.55 to 1.1 under masks, blocks and frequencies.
 _TRIAL_SHARE = 0.4  # Of that noise. A little always shows its gain more clearly than all of it.
 
-# Noise that is assumed costs more than noise that is missed, so assuming it must predict better by this much in the
-# logarithm, and by so many standard errors. Clean photographs gained up to 0.005, and noisy ones 0.01 to 0.04.
-_LEAST_GAIN = 0.006
-_SIGNIFICANCE = 1.5
+# However many rows there are, assuming noise gains up to twice this on clean photographs, in the logarithm of the
+# error. On noisy ones it gains 0.01 to 0.04.
+_LEAST_SCATTER = 0.003
 
 
 class Bound(NamedTuple):
@@ -121,17 +120,16 @@ def _from_quiet_rows(split: Split, solve: Callable[[InverseProblem], Result]) ->
     # logarithm keeps a few edges from deciding that.
     with_noise = abs2(split.residuals(solve(split.kept._replace(noise=_TRIAL_SHARE * noise)).x)).nan_to_num(0.0)
     typical = _robust_variance(squares, is_complex)
-    gains = ((squares + typical) / (with_noise + typical)).log()
-    standard_error = gains.std(-1, keepdim=True) / gains.shape[-1] ** 0.5
-    is_noisy = gains.mean(-1, keepdim=True) > (_SIGNIFICANCE * standard_error).clamp(min=_LEAST_GAIN)
-    return torch.where(is_noisy, noise, zero)
+    log_ratios = ((with_noise + typical) / (squares + typical)).log()
+    ratio = log_ratios.mean(-1, keepdim=True).exp()
+    scatter = (log_ratios.std(-1, keepdim=True) / squares.shape[-1] ** 0.5).clamp(min=_LEAST_SCATTER)
+    return torch.where(lead(ratio, torch.ones_like(ratio), scatter) > 0, noise, zero)
 
 
 def _expected_error(split: Split, result: Result) -> Tensor:
     """For each held-out row, up to a factor: the response to smooth errors that lie where the variance says."""
     problem = split.whole
-    grid = problem.grid or (problem.operator.shape[1],)
-    probes = smooth_probes(grid, _PROBES, lambda frequency: (frequency + 1 / 8) ** -2, problem.y)
+    probes = smooth_probes(problem.signal_shape, _PROBES, lambda frequency: (frequency + 1 / 8) ** -2, problem.y)
     pattern = result.variance / result.variance.mean(-1, keepdim=True)
     responses = (abs2(problem.operator(pattern * probe)[..., split.held]) for probe in probes)
     return sum(responses, start=pattern.new_zeros(()))

@@ -1,6 +1,6 @@
-"""What was measured, in the form that every method and check takes."""
+"""What was measured, in the form that every method and check takes: with white noise, and perhaps rounded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,12 @@ from ..likelihoods import Likelihood
 from ..operators import Operator
 from ..solver import Result
 from ..solver.batches import select
+from ..solver.frame import Frame, Measured
+from ..solver.inputs import check_mixing, checked_covariance, working_type
+from ..solver.prepared import Prepared, Recipe, no_work
+from ..utilities.tensors import moved, with_precision
+
+_MOST_SIZE = 1e6  # Of measurements and columns in float32, and one over their least. Squares of squares must fit.
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,7 @@ class Origin:
 
     is_numpy: bool = False
     dtype: torch.dtype = torch.float32  # The real type of the user's precision.
-    whitening: Any = None  # A `Whitening`, if the rows were mixed to take out an offset or a noise covariance.
+    whitening: Frame | None = None  # If the rows were mixed, to take out an offset or a noise covariance.
     is_borrowed: bool = False  # Whether the matrix is still the caller's own array.
 
 
@@ -47,6 +53,11 @@ class InverseProblem(NamedTuple):
         m, n = self.operator.shape
         return m >= 2 * n
 
+    @property
+    def signal_shape(self) -> tuple[int, ...]:
+        """The grid, or else one axis."""
+        return self.grid or self.operator.shape[1:]
+
     def solved_by(self, solver: Any) -> Result:
         """Without a warning, since the verdict speaks of divergence."""
         return solver.solve_quietly(self.y, self.operator, self.noise)
@@ -58,6 +69,13 @@ class InverseProblem(NamedTuple):
     def for_each_entry(self, values: Tensor) -> Tensor:
         """From one value for each problem to a shape that broadcasts against `x`."""
         return values.reshape(*values.shape, *(1,) * self.axes)
+
+
+def noise_of(result: Result) -> Tensor:
+    """As a problem holds it, (..., 1). It is zero if the solver knows of none."""
+    if result.noise_variance is None:
+        return torch.zeros_like(result.variance[..., :1])
+    return result.noise_variance.unsqueeze(-1)
 
 
 def has_complex_signal(operator: Operator, y: Tensor, said_real: bool) -> bool:
@@ -77,3 +95,42 @@ def measured_power(operator: Operator, squares: Tensor) -> Tensor:
     dtype = torch.promote_types(squares.dtype, (operator.dtype or squares.dtype).to_real())
     energy = column_energy(operator, dtype).to(squares.device)
     return (squares * energy).sum(-1, keepdim=True).to(squares.dtype) / operator.shape[0]
+
+
+def whitened(problem: InverseProblem, covariance: Any, intercept: bool) -> InverseProblem:
+    """Without a noise covariance and an offset, so that each row is a measurement of its own.
+
+    These are the solver's own changes of variables, made once for all attempts and checks.
+    """
+    if covariance is None and not intercept:
+        return problem
+    operator = problem.operator
+    is_complex = operator.is_complex
+    if covariance is not None:
+        covariance = moved(checked_covariance(covariance), problem.y.device)
+        is_complex = is_complex or covariance.is_complex()
+    check_mixing(operator.shape[0], covariance, intercept, problem.likelihood)
+
+    dtype, _ = working_type(problem.y.dtype, operator, "complex" if is_complex else "either")
+    prepared = Prepared(operator, Recipe(no_work, None, dtype, False, covariance=covariance, intercept=bool(intercept)))
+    frame = Frame.entering(problem.y, Measured(problem.y, problem.noise), prepared)
+    origin = replace(problem.origin, whitening=frame)
+    return problem._replace(operator=prepared.operator, y=frame.measured.y, noise=frame.measured.noise, origin=origin)
+
+
+def in_single_precision(problem: InverseProblem) -> InverseProblem:
+    """Where float64 would be twice as slow, and no more exact. It stays as it is if its units need that range."""
+    dtype = torch.complex64 if problem.operator.is_complex else torch.float32
+    operator = problem.operator.at_precision(dtype)
+    y = with_precision(problem.y, dtype)
+
+    peaks = y.nan_to_num(0.0).abs().amax(-1)
+    column_norms = column_energy(operator, torch.float32).sqrt()
+    has_vanished = (peaks == 0) & problem.y.nan_to_num(0.0).any(-1)
+    if has_vanished.any() or not column_norms.any():
+        return problem
+    sizes = torch.cat([peaks.flatten(), column_norms.flatten().to(peaks.device)])
+    is_in_range = (sizes == 0) | ((sizes > 1 / _MOST_SIZE) & (sizes < _MOST_SIZE))
+    if not is_in_range.all():
+        return problem
+    return problem._replace(operator=operator, y=y, noise=None if problem.noise is None else problem.noise.float())

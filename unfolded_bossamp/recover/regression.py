@@ -15,10 +15,9 @@ from ..stages import SBL
 from ..stages.base import present
 from ..stages.selection import GROUP_PRICE
 from ..structures import Groups, Joint
-from .answer import noise_of
-from .modes import own_modes
-from .problem import InverseProblem
-from .settings import SolverSettings, noise_settings
+from .api import own_modes
+from .methods.base import Settings
+from .problem import InverseProblem, noise_of
 
 _RIDGE_PULL = 30.0  # This makes SBL nearly ridge regression.
 
@@ -73,15 +72,15 @@ def fit_standardized(
 
 
 def _by_sbl(problem: InverseProblem, groups: Groups, rows: float, pull: float) -> Result:
-    settings = SolverSettings(None, Joint(groups), _ReducedSBL(rows, pull), tune=("noise",), tol=1e-3)
+    settings = Settings(None, Joint(groups), _ReducedSBL(rows, pull), tune=("noise",), tol=1e-3)
     return problem.solved_by(settings.build())
 
 
 def _nonnegative(problem: InverseProblem, variance: Tensor) -> tuple[Tensor, Tensor]:
     """Under half-Gaussians of these widths; and for each feature, whether it clearly rises from zero."""
     prior = SparseNonnegative(1.0, variance.clamp(min=1e-12))
-    settings = SolverSettings(prior, Joint(), tol=1e-9, max_iter=300, schedule="paper").with_stage("ep")
-    result = problem.solved_by(noise_settings(settings, problem).build())
+    settings = Settings(prior, Joint(), tol=1e-9, max_iter=300, schedule="paper").with_stage("ep")
+    result = problem.solved_by(settings.with_noise_of(problem).build())
     return result.x, (result.x.square() > 4 * result.variance).any(0)
 
 

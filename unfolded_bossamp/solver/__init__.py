@@ -3,7 +3,7 @@
 from .bossamp import BOSSAMP
 from .layer import Layer
 from .prepared import Prepared
+from .pretrained import pretrained
 from .result import ConvergenceWarning, Result, Status
-from .shipped import pretrained
 
 __all__ = ["BOSSAMP", "ConvergenceWarning", "Layer", "Prepared", "Result", "Status", "pretrained"]

@@ -1,5 +1,6 @@
 """Taking some problems out of a batch, and putting the pieces together again."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -9,12 +10,13 @@ from torch import Tensor
 
 from ..messages import Problem
 from ..operators import Dense, Operator
+from .result import Result, tensors_of
 
 T = TypeVar("T")
 
 
 def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
-    """Apply `function` to the tensors and operators of nested tuples and dicts."""
+    """Apply `function` to the tensors and operators of nested tuples, dicts and results."""
     if isinstance(tree, Tensor | Operator):
         return function(tree, *others)
     if isinstance(tree, dict):
@@ -22,6 +24,9 @@ def map_leaves(function: Callable[..., Any], tree: T, *others: Any) -> T:
         for key, value in tree.items():
             mapped[key] = map_leaves(function, value, *(other[key] for other in others))
         return type(tree)(mapped)
+    if isinstance(tree, Result):
+        tensors = map_leaves(function, tensors_of(tree), *map(vars, others))
+        return dataclasses.replace(tree, **tensors)
     if isinstance(tree, Problem) and tree.prepared is not None:  # All problems share a prepared tensor.
         prepared = map_leaves(lambda leaf: leaf if isinstance(leaf, Tensor) else function(leaf), tree.prepared)
         return map_leaves(function, tree._replace(prepared=None))._replace(prepared=prepared)
@@ -57,6 +62,16 @@ def select(tree: T, batch: Sequence[int], axes: int, rows: Tensor | None) -> T:
 def take(tree: T, count: int, axes: int, rows: list[int], device: torch.device) -> T:
     """`select` from a flat batch of `count` problems, for rows that the host knows."""
     return tree if rows == list(range(count)) else select(tree, (count,), axes, torch.tensor(rows, device=device))
+
+
+def put(whole: T, part: T, batch: Sequence[int], rows: Tensor) -> T:
+    """`whole`, with `part` in the place of those problems: the inverse of `select`."""
+
+    def replace(full: Tensor, few: Tensor) -> Tensor:
+        flat = full.reshape(-1, *full.shape[len(batch) :])
+        return flat.index_copy(0, rows, few).reshape(full.shape)
+
+    return map_leaves(replace, whole, part)
 
 
 def _some_matrices(operator: Operator, batch: tuple[int, ...], rows: Tensor | None, axes: int) -> Operator:

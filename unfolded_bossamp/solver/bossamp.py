@@ -1,55 +1,49 @@
 """The solver as a module."""
 
 import copy
-import dataclasses
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
+from ..compat import current_key, update_pickled
 from ..denoisers import Denoiser, SparseDenoiser
 from ..likelihoods import Gaussian, Likelihood
-from ..messages import Problem, State
+from ..messages import Problem, State, Step
 from ..operators import Operator, as_operator
 from ..operators.base import is_one_for_all_blocks
 from ..operators.bases import as_basis
-from ..operators.physics import as_physics
 from ..priors import Prior
 from ..stages import Stage
 from ..structures import Structure
-from ..utilities.checks import check_choice, check_choices, check_count, check_number, did_you_mean
+from ..structures.base import Unstructured
+from ..utilities.checks import check_choice, check_choices, check_count, check_number
 from ..utilities.limits import check_size
-from ..utilities.tensors import as_tensor, by_parts, complex_type, moved, real_type, with_precision, without_autocast
-from . import assembly
-from .borrowing import Borrower, copy_of, learned_tensors, own_operator
-from .driver import advance
-from .execution import Execution
-from .frame import Rotated, UnitSize
-from .inputs import (
-    check_entries,
-    check_mixing,
-    checked_axes,
-    checked_covariance,
-    checked_noise,
-    checked_y,
-    working_type,
-)
-from .layer import LEARNABLE, Layer
-from .ledger import Outcome
-from .migration import current_key, update_pickled
+from ..utilities.tensors import complex_type, modules_of, moved, real_type, with_precision, without_autocast
+from ..utilities.values import Learned
+from . import native
+from .base import Solver, copy_of, learned_tensors, own_operator
+from .frame import Frame, Rotated, UnitSize
+from .inputs import check_mixing, checked_axes, checked_covariance, checked_noise, working_type
+from .layer import LEARNABLE, Layer, build_layer, start
+from .loop import RULES, Driver, Repeating, advance, chunk_size
 from .prepared import Prepared, Recipe, prepared
 from .result import Result
-from .running import Frame, warn_of_divergence
-from .starting import start
-from .stopping import RULES
-from .unfolding import repeating_last, unfolded_layers
+from .unfolding import hold_fixed, repeating_last, unfolded_layers
 
 _BUILT_INTO_LAYERS = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
 
+# Up to so many unknowns, entering compiled code costs more than an iteration. So it runs several at each entry.
+_SMALL = 2**12
+_COMPILED_STRIDE = 4
 
-class BOSSAMP(Borrower):
+
+class BOSSAMP(Solver):
     """Recovers `x` (..., N) from `y = A x + w` (..., M). With the defaults it is the paper's algorithm.
 
     Args:
@@ -63,7 +57,8 @@ class BOSSAMP(Borrower):
             on data and no host sync.
         schedule: "paper": a group update serves the next iteration. "immediate": it serves this one.
         linear: "amp" for i.i.d.-like matrices; "vamp" for ill-conditioned, orthogonal or nonzero-mean ones;
-            "ep" for coherent ones; or a `Stage`. VAMP and EP need `noise_variance`, or "noise" in `tune`.
+            "ep" for coherent ones; the name of another stage, or a `Stage`. VAMP and EP need `noise_variance`, or
+            "noise" in `tune`.
         damping: The share of the old value that is kept, in [0, 1).
         noise_variance: A number, or one for each vector of `y`. If the noise is tuned, its start.
         tune: Any of "prior" and "noise", estimated from each problem's own measurements.
@@ -135,19 +130,19 @@ class BOSSAMP(Borrower):
         self.register_buffer("noise_variance", _own_noise(noise_variance))
         self.register_buffer("noise_covariance", covariance)
 
-        prior = assembly.as_prior(prior)
-        stage = assembly.build_stage(linear, prior)
-        denoiser = assembly.build_denoiser(prior, structure, stage, self.schedule, self.tune, bands)
-        tunes_noise = "noise" in self.tune
-        layer = assembly.build_layer(stage, denoiser, likelihood, damping, tunes_noise, noise_variance is not None)
-        self.linear = stage.name
+        layer = build_layer(prior, structure, linear, likelihood, damping, self.schedule, self.tune, bands)
+        if layer.needs_noise and noise_variance is None and "noise" not in self.tune:
+            part = f'linear="{layer.linear.name}"' if layer.linear.needs_noise else type(likelihood).__name__
+            raise ValueError(f'{part} needs the noise: pass noise_variance, or tune=("noise",) to estimate it.')
+        hold_fixed(layer)
+        self.linear = layer.linear.name
         self.layers = nn.ModuleList([layer])
         self._check_combination()
 
         self.register_load_state_dict_post_hook(_prepare_after_loading)
         if self.operator is not None:
             self._follow_operator(self.operator)
-            self._check_fit(self.operator)
+            self.check_operator(self.operator)
             self._prepare_own()
 
     @property
@@ -158,72 +153,67 @@ class BOSSAMP(Borrower):
     @property
     def structure(self) -> Structure | None:
         """The first layer's structure."""
-        return assembly.given_structure(self.first_layer)
+        layer = self.first_layer
+        structure = None if layer.structure is None else layer.linear.given_structure(layer.structure)
+        return None if isinstance(structure, Unstructured) else structure
 
     @property
     def likelihood(self) -> Likelihood | None:
         """The first layer's likelihood, unless it is the Gaussian one."""
         return None if isinstance(self.first_layer.likelihood, Gaussian) else self.first_layer.likelihood
 
-    def forward(
-        self, y: Any, operator: Any = None, *, noise_variance: Any = None, physics: Any = None, **others: Any
-    ) -> Tensor:
-        """The estimate (..., N). `operator` and `noise_variance` replace the solver's own for this call.
+    @property
+    def instrument(self) -> Likelihood | None:
+        return self.likelihood
 
-        With a deepinv `physics`, in place of the operator or by name, `y` and the estimate have its shapes. The other
-        keywords that deepinv passes with it are ignored.
-        """
-        y, operator, image = _from_physics(y, operator if physics is None else physics)
-        if others and image is None:
-            name = next(iter(others))
-            raise TypeError(f"The solver takes no argument {name!r}.{did_you_mean(name, ['noise_variance'])}")
-        outcome, frame = self._run(y, operator, noise_variance, history=False)
-        self._warn_of_divergence(outcome)
-        x = frame.leave(outcome.estimate.x).x
-        return x if image is None else x.unflatten(-1, image)
+    @property
+    def problem_axes(self) -> int:
+        return self.first_layer.denoiser.problem_axes
 
-    def solve(
-        self, y: Any, operator: Any = None, *, history: bool = False, noise_variance: Any = None, physics: Any = None
-    ) -> Result:
-        """The estimate, how sure it is, and why each problem stopped."""
-        flat_y, flat_operator, image = _from_physics(y, operator if physics is None else physics)
-        outcome, frame = self._run(flat_y, flat_operator, noise_variance, history)
-        self._warn_of_divergence(outcome)
-        result = self._result(outcome, frame)
-        if image is None:
-            return result
-        came_flat = isinstance(operator, Operator | Prepared) and isinstance(y, Tensor) and y.shape == flat_y.shape
-        return result if came_flat else self._with_images(result, image)
+    @property
+    def remedy(self) -> str:
+        return f"Try {self.first_layer.linear.remedy}, or let ub.recover choose."
 
-    def solve_quietly(self, y: Tensor, operator: Operator, noise_variance: Tensor | None) -> Result:
-        """Without a warning, for a caller that looks at the status itself."""
-        return self._result(*self._run(y, operator, noise_variance, history=False))
+    def iterates(self, y: Any, operator: Any = None, noise_variance: Any = None) -> Tensor:
+        """The estimate after each layer, (layers, ..., N)."""
+        return self.solve(y, operator, noise_variance, history=True).history  # type: ignore[return-value]
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
-        return self.entering(y, operator, noise_variance)[:2]
+        frame = self.entering(y, operator, noise_variance)
+        with without_autocast(frame.y.device):
+            return start(self.first_layer, frame, self.max_iter)
 
     def prepare(self, operator: Any) -> Prepared:
         """The work on an operator, done once, to pass with each call in its place."""
         operator = as_operator(operator)
-        return self.prepared_for(operator, operator.dtype or torch.get_default_dtype()).following(operator)
+        recipe = self.recipe(operator, operator.dtype or torch.get_default_dtype())
+        return prepared(operator, recipe).following(operator)
 
     def unfold(
-        self, layers: int, learn: Iterable[str] = ("damping", "prior"), *, activation_checkpointing: bool = False
+        self,
+        layers: int,
+        learn: Iterable[str] = ("damping", "prior"),
+        *,
+        activation_checkpointing: bool = False,
+        tied: bool | None = None,
     ) -> Self:
         """A new solver of this fixed depth, each layer with its own trainable copy of what `learn` names.
 
         Args:
             layers: The depth.
-            learn: Any of "damping", "prior", "noise" and "structure".
+            learn: Any of "damping", "prior", "noise", "structure" and "stage". The parameters of your own stage are
+                learned with any of them, and with "stage" alone nothing else is.
             activation_checkpointing: Recompute each layer in the backward pass, to train in less memory.
+            tied: True gives all layers one set of values, and False each its own. By default, what the layers have in
+                common stays so.
         """
         check_size(check_count(layers, "layers"), "layers", "layers")
         learn = check_choices(learn, "learn", LEARNABLE)
         # A matrix that requires a gradient belongs to the caller, so both solvers go on sharing it.
         net = copy.deepcopy(self, learned_tensors(self.operator) | learned_tensors(self.basis))
         net.learned = check_choices((*self.learned, *learn), "learn", LEARNABLE)
-        net.layers = unfolded_layers(net.layer_sequence(len(net.layers)), layers, net.learned)
+        net.layers = unfolded_layers(net.layer_sequence(len(net.layers)), layers, net.learned, tied)
         net.max_iter = layers
         net.tol = 0.0
         net.activation_checkpointing = activation_checkpointing
@@ -324,9 +314,9 @@ class BOSSAMP(Borrower):
         for name, values in list(self.named_buffers(recurse=False)):
             setattr(self, name, moved(with_precision(values, dtype or values.dtype), operator.device))
 
-    def _check_fit(self, operator: Operator) -> None:
+    def check_operator(self, operator: Operator) -> None:
         m = operator.shape[0]
-        assembly.check_fit(self.first_layer, m, (self.basis or operator).shape[1])
+        self.first_layer.check(m, (self.basis or operator).shape[1])
         check_mixing(m, self.noise_covariance, self.intercept, self.likelihood)
 
     def _prepare_own(self) -> None:
@@ -334,14 +324,13 @@ class BOSSAMP(Borrower):
         if self.operator is not None and not any(tensor.requires_grad for tensor in self.operator.held_tensors()):
             self.prepare(self.operator)
 
-    def prepared_for(self, operator: Operator, given: torch.dtype, offered: Prepared | None = None) -> Prepared:
-        """For a `y` of the `given` type."""
+    def recipe(self, operator: Operator, given: torch.dtype) -> Recipe:
         layer, covariance = self.first_layer, self.noise_covariance
         if covariance is not None and covariance.is_complex():
             given = complex_type(given)
         field = "real" if self.real else layer.denoiser.field
         dtype, split = working_type(given, operator, field, self.basis)
-        recipe = Recipe(
+        return Recipe(
             layer.linear.prepare,
             layer.linear.preparation_key(),
             dtype,
@@ -352,44 +341,13 @@ class BOSSAMP(Borrower):
             intercept=self.intercept,
             rough_energy=not layer.linear.needs_column_norms,
         )
-        return prepared(operator, recipe, offered)
 
-    def entering(self, y: Any, operator: Any, noise_variance: Any) -> tuple[State, Problem, Frame]:
-        """The first state, the problem, and the way back."""
-        layer = self.first_layer
-        offered = operator if isinstance(operator, Prepared) else None
-        y = as_tensor(y, "y", device=layer.stored_value("damping").start.device)
-        operator = self._operator_of_call(operator, y)
-        y = checked_y(y, operator, layer.denoiser.problem_axes)
-        noise = self._noise_of_call(noise_variance)
-        if self.tol:  # At fixed depth no value is looked at.
-            check_entries(operator)
-            layer.likelihood.check_values(y)
-        self._check_fit(operator)
-        with without_autocast(y.device):
-            ready = self.prepared_for(operator, y.dtype, offered)
-            typical = by_parts(layer.likelihood.typical, y) if self.likelihood else y
-            frame = self._rotated_and_scaled(Frame.entering(typical, noise, ready), operator)
-            return *start(layer, y, frame, ready, self.max_iter), frame
-
-    def _operator_of_call(self, given: Any, y: Tensor) -> Operator:
-        if isinstance(given, Prepared):
-            return given.source
-        if given is not None:
-            return as_operator(given, y)
-        if self.operator is None:
-            raise ValueError("This solver has no operator of its own. Pass one: solver(y, operator).")
-        return self.operator
-
-    def _noise_of_call(self, given: Any) -> Tensor | None:
-        if given is None:
-            return self.noise_variance
-        return checked_noise(given) if self.tol else as_tensor(given, "noise_variance")
-
-    def _rotated_and_scaled(self, frame: Frame, operator: Operator) -> Frame:
+    def entering(self, y: Any, operator: Any, noise_variance: Any) -> Frame:
+        frame = super().entering(y, operator, noise_variance)
         denoiser = self.first_layer.denoiser
-        if self.decorrelate and is_one_for_all_blocks(operator):
-            frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto", self.axes))
+        if self.decorrelate and is_one_for_all_blocks(frame.prepared.source):
+            with without_autocast(frame.y.device):
+                frame = frame.then(Rotated(frame.measured.y, self.decorrelate == "auto", self.axes))
         elif self.decorrelate is True:
             raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
         if self.normalize:
@@ -397,47 +355,58 @@ class BOSSAMP(Borrower):
             frame = frame.then(UnitSize.of(frame.measured.y, together))
         return frame
 
-    def _run(self, y: Any, operator: Any, noise_variance: Any, history: bool) -> tuple[Outcome, Frame]:
-        state, problem, frame = self.entering(y, operator, noise_variance)
-        execution = Execution(
-            self.layer_sequence(len(self.layers)),
-            self.max_iter,
-            self.tol,
-            self.stop,
-            self.check_every,
-            self.activation_checkpointing,
-            self._compiled_advance,
-        )
-        outcome = execution.run(state, problem, history)
-        if self.learned and torch.is_grad_enabled():
-            outcome = self._touching_all_parameters(outcome)
-        return outcome, frame
+    def iterate(self, frame: Frame, history: bool) -> Result:
+        layer = self.first_layer
+        state, problem = start(layer, frame, self.max_iter)
+        driver = self._driver(state, history)
+        chunk = chunk_size(state.x, problem.operator, driver.axes, _workspace(layer, state, problem))
+        result = native.run(self.layers, driver, state, problem)
+        if result is None:
+            result = self._run_layers(driver, state, problem, chunk)
+        return replace(result, linear=self.linear, prior=result.prior if layer.denoiser.is_tuned else {})
 
-    def _touching_all_parameters(self, outcome: Outcome) -> Outcome:
+    def _driver(self, state: State, history: bool) -> Driver:
+        stride = self.check_every
+        if self._compiled_advance is not None and state.x.numel() <= _SMALL:
+            stride = max(stride, _COMPILED_STRIDE)
+        go_on = self._compiled_advance or advance
+        finish = self.first_layer.linear.finish
+        return Driver(self._steps(), self.tol, self.problem_axes, RULES[self.stop], history, stride, go_on, finish)
+
+    def _steps(self) -> Sequence[Step]:
+        """The step of each iteration. With a tolerance, `max_iter` may be far more than a list could hold."""
+        steps: list[Any] = list(self.layers)
+        if self.activation_checkpointing and torch.is_grad_enabled():
+            steps = [partial(checkpoint, layer, use_reentrant=False) for layer in steps]
+        return Repeating(steps, self.max_iter) if self.tol else repeating_last(steps, self.max_iter)
+
+    def _run_layers(self, driver: Driver, state: State, problem: Problem, chunk: int) -> Result:
+        if not self.learned:
+            return driver.run(state, problem, chunk)
+        learned = None
+        if not torch.compiler.is_compiling():  # A compiler merges small operations by itself.
+            learned = Learned(modules_of(self.layers), problem.floor.dtype)
+        result = driver.run(state._replace(learned=learned), problem, chunk)
+        return self._touching_all_parameters(result, learned) if torch.is_grad_enabled() else result
+
+    def _touching_all_parameters(self, result: Result, learned: Learned | None) -> Result:
         """Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each."""
-        firsts = [parameter.flatten()[:1].real for parameter in self.layers.parameters() if parameter.requires_grad]
+        tensors: list[Tensor] = list(self.layers.parameters())
+        if learned is not None:
+            stacked = {value.shift for value in learned.current}
+            tensors = [*learned.stacks, *(tensor for tensor in tensors if tensor not in stacked)]
+        firsts = [tensor.flatten()[:1].real for tensor in tensors if tensor.requires_grad]
         if not firsts:
-            return outcome
-        x = outcome.estimate.x + 0 * torch.cat(firsts).sum()
-        return outcome._replace(estimate=outcome.estimate._replace(x=x))
+            return result
+        nothing = 0 * torch.cat(firsts).sum()
+        history = None if result.history is None else result.history + nothing
+        return replace(result, x=result.x + nothing, history=history)
 
-    def _result(self, outcome: Outcome, frame: Frame) -> Result:
-        return frame.result(outcome, self.linear, with_prior=self.first_layer.denoiser.is_tuned)
 
-    def _with_images(self, result: Result, image: tuple[int, ...]) -> Result:
-        """With deepinv's shapes."""
-        names = ["x", "variance"]
-        if self.basis is None:
-            names.append("support_probability")
-        if result.history is not None:
-            names.append("history")
-        images = {name: getattr(result, name).unflatten(-1, image) for name in names}
-        return dataclasses.replace(result, grid=(), **images)
-
-    def _warn_of_divergence(self, outcome: Outcome) -> None:
-        if self.tol:
-            remedy = f"Try {self.first_layer.linear.remedy}, or let ub.recover choose."
-            warn_of_divergence(outcome, remedy, stacklevel=3)
+def _workspace(layer: Layer, state: State, problem: Problem) -> int:
+    """About how many numbers one vector needs in the cache, besides its state."""
+    of_denoiser = state.x.shape[-1] * (layer.denoiser.numbers_per_entry // 2)
+    return of_denoiser + layer.linear.workspace(problem.operator) // 8
 
 
 def _own_basis(basis: Any, operator: Operator | None) -> Operator | None:
@@ -459,18 +428,6 @@ def _decorrelation(decorrelate: Any) -> tuple[bool | str, Tensor | None]:
     if getattr(decorrelate, "ndim", 0):
         return True, checked_axes(decorrelate)
     return "auto" if decorrelate == "auto" else bool(decorrelate), None
-
-
-def _from_physics(y: Any, operator: Any) -> tuple[Any, Any, tuple[int, ...] | None]:
-    """Flat measurements and an operator; with a deepinv physics, also the shape of its images."""
-    is_prepared = isinstance(operator, Prepared)
-    physics = as_physics(operator.source if is_prepared else operator, y)
-    if physics is None:
-        return y, operator, None
-    is_flat = isinstance(y, Tensor) and y.shape[1:] == physics.shape[:1]
-    if not is_flat:
-        y = physics.flatten(y)
-    return y, operator if is_prepared else physics, physics.image_shape
 
 
 def _prepare_after_loading(solver: BOSSAMP, _: Any) -> None:

@@ -1,14 +1,17 @@
-"""Changes of variables around a solve. `y` enters through each in turn, and the answer leaves the way back."""
+"""Changes of variables around a solve. `y` enters through each in turn, and the result leaves the way back."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..messages import Problem, State
 from ..operators import Composed, Dense, Operator
 from ..operators.composed import scaled_columns, stack_parts, stacked
 from ..operators.row_maps import Without, premultiplied, whitening
-from ..utilities.tensors import abs2, complex_type, median_of_positive
+from ..utilities.tensors import abs2, complex_type, eigh, median_of_positive, without_autocast
+from .result import Result
 
 _MOST_ENTRIES_SQUARED = 2**22
 _PROBES = 32
@@ -22,17 +25,6 @@ class Measured(NamedTuple):
     noise: Tensor | None  # (..., 1)
 
 
-class Recovered(NamedTuple):
-    """`x` may have further leading axes, for a history. The other fields are None where nobody asks for them."""
-
-    x: Tensor
-    variance: Tensor | None = None
-    noise: Tensor | None = None
-    prior: dict[str, Tensor] | None = None
-    coefficients: Tensor | None = None
-    intercept: Tensor | None = None
-
-
 class Change:
     """One of the operator has the changed `operator`. The others are made for the measurements of one call."""
 
@@ -41,9 +33,90 @@ class Change:
     def enter(self, measured: Measured) -> Measured:
         return measured
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        """`before` is what this change was given to enter."""
-        return answer
+    def signal(self, x: Tensor) -> Tensor:
+        """The way back for an estimate, which may have further leading axes."""
+        return x
+
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        """The way back for the other fields: those that change. `before` is what this change was given to enter."""
+        return {}
+
+
+class Frame(NamedTuple):
+    """The changes of variables that a call has made so far, and its measurements after them."""
+
+    y: Tensor  # As it was given.
+    prepared: Any  # The `Prepared` operator, in these variables.
+    measured: Measured
+    steps: tuple[tuple[Change, Measured], ...] = ()
+
+    @staticmethod
+    def entering(y: Tensor, measured: Measured, prepared: Any) -> "Frame":
+        """Through the changes that the operator has made."""
+        frame = Frame(y, prepared, measured)
+        for change in prepared.changes:
+            frame = frame.then(change)
+        return frame
+
+    def then(self, change: Change) -> "Frame":
+        return Frame(self.y, self.prepared, change.enter(self.measured), (*self.steps, (change, self.measured)))
+
+    def blank(self) -> tuple[State, Problem]:
+        """The state before any part has added its share: `x` is zero, with a variance that explains `y`."""
+        y, prepared = self.measured.y, self.prepared
+        m, n = prepared.operator.shape
+        batch = y.shape[:-1]
+        power = abs2(y.detach()).mean(-1, keepdim=True)
+        problem = Problem(
+            y,
+            prepared.operator,
+            energy=prepared.energy.expand(*batch, -1),
+            step=prepared.step.expand(*batch, -1),
+            blind=prepared.blind.expand(*batch, -1),
+            floor=floor_of(power),
+            prepared=prepared.value,
+            power=power,
+        )
+        variance = power / prepared.energy.detach().mean(-1, keepdim=True).clamp(min=1e-30) * (m / n)
+        state = State(
+            x=y.new_zeros(()).expand(*batch, n),
+            variance=variance.expand(*batch, n),
+            support_probability=power.new_ones(()).expand(*batch, n),
+            extrinsic=power.new_zeros(()).expand(*batch, n),
+            residual=None,
+            noise_variance=self.measured.noise,
+            prior={},
+        )
+        return state, problem
+
+    def signal(self, x: Tensor) -> Tensor:
+        """An estimate in the user's variables."""
+        with without_autocast(x.device):
+            for change, _ in reversed(self.steps):
+                x = change.signal(x)
+        return self._as_stored(x)
+
+    def leave(self, result: Result) -> Result:
+        """A result in the user's variables."""
+        with without_autocast(result.x.device):
+            for change, before in reversed(self.steps):
+                result = replace(result, x=change.signal(result.x), **change.leave(result, before))
+        history = None if result.history is None else self.signal(result.history)
+        grid = result.grid or self.prepared.source.grid
+        return replace(result, x=self._as_stored(result.x), history=history, grid=grid)
+
+    def _as_stored(self, x: Tensor) -> Tensor:
+        """A real `x` goes back to half precision, if the call came in that."""
+        if self.y.dtype not in (torch.float16, torch.bfloat16) or x.is_complex():
+            return x
+        is_all_half = self.prepared.source.dtype in (None, self.y.dtype)
+        return x.to(self.y.dtype) if is_all_half else x
+
+
+def floor_of(power: Tensor) -> Tensor:
+    """The least noise variance that rounding lets us tell from none, beside measurements of this `power`."""
+    limits = torch.finfo(power.dtype)
+    return (power * limits.eps**2).clamp(limits.tiny, limits.max)
 
 
 class InBasis(Change):
@@ -53,11 +126,10 @@ class InBasis(Change):
         self.operator = Composed(operator, basis)
         self.basis = basis
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        variance = None if answer.variance is None else self._spread(answer.variance)
-        return answer._replace(x=self._signal(answer.x), variance=variance, coefficients=answer.x)
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        return {"variance": self._spread(result.variance), "coefficients": result.x}
 
-    def _signal(self, x: Tensor) -> Tensor:
+    def signal(self, x: Tensor) -> Tensor:
         empty = not (torch.compiler.is_compiling() or x.numel())
         return x.new_zeros(*x.shape[:-1], self.basis.shape[0]) if empty else self.basis(x)
 
@@ -67,7 +139,7 @@ class InBasis(Change):
             squares = basis.remembered(("squares", dtype), lambda: abs2(basis.to_dense(dtype)))
             return variance @ squares.to(variance.device).mT
         signs = basis.sign_probes(_PROBES, dtype, basis.shape[1]).to(variance.device)
-        return sum((abs2(self._signal(variance.sqrt() * probe)) for probe in signs), variance.new_zeros(())) / _PROBES
+        return sum((abs2(self.signal(variance.sqrt() * probe)) for probe in signs), variance.new_zeros(())) / _PROBES
 
 
 class Whitened(Change):
@@ -90,10 +162,8 @@ class Centered(Whitened):
         self.whole = operator
         self.operator = premultiplied(self.rows, operator)
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        if answer.variance is None:
-            return answer
-        return answer._replace(intercept=((before.y - self.whole(answer.x)) * self.weights).sum(-1))
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        return {"intercept": ((before.y - self.whole(result.x)) * self.weights).sum(-1)}
 
 
 class Typed(Change):
@@ -115,10 +185,10 @@ class Typed(Change):
             noise = None if noise is None else noise / 2
         return Measured(y.to(self.dtype), noise)
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        if not self.split or answer.noise is None:
-            return answer
-        return answer._replace(noise=2 * answer.noise)
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        if not self.split or result.noise_variance is None:
+            return {}
+        return {"noise_variance": 2 * result.noise_variance}
 
 
 class UnitColumns(Change):
@@ -129,8 +199,11 @@ class UnitColumns(Change):
         self.scale = torch.where(energy > 0, energy, typical).rsqrt()
         self.operator = scaled_columns(operator, self.scale)
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        return _times(answer, self.scale)
+    def signal(self, x: Tensor) -> Tensor:
+        return x * self.scale
+
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        return _variances_times(result, self.scale)
 
 
 class UnitSize(Change):
@@ -150,8 +223,14 @@ class UnitSize(Change):
         noise = None if measured.noise is None else measured.noise / self.unit / self.unit
         return Measured(measured.y / self.unit, noise)
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        return _times(answer, self.size)._replace(noise=None if answer.noise is None else answer.noise * self.size**2)
+    def signal(self, x: Tensor) -> Tensor:
+        return x * self.size
+
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        fields = _variances_times(result, self.size)
+        if result.noise_variance is not None:
+            fields["noise_variance"] = result.noise_variance * self.size.squeeze(-1).square()
+        return fields
 
 
 class Rotated(Change):
@@ -166,26 +245,28 @@ class Rotated(Change):
             self.axes = torch.where(are_correlated(y)[..., None, None], self.axes, identity)
 
     def enter(self, measured: Measured) -> Measured:
-        return Measured(self.axes.mH @ measured.y, _mixed(self.axes.mH, measured.noise))
+        noise = None if measured.noise is None else abs2(self.axes.mH) @ measured.noise
+        return Measured(self.axes.mH @ measured.y, noise)
 
-    def leave(self, answer: Recovered, before: Measured) -> Recovered:
-        variance = _mixed(self.axes, answer.variance)
-        noise = _mixed(self.axes, answer.noise)
-        return answer._replace(x=self.axes @ answer.x, variance=variance, noise=noise)
+    def signal(self, x: Tensor) -> Tensor:
+        return self.axes @ x
+
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        mixing = abs2(self.axes)
+        fields = {"variance": mixing @ result.variance}
+        if result.noise_variance is not None:
+            fields["noise_variance"] = (mixing @ result.noise_variance.unsqueeze(-1)).squeeze(-1)
+        return fields
 
 
-def _mixed(matrix: Tensor, variance: Tensor | None) -> Tensor | None:
-    return None if variance is None else abs2(matrix) @ variance
-
-
-def _times(answer: Recovered, unit: Tensor) -> Recovered:
-    prior = answer.prior
-    if prior and "variances" in prior:
-        prior = prior | {"variances": prior["variances"] * unit.square().unsqueeze(-1)}
-    if prior and "variance" in prior:
-        prior = prior | {"variance": prior["variance"] * unit.square()}
-    variance = None if answer.variance is None else answer.variance * unit * unit
-    return answer._replace(x=answer.x * unit, variance=variance, prior=prior)
+def _variances_times(result: Result, unit: Tensor) -> dict[str, Any]:
+    """Those of the estimate and of its tuned prior, for entries that are `unit` times as large."""
+    prior = dict(result.prior)
+    if "variances" in prior:
+        prior["variances"] = prior["variances"] * unit.square().unsqueeze(-1)
+    if "variance" in prior:
+        prior["variance"] = prior["variance"] * unit.square()
+    return {"variance": result.variance * unit * unit, "prior": prior}
 
 
 def root_mean_square(y: Tensor) -> Tensor:
@@ -202,7 +283,7 @@ def principal_axes(y: Tensor) -> Tensor:
     """The unitary (..., B, B) whose columns are the principal axes of the blocks of `y`, strongest first."""
     y = y.detach().nan_to_num(0.0, 0.0, 0.0)  # eigh refuses a whole batch for one NaN.
     y = y / y.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
-    axes = torch.linalg.eigh(y @ y.mH).eigenvectors.flip(-1)
+    axes = eigh(y @ y.mH)[1].flip(-1)
     # An eigenvector's sign is arbitrary. Fixing it lets a prior have a mean.
     return axes * axes.gather(-2, axes.abs().argmax(-2, keepdim=True)).sgn().conj()
 

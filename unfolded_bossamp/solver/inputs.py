@@ -1,4 +1,4 @@
-"""Checking a call's `y`, operator and noise, and settling the type that the layers compute in."""
+"""Checking a solver's `y`, operator and noise, and settling the type that the layers compute in."""
 
 from typing import Any
 

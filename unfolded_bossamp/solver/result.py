@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What a solve returns, and exact zeros from it."""
 
 import pickle
 from collections.abc import Callable
@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..operators import Composed
 from ..operators.composed import stack_parts
+from ..stages.selection import columns_at
+from ..utilities.checks import check_number
 from ..utilities.tensors import as_tensor
-from .pruning import pruned
 
 
 class Status(IntEnum):
@@ -66,6 +68,8 @@ class Result:
         intercept: The offset of each vector of `y`, if one was asked for.
         grid: The signal's shape, where the operator or the call tells it. `image` is `x` in that shape.
         solver: From `recover`, the solver that it ended with, for new measurements.
+        symbol_probability: Under `SparseDiscrete`, that of each of its values, (..., N, values). They sum to
+            `support_probability`, and the rest is the probability of zero.
     """
 
     x: Tensor
@@ -83,6 +87,7 @@ class Result:
     intercept: Tensor | None = None
     solver: Any = _SolverField()
     grid: tuple[int, ...] = ()
+    symbol_probability: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:
@@ -128,3 +133,42 @@ class Result:
             counts = {status.name.lower(): int((self.status == status).sum()) for status in Status}
             parts += [f"{count} {name}" for name, count in counts.items() if count]
         return f"Result({', '.join(parts)})" + "".join(f"\n  {note}" for note in self.notes)
+
+
+def tensors_of(result: Result) -> dict[str, Any]:
+    """The fields that hold something for each problem."""
+    return {name: value for name, value in vars(result).items() if isinstance(value, Tensor | dict)}
+
+
+def pruned(matrix: Tensor, x: Tensor, share: float, positive: bool = False) -> Tensor:
+    """`x` (..., N) without the entries whose columns make less than this `share` of `matrix @ x`.
+
+    The others are fitted again to the same product, and that repeats until none is left to drop. This is sequentially
+    thresholded least squares.
+    """
+    if not 0 < check_number(share, "The share to prune below") < 1:
+        raise ValueError(f"The share to prune below must lie between 0 and 1, not {share}.")
+    norms = torch.linalg.vector_norm(matrix, dim=-2)
+    norms = torch.where(norms > 0, norms, 1.0)
+    unit_columns = matrix / norms.unsqueeze(-2)
+    contributions = x * norms
+    target = unit_columns @ contributions.unsqueeze(-1)
+    least = share * torch.linalg.vector_norm(target, dim=-2)
+
+    is_kept = torch.ones_like(x, dtype=torch.bool)
+    while True:
+        sizes = contributions.real if positive else contributions.abs()
+        is_large = is_kept & (sizes > least)
+        if torch.equal(is_large, is_kept):
+            return contributions / norms
+        is_kept = is_large
+        contributions = _least_squares(unit_columns, target, is_kept)
+
+
+def _least_squares(matrix: Tensor, target: Tensor, is_kept: Tensor) -> Tensor:
+    """On each problem's kept columns."""
+    most = max(1, int(is_kept.sum(-1).max()))
+    is_used, index = is_kept.to(torch.uint8).topk(most)
+    columns = columns_at(matrix, index.unsqueeze(-2)) * is_used.unsqueeze(-2)
+    solution = (torch.linalg.pinv(columns) @ target).squeeze(-1) * is_used
+    return solution.new_zeros(is_kept.shape).scatter(-1, index, solution)

@@ -9,12 +9,16 @@ from ..messages import Denoised, Look, Prediction, Problem, State
 from ..utilities.tensors import abs2
 from .base import Stage, damp, present, scaled
 
+MOST_SHARE = 0.999  # Of the residual's power, which the estimation error is taken to explain.
+
 
 class AMP(Stage):
     """Approximate message passing, for matrices that look i.i.d. and have zero mean. Its share is `state.residual`."""
 
     name = "amp"
     remedy = 'damping=0.3, or linear="vamp" unless the matrix is i.i.d. with zero mean'
+    residual_is_held_out = True
+    heavy_damping = 0.7
 
     def preparation_key(self) -> Any:
         return AMP if type(self).prepare is AMP.prepare else self
@@ -37,14 +41,14 @@ class AMP(Stage):
         old, power = look.work
         m = problem.y.shape[-1]
         if look.noise.shape[-1] == 1:  # The sum of the denoiser's derivatives, F' = G / beta.
-            slopes = posterior.variance.sum(-1, keepdim=True) / look.noise
+            divergence = posterior.variance.sum(-1, keepdim=True) / look.noise
         else:
-            slopes = (posterior.variance / look.noise).sum(-1, keepdim=True)
+            divergence = (posterior.variance / look.noise).sum(-1, keepdim=True)
         misfit = problem.y - problem.operator(posterior.mean)
-        residual = torch.addcmul(misfit, old, scaled(slopes, scale), value=1 / m)
+        residual = torch.addcmul(misfit, old, scaled(divergence, scale), value=1 / m)
         noise_variance = state.noise_variance
         if self.tunes_noise:
-            noise_variance = tuned_noise(scaled(power, look.scale), slopes, m)
+            noise_variance = _tuned_noise(scaled(power, look.scale), divergence, m)
         return state._replace(
             x=damp(posterior.mean, state.x, damping),
             residual=damp(residual, state.residual, damping),
@@ -55,6 +59,6 @@ class AMP(Stage):
         return Prediction(problem.y - present(state.residual), problem.power_of(state.variance))
 
 
-def tuned_noise(power: Tensor, slopes: Tensor, m: int) -> Tensor:
+def _tuned_noise(power: Tensor, divergence: Tensor, m: int) -> Tensor:
     """State evolution: the residual's power is the noise's plus the estimation error's."""
-    return torch.addcmul(power, power, slopes.clamp(max=0.999 * m), value=-1 / m)
+    return torch.addcmul(power, power, divergence.clamp(max=MOST_SHARE * m), value=-1 / m)

@@ -88,7 +88,7 @@ class Annealed(Spectral):
         return (problem.step.mean(-1, keepdim=True) / problem.prepared.over_blocks(mean).clamp(min=1e-30)).sqrt()
 
     def _agreeing(self, state: State, problem: Problem, z: Tensor, variance: Tensor) -> Tensor:
-        """The posterior mean, given `y` and the belief N(z, variance)."""
+        """The posterior mean, given `y` and the cavity N(z, variance)."""
         spectrum = problem.prepared
         system, noise = self._observed(state, problem)
         tau = spectrum.for_each_block(variance / problem.step.mean(-1, keepdim=True).clamp(min=1e-30))

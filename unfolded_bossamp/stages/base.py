@@ -6,8 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
+from ..denoisers import Denoiser, SparseDenoiser
+from ..denoisers.entrywise import Tuning
+from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Operator
+from ..priors.base import check_prior
+from ..structures import Structure
+from ..utilities.tensors import is_built_in
 from ..utilities.values import HasValues
 
 
@@ -25,8 +30,19 @@ class Stage(HasValues):
     #: Whether it needs the denoiser's derivative, for an Onsager term.
     needs_slope = True
 
-    # Whether its first estimate is the prior's mean. Otherwise it is made from the readings, as if they were exact.
+    # Whether each estimate is made to agree with `y`, the first one too. Without a noise it then takes `y` as exact.
     starts_from_prior = True
+
+    @property
+    def agrees_with_y(self) -> bool:
+        return not self.starts_from_prior
+
+    # Whether its residual leaves each row out by itself. Its power is then the effective noise, and the misfit tells
+    # what held-out rows would.
+    residual_is_held_out = False
+
+    # Whether it needs no prior, since it tunes one of its own.
+    has_own_prior = False
 
     # Whether it needs each column's norm exactly.
     needs_column_norms = True
@@ -39,6 +55,29 @@ class Stage(HasValues):
 
     # What to try when it diverges.
     remedy = "more damping"
+
+    # How `recover` runs it: the damping, a heavier one for problems that do not settle, and a factor on `tol`.
+    usual_damping = 0.0
+    heavy_damping: float | None = None
+    tolerance_factor = 1.0
+
+    # Why it cannot be exported at all, or not to ONNX.
+    export_obstacle: str | None = None
+    onnx_obstacle: str | None = None
+
+    def build_denoiser(self, prior: Any, structure: Structure, tuning: Tuning | None, immediate: bool) -> Denoiser:
+        """The one that it is to work with, from the solver's own copies of what the user gave."""
+        if isinstance(prior, Denoiser):
+            return prior
+        check_prior(prior)
+        return SparseDenoiser(prior, structure, tuning, immediate)
+
+    def given_structure(self, structure: Structure) -> Structure:
+        """What `build_denoiser` was given, if its denoiser has this `structure`."""
+        return structure
+
+    def check(self, n: int) -> None:
+        """Raise a ValueError unless it fits signals of `n` entries."""
 
     def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Any:
         """All that depends on the operator alone, whose columns have this `energy`. It becomes `problem.prepared`."""
@@ -80,13 +119,16 @@ class Stage(HasValues):
         """What the other measurements say of each. Only a likelihood other than the Gaussian asks for this."""
         raise NotImplementedError(f"{type(self).__name__} must define predict(state, problem) to take a likelihood.")
 
-    def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
-        """The last word on what the iterations have left."""
+    def finish(self, estimate: State, problem: Problem) -> State:
+        """The last word on the final state, which comes without the parts' shares."""
         return estimate
 
     def learn(self, names: tuple[str, ...]) -> None:
-        """Make trainable what `unfold` was asked to learn. A stage's own parameters go with "damping"."""
-        self.requires_grad_("damping" in names)
+        """Make trainable what `unfold` was asked to learn. A user's stage learns its parameters with anything."""
+        is_named = "stage" in names or "damping" in names
+        if is_named:
+            self.learn_values()
+        self.requires_grad_(is_named if is_built_in(self) else bool(names))
 
     def preparation_key(self) -> Hashable:
         """Stages with the same key prepare the same value."""
@@ -118,6 +160,8 @@ def drowning_noise(dtype: torch.dtype) -> float:
 def damp(new: Tensor, old: Tensor | None, damping: Tensor | None) -> Tensor:
     if damping is None or old is None:
         return new
+    if new.dtype == old.dtype == damping.dtype:
+        return torch.lerp(new, old, damping)
     return new + damping * (old - new)
 
 

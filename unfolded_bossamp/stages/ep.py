@@ -5,20 +5,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..denoisers import Denoiser
+from ..denoisers.entrywise import Tuning
 from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Dense
-from ..structures import Groups
+from ..priors import SparseBinary
+from ..structures import Groups, Joint, Structure
+from ..structures.base import Unstructured
 from ..utilities.tensors import abs2, with_precision
 from .base import columns_of, damp, drowning_noise, present
-from .belief import Belief, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_belief
+from .cavity import Cavity, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_cavity
 from .explicit import Explicit, inverse_root
 
-_MOST_SLOPE = 1 - 1e-6
-_MOST_ODDS = 1e3  # Under a belief far wider than u's noise the mean hardly matters, and more would amplify rounding.
+_MOST_DIVERGENCE = 1 - 1e-6
+_MOST_ODDS = 1e3  # Under a cavity far wider than u's noise the mean hardly matters, and more would amplify rounding.
 
 
 class _Whitened(NamedTuple):
-    """The problem under a belief N(z, tau), in which y has the covariance C = A diag(tau) A^H + noise."""
+    """The problem under a cavity N(z, tau), in which y has the covariance C = A diag(tau) A^H + noise."""
 
     z: Tensor
     tau: Tensor
@@ -32,17 +36,38 @@ class EP(Explicit):
 
     name = "ep"
     remedy = "more damping, or a larger noise_variance"
+    usual_damping = 0.5
+    heavy_damping = 0.7
+    onnx_obstacle = "it factorizes in every layer"
 
     def __init__(self) -> None:
         super().__init__()
         self.ties: Groups | None = None  # Entries known to be equal: one unknown, with the sum of their columns.
 
+    def build_denoiser(self, prior: Any, structure: Structure, tuning: Tuning | None, immediate: bool) -> Denoiser:
+        """A binary group becomes one unknown, which leaves the group update nothing to add within a block."""
+        groups = structure.groups if isinstance(structure, Joint) else structure
+        self.ties = None
+        if isinstance(prior, SparseBinary) and isinstance(groups, Groups):
+            self.ties = groups
+            structure = Joint() if isinstance(structure, Joint) else Unstructured()
+        return super().build_denoiser(prior, structure, tuning, immediate)
+
+    def given_structure(self, structure: Structure) -> Structure:
+        if self.ties is None:
+            return structure
+        return Joint(self.ties) if isinstance(structure, Joint) else self.ties
+
+    def check(self, n: int) -> None:
+        if self.ties is not None:
+            self.ties.check(n)
+
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         system = self._system(problem, reduce=state.likelihood is None)  # A likelihood speaks of the rows as they are.
         if self.ties is not None:
             system = system._replace(operator=Dense(self.ties.pool(system.operator.matrix)))
-        belief = Belief(mean, state.variance, torch.zeros_like(problem.floor))
-        return state._replace(stage=belief), problem._replace(constants=system)
+        cavity = Cavity(mean, state.variance, torch.zeros_like(problem.floor))
+        return state._replace(stage=cavity), problem._replace(constants=system)
 
     def decouple(self, state: State, problem: Problem) -> Look:
         whitened = self._whitened(state, problem)
@@ -60,15 +85,15 @@ class EP(Explicit):
         self, state: State, problem: Problem, look: Look, posterior: Denoised, damping: Tensor | None, scale: Any
     ) -> State:
         old = state.stage
-        slope = posterior.variance / look.noise
-        # An entry whose belief would get a negative variance keeps its old one, since clipping the slope diverges.
-        # Its mean still moves, to where belief and u together give the posterior's.
-        usable = slope < _MOST_SLOPE
-        odds = torch.where(usable, odds_of(slope * usable, scale), old.variance / look.noise)
+        divergence = posterior.variance / look.noise
+        # An entry whose cavity would get a negative variance keeps its old one, since clipping the divergence diverges.
+        # Its mean still moves, to where cavity and u together give the posterior's.
+        usable = divergence < _MOST_DIVERGENCE
+        odds = torch.where(usable, odds_of(divergence * usable, scale), old.variance / look.noise)
         z = damp(divide_out(posterior.mean, look.u, odds.clamp(max=_MOST_ODDS)), old.mean, damping)
         tau = damp(torch.where(usable, odds * look.noise, old.variance), old.variance, damping)
-        belief = Belief(z, tau, look.work.raised)
-        return with_belief(state, problem, posterior.mean, belief, look.work.tuned, problem.energy)
+        cavity = Cavity(z, tau, look.work.raised)
+        return with_cavity(state, problem, posterior.mean, cavity, look.work.tuned, problem.energy)
 
     def predict(self, state: State, problem: Problem) -> Prediction:
         whitened = self._whitened(state, problem)
@@ -89,22 +114,22 @@ class EP(Explicit):
         relevance = noise * trace / system.rows
         if not self.tunes_noise:
             return NoiseUpdate(None, next_raised_noise(problem, raised, noise, surprise, relevance))
-        # Under a wide belief the data say little of the noise, and a full step down would drive it to zero.
+        # Under a wide cavity the data say little of the noise, and a full step down would drive it to zero.
         factor = surprise.clamp(torch.finfo(noise.dtype).eps, 10) ** torch.where(surprise < 1, relevance, 1.0)
         return NoiseUpdate(with_precision(noise * factor, state.x.dtype), raised)
 
     def _whitened(self, state: State, problem: Problem) -> _Whitened:
-        system, belief = problem.constants, present(state.stage)
+        system, cavity = problem.constants, present(state.stage)
         matrix = system.operator.matrix
         y, noise = state.measurements(problem)
         if y is problem.y:
             y = system.y
-        z = self._tied(belief.mean, matrix.dtype)
-        tau = self._tied(belief.variance, matrix.dtype)
+        z = self._tied(cavity.mean, matrix.dtype)
+        tau = self._tied(cavity.variance, matrix.dtype)
         covariance = (matrix * tau.unsqueeze(-2)) @ matrix.mH
         trace = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
         # The state is rounded to the problem's own type, so the noise must stay well above that rounding.
-        noise = present(noise).clamp(min=100 * problem.floor + belief.raised_noise)
+        noise = present(noise).clamp(min=100 * problem.floor + cavity.raised_noise)
         noise = noise.to(tau.dtype).clamp(min=100 * torch.finfo(tau.dtype).eps * trace)
         whiten = inverse_root(covariance, noise.unsqueeze(-1))
         return _Whitened(z, tau, noise, whiten, whiten @ (y - system.operator(z)).unsqueeze(-1))

@@ -1,12 +1,17 @@
-"""The linear step of sparse Bayesian learning (Tipping; Wipf and Rao). `denoisers/relevance.py` is its prior."""
+"""Sparse Bayesian learning (Tipping; Wipf and Rao): its linear step, and the prior that goes with it."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..messages import Denoised, Estimate, Look, Problem, State
+from ..denoisers import Denoiser
+from ..denoisers.entrywise import Tuning
+from ..messages import Denoised, Look, Problem, State
 from ..operators.base import is_one_for_all_blocks
+from ..priors.base import Prior, check_prior
+from ..structures import Structure
 from ..structures.sharing import Sharing
 from ..utilities.checks import check_number
 from ..utilities.tensors import abs2, count_or, with_precision
@@ -29,7 +34,7 @@ class _Fit(NamedTuple):
 
 
 class SBL(Explicit):
-    """For coherent columns, above all with several blocks. It is EP under a belief of zero mean that all blocks share.
+    """For coherent columns, above all with several blocks. It is EP under a cavity of zero mean that all blocks share.
 
     So one factorization serves them all. It comes with a prior of its own, in which each group is Gaussian with a
     tuned variance: pass None as the solver's prior.
@@ -41,11 +46,28 @@ class SBL(Explicit):
     """
 
     name = "sbl"
+    has_own_prior = True
+    tolerance_factor = 30.0  # Its variances creep for long, and its selection refits them anyway.
+    export_obstacle = 'it chooses among models. Use linear="ep"'
 
     def __init__(self, select: bool = True, pull: float = 0.0) -> None:
         super().__init__()
         self.select = bool(select)
         self.pull = check_number(pull, "pull", least=0)
+
+    def build_denoiser(self, prior: Any, structure: Structure, tuning: Tuning | None, immediate: bool) -> Denoiser:
+        if isinstance(prior, Denoiser):
+            raise ValueError(f'linear="sbl" is its own prior, and cannot take a {type(prior).__name__}.')
+        if not Sharing.is_possible(structure) or (tuning is not None and tuning.bands is not None):
+            raise ValueError('linear="sbl" takes Groups, Joint or both, and no bands. For others, use linear="ep".')
+        if prior is not None:
+            check_prior(prior)
+            warnings.warn(
+                f'linear="sbl" tunes a Gaussian prior of its own, so the {type(prior).__name__} is not used. '
+                'Pass None in its place, or use linear="ep".',
+                stacklevel=4,
+            )
+        return Relevance(structure, self.pull, prior)
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         if _sharing(problem).is_joint and not is_one_for_all_blocks(problem.operator):
@@ -79,7 +101,7 @@ class SBL(Explicit):
         prior = {"variance": _shaped_like(state.variance, tau, problem)}
         return state._replace(x=posterior.mean, noise_variance=noise, prior=prior)
 
-    def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
+    def finish(self, estimate: State, problem: Problem) -> State:
         sharing = _sharing(problem)
         tau = _shared(estimate.prior["variance"], problem)
         noise = _noise(estimate.noise_variance, problem)
@@ -94,12 +116,12 @@ class SBL(Explicit):
         noise_variance = estimate.noise_variance
         if self.tunes_noise:
             noise_variance = _shaped_like(present(noise_variance), noise, problem)
-        return Estimate(
-            _shaped_like(estimate.x, tau * fit.score, problem),
-            _shaped_like(estimate.variance, variance, problem),
-            _shaped_like(estimate.variance, nonzero, problem),
-            noise_variance,
-            {"variance": _shaped_like(estimate.variance, tau, problem)},
+        return estimate._replace(
+            x=_shaped_like(estimate.x, tau * fit.score, problem),
+            variance=_shaped_like(estimate.variance, variance, problem),
+            support_probability=_shaped_like(estimate.variance, nonzero, problem),
+            noise_variance=noise_variance,
+            prior={"variance": _shaped_like(estimate.variance, tau, problem)},
         )
 
     def _model(self, problem: Problem, tau: Tensor) -> SupportModel:
@@ -108,6 +130,72 @@ class SBL(Explicit):
         y = sharing.with_block_axis(system.y)
         unexplained = sharing.with_block_axis(system.unexplained).mean(-2, keepdim=True)
         return SupportModel(_matrix(problem), y, unexplained, system.rows, labels, group_count, self.tunes_noise)
+
+
+class Relevance(Denoiser):
+    """Each group is Gaussian with zero mean, and has one variance for all its entries and blocks.
+
+    The variances are `state.prior["variance"]`. With the posterior it returns, as its `work`, the likelier ones of
+    MacKay's fixed point.
+
+    Args:
+        structure: Which entries share a variance.
+        pull: Draws the variances together, as if each group had this many more entries of the mean variance.
+        prior: One that the solver was given. It only says whether the signal is real, and stays for stored solvers.
+    """
+
+    is_entrywise = True
+    is_tuned = True
+    blocks_share_unit = True
+
+    def __init__(self, structure: Structure, pull: float, prior: Prior | None) -> None:
+        super().__init__()
+        self.structure = structure
+        self.pull = pull
+        self.prior = prior
+        self.field = "either" if prior is None else prior.field
+        self.problem_axes = structure.problem_axes
+
+    def denoise(self, u: Tensor, noise: Tensor, state: Any = None, weight: Tensor | None = None) -> Denoised:
+        variance = Sharing.of(self.structure).of_first_block(state.prior["variance"]).to(noise.dtype)
+        gain = variance / (variance + noise)
+        mean = gain * u
+        posterior_variance = with_precision(gain * noise, state.x.dtype).expand(u.shape)
+        return Denoised(mean.to(state.x.dtype), posterior_variance, work=self._likelier_variance(mean, gain))
+
+    def check(self, n: int) -> None:
+        self.structure.check(n)
+
+    def start(self, state: State, problem: Problem) -> tuple[State, Tensor]:
+        """Each column explains an equal share of `y`."""
+        sharing = Sharing.of(self.structure)
+        power = sharing.mean_over_blocks(abs2(problem.y).sum(-1, keepdim=True))
+        energy = problem.energy.expand(state.x.shape)
+        group_energy = sharing.sum_over_group(energy) / sharing.sum_over_group(torch.ones_like(energy))
+        variance = power * (energy > 0) / group_energy.clamp(min=torch.finfo(power.dtype).tiny) / energy.shape[-1]
+        return state._replace(prior={"variance": variance}), state.x
+
+    def learn(self, names: tuple[str, ...]) -> None:
+        """Its variances are tuned to each problem, which leaves nothing to learn."""
+
+    def shared_parts(self) -> list[nn.Module]:
+        return []
+
+    def _likelier_variance(self, mean: Tensor, gain: Tensor) -> Tensor:
+        """A group's energy, over the degrees of freedom that the measurements give it."""
+        sharing = Sharing.of(self.structure)
+        tiny = torch.finfo(gain.dtype).tiny ** 0.5
+        energy = sharing.mean_over_blocks(abs2(mean))
+        group_energy = sharing.sum_over_group(energy)
+        freedom = sharing.sum_over_group(gain)
+        if self.pull:
+            mean_variance = energy.sum(-1, keepdim=True) / (gain.sum(-1, keepdim=True) + tiny)
+            group_energy = group_energy + self.pull * mean_variance
+            freedom = freedom + self.pull
+        return group_energy / (freedom + tiny)
+
+    def __repr__(self) -> str:
+        return "Relevance()"
 
 
 def _fit(problem: Problem, tau: Tensor, noise: Tensor, everywhere: bool) -> _Fit:

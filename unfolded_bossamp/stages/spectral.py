@@ -1,4 +1,4 @@
-"""What VAMP and Annealed share: the posterior of `x` given `y` and a belief N(z, tau), through the spectrum."""
+"""What VAMP and Annealed share: the posterior of `x` given `y` and a cavity N(z, tau), through the spectrum."""
 
 from typing import Any, NamedTuple
 

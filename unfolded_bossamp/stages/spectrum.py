@@ -9,7 +9,7 @@ from torch import Tensor
 from ..operators import Blocks, Dense, FromPhysics, Operator
 from ..operators.row_maps import Premultiplied
 from ..utilities.limits import require_memory
-from ..utilities.tensors import abs2, inner, is_plain, real_type
+from ..utilities.tensors import abs2, eigh, inner, is_plain, real_type
 
 _MOST_SOLVER_STEPS = 200
 
@@ -128,7 +128,7 @@ def _factorize(operator: Operator, step: Tensor, dtype: torch.dtype) -> Spectrum
 def _estimate(operator: Operator, step: Tensor, dtype: torch.dtype, most_steps: int, probes: int) -> Spectrum:
     """Stochastic Lanczos quadrature: a few nodes and weights that stand for all eigenvalues in any trace."""
     diagonal, beside = _lanczos(operator, step, dtype, most_steps, probes)
-    nodes, vectors = torch.linalg.eigh(diagonal.diag_embed() + beside.diag_embed(-1))
+    nodes, vectors = eigh(diagonal.diag_embed() + beside.diag_embed(-1))
     nodes, order = nodes.movedim(0, -2).flatten(-2).sort()
     weights = vectors[..., 0, :].square().movedim(0, -2).flatten(-2).gather(-1, order)
     is_nonzero = nodes > 100 * torch.finfo(real_type(dtype)).eps * nodes[..., -1:]

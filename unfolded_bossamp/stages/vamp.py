@@ -5,24 +5,27 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..denoisers import Denoiser
+from ..denoisers.entrywise import Tuning
 from ..messages import Denoised, Look, Prediction, Problem, State
+from ..structures import Structure
 from ..utilities.tensors import abs2
 from .base import damp, present, scaled
-from .belief import Belief, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_belief
+from .cavity import Cavity, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_cavity
 from .spectral import Fit, Spectral, SpectralSystem
 
 _MOST_NOISE_STEP = 4  # A factor, up or down.
 
-# The belief is divided by 1 - slope, which is beta / (beta + tau) at a fixed point. Far less would throw it far off.
+# The cavity is divided by 1 - divergence, which is beta / (beta + tau) at a fixed point. Far less throws it off.
 _LEAST_SHARE_OF_ROOM = 0.2
 _LEAST_ROOM = 1e-3
-_LEAST_SLOPE = 1e-6
+_LEAST_DIVERGENCE = 1e-6
 
 _LEAST_SHARE_ABOVE_NOISE = 0.05  # Of the residual's power, however much of it the noise would explain.
 
 
 class _Solved(NamedTuple):
-    """The linear step under the belief N(z, tau)."""
+    """The linear step under the cavity N(z, tau)."""
 
     system: SpectralSystem
     noise: Tensor
@@ -43,20 +46,27 @@ class _Decoupled(NamedTuple):
 class VAMP(Spectral):
     """For ill-conditioned, orthogonal or nonzero-mean matrices.
 
-    Its belief about x is Gaussian, with one variance for all entries once their columns are normalized; under
+    Its cavity about x is Gaussian, with one variance for all entries once their columns are normalized; under
     `Blocks`, with one for each block.
 
     Args:
-        measured: Measure the belief's variance from the residual, instead of taking the denoiser's word for it.
+        measured: Measure the cavity's variance from the residual, instead of taking the denoiser's word for it.
             By default that is done for any denoiser but the paper's.
     """
 
     name = "vamp"
     remedy = 'more damping, or linear="ep" if the columns are coherent'
+    usual_damping = 0.3
+    heavy_damping = 0.7
 
     def __init__(self, measured: bool | None = None) -> None:
         super().__init__()
         self.measured = measured
+
+    def build_denoiser(self, prior: Any, structure: Structure, tuning: Tuning | None, immediate: bool) -> Denoiser:
+        if self.measured is None:
+            self.measured = isinstance(prior, Denoiser)
+        return super().build_denoiser(prior, structure, tuning, immediate)
 
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         problem = self._with_system(problem)
@@ -65,7 +75,7 @@ class VAMP(Spectral):
         of_unit_columns = is_seen * spectrum.cut(state.variance) / torch.where(is_seen, system.step, 1.0)
         tau = of_unit_columns.sum(-1, keepdim=True) / system.unknowns
         tau = tau.clamp(min=spectrum.for_each_block(problem.floor))
-        return state._replace(stage=Belief(spectrum.cut(mean), tau, torch.zeros_like(problem.floor))), problem
+        return state._replace(stage=Cavity(spectrum.cut(mean), tau, torch.zeros_like(problem.floor))), problem
 
     def decouple(self, state: State, problem: Problem) -> Look:
         spectrum = problem.prepared
@@ -85,18 +95,18 @@ class VAMP(Spectral):
     ) -> State:
         spectrum, work = problem.prepared, look.work
         beta = scaled(work.beta, look.scale)
-        slope = spectrum.cut(posterior.variance / look.noise).sum(-1, keepdim=True) / problem.constants.unknowns
+        divergence = spectrum.cut(posterior.variance / look.noise).sum(-1, keepdim=True) / problem.constants.unknowns
         room = beta / (beta + work.tau)
         least_room = (_LEAST_SHARE_OF_ROOM * room).clamp(min=_LEAST_ROOM)
-        slope = slope.clamp(max=1 - least_room).clamp(min=_LEAST_SLOPE)
-        odds = odds_of(slope, scale)
+        divergence = divergence.clamp(max=1 - least_room).clamp(min=_LEAST_DIVERGENCE)
+        odds = odds_of(divergence, scale)
 
         z = divide_out(spectrum.cut(posterior.mean), work.u, odds)
         z = damp(z, state.stage.mean, damping)
         tau = (odds * beta).clamp(min=1e-3 * spectrum.for_each_block(problem.floor))
         if damping is not None:
             tau = damp(tau.sqrt(), work.tau.sqrt(), damping).square()
-        return with_belief(state, problem, posterior.mean, Belief(z, tau, work.noise.raised), work.noise.tuned)
+        return with_cavity(state, problem, posterior.mean, Cavity(z, tau, work.noise.raised), work.noise.tuned)
 
     def predict(self, state: State, problem: Problem) -> Prediction:
         spectrum = problem.prepared
@@ -110,14 +120,14 @@ class VAMP(Spectral):
         return Prediction(y - residual * (spectrum.rows / free), spectrum.over_blocks(noise * fit.resolved) / free)
 
     def _solved(self, state: State, problem: Problem) -> _Solved:
-        belief = present(state.stage)
-        system, noise = self._observed(state, problem, belief.raised_noise)
-        residual = system.y - problem.prepared.operator(belief.mean)
-        tau = _measured_variance(system, residual, noise, problem) if self.measured else belief.variance
+        cavity = present(state.stage)
+        system, noise = self._observed(state, problem, cavity.raised_noise)
+        residual = system.y - problem.prepared.operator(cavity.mean)
+        tau = _measured_variance(system, residual, noise, problem) if self.measured else cavity.variance
         return _Solved(system, noise, residual, tau, self._fit(problem, residual, noise / tau))
 
     def _noise_update(self, state: State, problem: Problem, solved: _Solved) -> NoiseUpdate:
-        spectrum, belief = problem.prepared, state.stage
+        spectrum, cavity = problem.prepared, state.stage
         system, noise, residual, _, fit = solved
 
         def misfit_of_a_free_row(fit: Fit) -> Tensor:
@@ -127,18 +137,18 @@ class VAMP(Spectral):
         if self.tunes_noise and self.measured:
             # Against the measured variance, noise shows only where the eigenvalues differ. Against the believed one,
             # a denoiser's overconfidence passes for noise. Too little noise does no harm, so the lesser estimate wins.
-            believed_fit = self._fit(problem, residual, noise / belief.variance)
+            believed_fit = self._fit(problem, residual, noise / cavity.variance)
             lesser = misfit_of_a_free_row(fit).minimum(misfit_of_a_free_row(believed_fit))
             tuned = lesser.clamp(mean_noise / _MOST_NOISE_STEP, mean_noise * _MOST_NOISE_STEP)
-            return NoiseUpdate(tuned, belief.raised_noise)
+            return NoiseUpdate(tuned, cavity.raised_noise)
         if self.tunes_noise:
             tuned = spectrum.over_blocks(self._misfit(system, fit) + fit.resolved * noise) / system.noisy_rows
-            return NoiseUpdate(tuned, belief.raised_noise)
+            return NoiseUpdate(tuned, cavity.raised_noise)
         if self.measured or state.likelihood is not None:
-            return NoiseUpdate(None, belief.raised_noise)
+            return NoiseUpdate(None, cavity.raised_noise)
         surprise = misfit_of_a_free_row(fit) / mean_noise
         relevance = _free_rows(problem, fit) / spectrum.rows
-        return NoiseUpdate(None, next_raised_noise(problem, belief.raised_noise, mean_noise, surprise, relevance))
+        return NoiseUpdate(None, next_raised_noise(problem, cavity.raised_noise, mean_noise, surprise, relevance))
 
 
 def _free_rows(problem: Problem, fit: Fit) -> Tensor:
@@ -149,7 +159,7 @@ def _free_rows(problem: Problem, fit: Fit) -> Tensor:
 
 
 def _measured_variance(system: SpectralSystem, residual: Tensor, noise: Tensor, problem: Problem) -> Tensor:
-    """The variance of the belief's error that explains `residual`, beside the noise."""
+    """The variance of the cavity's error that explains `residual`, beside the noise."""
     squares = abs2(residual)
     power = squares.sum(-1, keepdim=True)
     gain = (system.counts * system.eigenvalues).sum(-1, keepdim=True)

@@ -1,6 +1,6 @@
 """Parameters that can be fixed or learned, and that stay valid whatever an optimizer does."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -133,9 +133,47 @@ class Value(Module):
         value = self.fixed(dtype) if start is None else start
         if self.shift is None:
             return value
-        shift = self.shift if self.unit is None else self.shift * self.unit
-        value = DOMAINS[self.domain].move(value, with_precision(shift, dtype))
-        return value if self.gain is None else value * with_precision(self.gain, dtype)
+        return _moved(self.domain, value, self.shift, self.unit, self.gain, dtype)
+
+
+def _moved(
+    domain: str, start: Tensor, shift: Tensor, unit: Tensor | None, gain: Tensor | None, dtype: torch.dtype
+) -> Tensor:
+    if unit is not None:
+        shift = shift * unit
+    value = DOMAINS[domain].move(start, with_precision(shift, dtype))
+    return value if gain is None else value * with_precision(gain, dtype)
+
+
+class Learned:
+    """The learned values among these `parts`, worked out at once.
+
+    Each takes some five small operations, which on a GPU are as many launches. Stacked, all layers take those five.
+    """
+
+    def __init__(self, parts: Iterable[nn.Module], dtype: torch.dtype) -> None:
+        alike: dict[Hashable, list[Value]] = {}
+        for part in dict.fromkeys(parts):
+            if isinstance(part, Value) and part.shift is not None:
+                alike.setdefault((part.domain, part.start.shape, part.start.dtype), []).append(part)
+        self.stacks: list[Tensor] = []
+        self.current: dict[Value, Tensor] = {}
+        for values in alike.values():
+            if len(values) > 1:
+                self.stacks.append(_moved_together(values, dtype))
+                self.current.update(zip(values, self.stacks[-1].unbind(), strict=True))
+
+
+def _moved_together(values: list[Value], dtype: torch.dtype) -> Tensor:
+    def stacked(name: str) -> Any:
+        tensors = [getattr(value, name) for value in values]
+        return None if tensors[0] is None else torch.stack(tensors)
+
+    start = with_precision(stacked("start"), dtype)
+    gain = stacked("gain")
+    if gain is not None:
+        gain = gain.reshape(-1, *(1,) * (start.ndim - 1))
+    return _moved(values[0].domain, start, stacked("shift"), stacked("unit"), gain, dtype)
 
 
 def _unit_for(start: Tensor, spread: Tensor | None) -> Tensor:
@@ -167,11 +205,15 @@ class HasValues(Module):
         """The named value, at the precision of `dtype`."""
         return self.stored_value(name).current(dtype)
 
-    def active_value(self, name: str, dtype: torch.dtype, start: Tensor | None = None) -> Tensor | None:
+    def active_value(
+        self, name: str, dtype: torch.dtype, start: Tensor | None = None, learned: Learned | None = None
+    ) -> Tensor | None:
         """The named value, or None where it is fixed at a number that changes nothing."""
         value = self.stored_value(name)
         if value.idle and start is None:
             return None
+        if start is None and learned is not None and value in learned.current:
+            return learned.current[value]
         return value.current(dtype, start)
 
     def __getattr__(self, name: str) -> Any:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...files.notes import counted, listed, tell
 from ...metrics import db, nmse
 from ...recover import recover
-from ...recover.given import solve_and_check
+from ...recover.api import solve_and_check
 from ...solver import BOSSAMP, ConvergenceWarning, Result, Status
 from ...solver.inputs import check_entries
 from .flags import heeding_model, naming_flags, with_flags

@@ -1,7 +1,8 @@
 """`prior="spectrum"`: a stationary signal, whose spectrum is learned from the measurements."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,56 +11,53 @@ from torch.nn import functional
 from ...solver import Result
 from ...stationary import Solution, Stationary
 from ...utilities.tensors import abs2
-from ..answer import Answer
-from ..evidence import Evidence
-from ..moves import Move
-from ..options import Options
 from ..problem import InverseProblem
+from ..validation import Evidence
 from .base import Method
+
+Move = Callable[[Result, torch.Generator], Tensor]
 
 _LOUDNESS_STEPS = 6  # Along each axis: enough to follow a decay, and too few to follow a gap.
 _SHARPENINGS = 4  # With one, the bootstrap's error on tones was three times the true one.
 _DELAY = 0.7  # In frames. A gap then falls on other samples of the same sound.
 
 
-def uses(options: Options) -> set[str]:
-    return {"prior", "joint", "real"}
+class Spectrum(Method):
+    name = 'prior="spectrum"'
+    uses = frozenset({"prior", "joint", "real"})
 
+    def solve(self) -> Result:
+        problem = self.problem
+        if problem.origin.whitening is not None:
+            raise ValueError(
+                'prior="spectrum" takes neither intercept nor noise_covariance. It learns an offset of the signal by '
+                "itself. For noise that differs by measurement, divide A's rows and y by its standard deviation."
+            )
+        self.problem = problem._replace(grid=problem.signal_shape)
+        self.solver = self.make_solver(operator=None).to(problem.y.device)
+        self.solution = self.solver.solution(problem.y, problem.operator, problem.noise)
+        self.notes += _notes(self.solution)
+        return self.solution.result
 
-def solve(problem: InverseProblem, options: Options) -> Answer:
-    if problem.origin.whitening is not None:
-        raise ValueError(
-            'prior="spectrum" takes neither intercept nor noise_covariance. It learns an offset of the signal by '
-            "itself. For noise that differs by measurement, divide A's rows and y by its standard deviation."
+    def again(self, problem: InverseProblem) -> Result:
+        return self.solver.solution(problem.y, problem.operator, problem.noise, self.solution.smoothing).result
+
+    def make_solver(self, **posed: Any) -> Stationary:
+        problem = self.problem
+        return Stationary(
+            shape=problem.grid,
+            joint=self.options.joint,
+            noise_variance=_noise_for_a_solver(problem.noise),
+            likelihood=problem.likelihood,
+            real=self.options.real,
+            **posed,
         )
-    problem = problem._replace(grid=problem.grid or (problem.operator.shape[1],))
-    make_solver = partial(
-        Stationary,
-        shape=problem.grid,
-        joint=options.joint,
-        noise_variance=_noise_for_a_solver(problem.noise),
-        likelihood=problem.likelihood,
-        real=options.real,
-    )
-    solver = make_solver(None).to(problem.y.device)
-    solution = solver.solution(problem.y, problem.operator, problem.noise)
 
-    def again(other: InverseProblem) -> Result:
-        return solver.solution(other.y, other.operator, other.noise, solution.smoothing).result
+    def moved(self, result: Result, generator: torch.Generator) -> Tensor:
+        return _move(self.solution, self.problem)(result, generator)
 
-    return Answer(
-        solution.result,
-        problem,
-        again,
-        make_solver,
-        move=_move(solution, problem),
-        notes=_notes(solution),
-        evidence=_evidence(solution, problem),
-        is_tuned=False,  # It claims no support that noise could have made up.
-    )
-
-
-METHOD = Method('prior="spectrum"', uses, solve)
+    def evidence(self, result: Result) -> Evidence:
+        return _evidence(self.solution, self.problem)
 
 
 def _noise_for_a_solver(noise: Tensor | None) -> Tensor | None:
@@ -104,7 +102,7 @@ def _new_phases(grid: tuple[int, ...], problem_axes: int) -> Move:
         moved = moved * _local_power(x, grid).sqrt()
         return moved if x.is_complex() else moved.real
 
-    return Move(apply)
+    return apply
 
 
 def _sharpened(spectrum: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -135,7 +133,7 @@ def _delay(grid: tuple[int, ...], frame: tuple[int, ...]) -> Move:
             moved = moved.index_select(axis, index.abs())
         return moved.flatten(-len(grid))
 
-    return Move(apply)
+    return apply
 
 
 def _notes(solution: Solution) -> tuple[str, ...]:

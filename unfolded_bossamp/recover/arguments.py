@@ -1,8 +1,9 @@
-"""All checking and converting of `recover`'s arguments."""
+"""The arguments of `recover`: checking and converting them into a problem, and options for how to solve it."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -14,18 +15,55 @@ from ..denoisers import Denoiser
 from ..likelihoods import Gaussian, Likelihood
 from ..operators import Operator, as_operator
 from ..operators.bases import as_basis
-from ..solver.assembly import as_prior
-from ..solver.borrowing import copy_of
+from ..solver.base import copy_of
 from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, with_batch_axes, working_type
+from ..solver.layer import as_prior, check_likelihood
 from ..stages import BY_NAME, Stage
 from ..structures import Groups, Joint, Structure
 from ..utilities.checks import check_choice, check_count, check_grid, check_number
 from ..utilities.tensors import as_tensor, real_type, with_precision
-from .options import Options
-from .problem import InverseProblem, Origin, has_complex_signal
-from .whitening import whitened
+from .problem import InverseProblem, Origin, has_complex_signal, whitened
+
+DEFAULT_MAX_ITER = 200
+DEFAULT_TOL = 1e-4
 
 Shape = int | Sequence[int] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """`recover`'s arguments of the same names. `parse` turns `groups` into a structure and `basis` into an operator."""
+
+    groups: Any = None
+    joint: bool = False
+    basis: Any = None
+    prior: Any = None
+    linear: Any = None
+    max_iter: int = DEFAULT_MAX_ITER
+    tol: float = DEFAULT_TOL
+    real: bool = False
+    nonnegative: bool = False
+    adapt: bool = False
+    progress: bool | None = None
+
+    @property
+    def stage_name(self) -> str | None:
+        """Of the stage that was asked for, by its name or as an object."""
+        if self.linear is None or isinstance(self.linear, str):
+            return self.linear
+        return self.linear.name
+
+    def is_given(self, name: str) -> bool:
+        """Whether the option asks for something. `progress=False` does not."""
+        value = getattr(self, name)
+        if value is None or value is False:
+            return False
+        return not (isinstance(value, int | float) and value == getattr(Options, name))
+
+    def warn_of_unused(self, used: Collection[str], method: str) -> None:
+        unused = [name for name in vars(self) if name not in used and self.is_given(name)]
+        if unused:
+            warnings.warn(f"{' and '.join(unused)} had no effect, since {method} has no use for it.", stacklevel=3)
 
 
 def parse(
@@ -57,8 +95,7 @@ def parse(
 def checked_problem(
     operator: Operator, y: Any, noise_variance: Any, likelihood: Any, axes: int, basis: Operator | None
 ) -> InverseProblem:
-    if not isinstance(likelihood, Likelihood | None):
-        raise TypeError(f"likelihood must be None or a likelihood such as Clipped(-1, 1), not {likelihood!r}.")
+    check_likelihood(likelihood)
     y = checked_y(y, operator, axes)
     (likelihood or Gaussian()).check_values(y)
     y = with_batch_axes(y, operator)

@@ -1,4 +1,4 @@
-"""The paper's denoiser."""
+"""The paper's denoiser: a prior for each entry, a structure between them, and the tuning of that prior."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,48 @@ from torch import Tensor, nn
 from ..messages import Denoised, Problem, State
 from ..priors import Prior, Slab
 from ..priors.base import l_value_of, mix_with_zero
-from ..structures import Structure
+from ..priors.tally import Tally
+from ..structures import Groups, Structure
+from ..utilities.tensors import Module
 from .base import Denoiser
-from .tuning import Tuning
+
+# A tuned density stays clear of 0 and 1, from which it would not come back.
+LEAST_NONZEROS = 0.1
+MOST_DENSITY = 0.999
+
+
+class Tuning(Module):
+    """One expectation-maximization step for the prior, from each problem's own posterior.
+
+    Each block has its own slab and all blocks one density; with `bands`, each band has its own of both.
+    """
+
+    def __init__(self, bands: Groups | None) -> None:
+        super().__init__()
+        self.bands = bands
+
+    def forward(
+        self, prior: Prior, parameters: dict[str, Any], structure: Structure, slab: Slab, nonzero: Tensor
+    ) -> dict[str, Tensor]:
+        bands = self.bands
+        n = nonzero.shape[-1]
+        if bands is None:
+            tally = Tally(nonzero, None)
+            density = density_for(tally.count, n, n, structure)
+        else:
+            tally = Tally(nonzero, lambda values: bands.spread(bands.pool(values)))
+            density = density_for(tally.count, tally.sum(nonzero.new_ones(n)), n, structure)
+        return {"density": density, **prior.tuning_step(slab, tally, **parameters)}
+
+
+def density_for(count: Tensor, among: Tensor | int, n: int, structure: Structure) -> Tensor:
+    """The density that makes `count` nonzeros `among` so many of a vector's `n` entries."""
+    share = count / among
+    if structure.problem_axes == 2:
+        share = share.mean(-2, keepdim=True).expand_as(share)
+    share = share.clamp(LEAST_NONZEROS / n, MOST_DENSITY)
+    # Where groups overlap, the density is a group's, and an entry is zero only if all its groups are.
+    return share if structure.groups_per_entry == 1 else 1 - (1 - share) ** (1 / structure.groups_per_entry)
 
 
 class _GroupUpdate(NamedTuple):
@@ -43,7 +82,7 @@ class SparseDenoiser(Denoiser):
         self.has_sure_entries = self.is_tuned and bool((prior.density == 1).any())  # Tuning leaves those alone.
 
     def denoise(self, u: Tensor, noise: Tensor, state: Any = None, weight: Tensor | None = None) -> Denoised:
-        density, parameters = self.prior.parameters_at(noise.dtype, state.prior)
+        density, parameters = self.prior.parameters_at(noise.dtype, state.prior, state.learned)
         slab = self.prior.slab(u, noise, **parameters)
         l_value = l_value_of(density)
         update = None
@@ -63,9 +102,12 @@ class SparseDenoiser(Denoiser):
 
     def prior_update(self, state: State, posterior: Denoised) -> State:
         """The next layer adds `state.extrinsic` to the L-value of its own prior, or of the one tuned here."""
+        work = posterior.work
+        shares = self.prior.symbol_shares(work.slab)
+        if shares is not None:
+            state = state._replace(symbol_probability=state.support_probability.unsqueeze(-1) * shares)
         if self.tuning is None:
             return state
-        work = posterior.work
         tuned = self.tuning(self.prior, work.parameters, self.structure, work.slab, posterior.support_probability)
         if self.has_sure_entries:
             tuned["density"] = torch.where(self.prior.density == 1, 1.0, tuned["density"])
@@ -113,7 +155,3 @@ class SparseDenoiser(Denoiser):
             shape = (*state.x.shape[:-1], *value.start.shape[-own_axes:])
             parameters[name] = value.fixed(state.variance.dtype).expand(shape)
         return parameters
-
-
-class PassingOn(SparseDenoiser):
-    """Only earlier releases' pickles name this class. A solver replaces it as it is loaded."""

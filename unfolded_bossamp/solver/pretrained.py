@@ -7,12 +7,11 @@ from importlib import resources
 from typing import Any
 
 import torch
-from torch import nn
 
 from ..denoisers import Convolutional
-from ..stages import Proximal
 from ..utilities.checks import check_choice
 from .bossamp import BOSSAMP
+from .unfolding import resampled_layers
 
 WEIGHTS = {"picture": resources.files(__package__) / "picture.safetensors"}
 
@@ -46,21 +45,16 @@ def shipped_network(name: str) -> BOSSAMP:
     return network
 
 
-def reconfigured(
-    network: BOSSAMP, depth: int, shape: Sequence[int] | None, views: int, least_inner_steps: int = 1, **arguments: Any
-) -> BOSSAMP:
+def reconfigured(network: BOSSAMP, depth: int, shape: Sequence[int] | None, views: int, **arguments: Any) -> BOSSAMP:
     """A copy of an unfolded picture network, with so many evenly spaced layers and with other `arguments`."""
     old = network.prior
     denoiser = Convolutional(shape, width=old.width, depth=old.depth, views=views).to(old.gains.device, old.gains.dtype)
     new = BOSSAMP(**network.arguments() | {"prior": denoiser, "max_iter": depth} | arguments)
-    chosen = [network.layers[(index + 1) * len(network.layers) // depth - 1] for index in range(depth)]
     with torch.inference_mode(False):
-        layers: Any = copy.deepcopy(nn.ModuleList(chosen))
+        layers: Any = resampled_layers(network.layers, depth)
     for layer in layers:
         layer.denoiser.shape = denoiser.shape
         layer.denoiser.views = denoiser.views
-        if isinstance(layer.linear, Proximal):
-            layer.linear.inner_steps = max(layer.linear.inner_steps, least_inner_steps)
         layer.likelihood = copy.deepcopy(new.first_layer.likelihood)
     new.layers = layers.to(new.first_layer.damping.device)
     new.learned = network.learned

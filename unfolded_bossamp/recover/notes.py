@@ -1,18 +1,31 @@
 """What the checks say in words: the noise, the cause of a doubt, and what the measurements themselves give away."""
 
 import math
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from ...metrics import db
-from ...operators import Operator
-from ...solver import Result, Status
-from ...utilities.tensors import abs2, median_of_positive, with_precision
-from ..answer import Answer, noise_of
-from ..problem import InverseProblem, measured_power
-from ..splitting import row_classes
-from .verdict import Doubt
+from ..metrics import db
+from ..operators import Operator
+from ..solver import Result
+from ..utilities.tensors import abs2, median_of_positive, with_precision
+from .methods import Method
+from .problem import InverseProblem, measured_power, noise_of
+from .validation import row_classes
+
+
+class Doubt(IntEnum):
+    NONE = 0
+    DIVERGED = 1
+    NO_SIGNAL = 2
+    NOISY = 3
+    ALIKE = 4
+    UNSEEN = 5
+    BEHIND_LINEAR = 6
+    FEW = 7
+    OPERATOR = 8
+
 
 OFFSET = "y has an offset that the columns may not explain. Pass intercept=True."
 
@@ -29,11 +42,11 @@ _CAUSES = {
         "cannot fill it in. Measure that part, or try another prior"
     ),
     Doubt.BEHIND_LINEAR: "the plain linear estimate does as well, so this prior does not suit the signal",
-    Doubt.FEW: (
-        "the measurements are too few or too noisy for this prior. Measure more, or say more of the signal: "
-        "groups, joint, a basis, the noise_variance, or another prior"
-    ),
+    Doubt.OPERATOR: "see the note above on the operator",
+    Doubt.FEW: "the measurements are too few or too noisy for this prior. Measure more, or say more of the signal: {}",
 }
+
+_WHAT_TO_SAY = {"groups": "groups", "joint": "joint", "basis": "a basis"}
 
 _VECTORS = 8  # So many are looked at for symptoms.
 _LEAST_ROWS = 24
@@ -41,23 +54,22 @@ _WILD = 8  # A residual, over the median one.
 _MATERIAL = 0.5  # A wild residual, over the size of y. A nearly exact fit has residuals of all sizes below that.
 
 
-def doubts(doubt: Tensor, symptoms: tuple[str, ...]) -> tuple[str, ...]:
+def doubts(doubt: Tensor, symptoms: tuple[str, ...], method: Method) -> tuple[str, ...]:
     """One note, or none. A symptom of the measurements is a likelier cause than any that the answer shows."""
     found = doubt[doubt != Doubt.NONE]
     if not len(found):
         return ()
-    cause = "see the note above on y" if symptoms else _CAUSES[Doubt(int(found.cpu().mode().values))]
+    commonest = Doubt(int(found.cpu().mode().values))
+    options = [words for name, words in _WHAT_TO_SAY.items() if name in method.uses]
+    cause = _CAUSES[commonest].format(", ".join([*options, "the noise_variance", "or another prior"]))
+    if symptoms and commonest != Doubt.OPERATOR:
+        cause = "see the note above on y"
     return (f"Do not trust {len(found)} of {doubt.numel()} answers: {cause}.",)
 
 
-def divergence(result: Result) -> str:
-    count = int((result.status == Status.DIVERGED).sum())
-    return f"{count} of {result.status.numel()} problems diverged, and return their best iterate." if count else ""
-
-
-def estimates(answer: Answer, given: InverseProblem) -> tuple[str, ...]:
-    noise, y = noise_of(answer.result), answer.problem.y
-    if given.noise is not None or given.likelihood is not None or noise is None or not y.any():
+def estimates(result: Result, given: InverseProblem) -> tuple[str, ...]:
+    noise, y = noise_of(result), given.y
+    if given.noise is not None or given.likelihood is not None or not (noise.any() and y.any()):
         return ()
     ratio = abs2(y).mean(given.own_axes) / noise.mean(given.own_axes) - 1
     snr_db = float(db(ratio.clamp(min=1e-3)).nanmedian())
@@ -66,25 +78,26 @@ def estimates(answer: Answer, given: InverseProblem) -> tuple[str, ...]:
     return (f"Estimated a median SNR of {snr_db:.0f} dB.",) if snr_db < rounding_db else ()
 
 
-def symptoms(answer: Answer) -> tuple[str, ...]:
+def symptoms(method: Method, result: Result) -> tuple[str, ...]:
     """An offset, a symmetry, or an instrument that is not linear. Each note says what to pass."""
-    problem = answer.problem
+    problem = method.problem
     operator = problem.operator
     m, n = operator.shape
-    if not answer.is_calibrated or m < _LEAST_ROWS or problem.likelihood or not problem.y.any():
+    if not method.is_calibrated or m < _LEAST_ROWS or problem.likelihood or not problem.y.any():
         return ()
     y = problem.y.reshape(-1, m)[:_VECTORS]
-    x = with_precision(answer.result.x, y.dtype)
+    x = with_precision(result.x, y.dtype)
     fitted = operator(x if operator.batch_shape else x.reshape(-1, n)[:_VECTORS])
     residual = y - fitted.reshape(-1, m)[:_VECTORS]
 
     found = []
     if x.is_complex():
         found.append(_symmetry(operator, y))
-    if abs2(residual).sum() > 1e-9 * abs2(y).sum():  # Nothing is wrong with whole numbers that fit exactly.
-        if problem.origin.whitening is None:  # Rows that were mixed no longer show an offset.
+    # Nothing is wrong with whole numbers that fit exactly. Rows that were mixed take no likelihood, and show no offset.
+    if problem.origin.whitening is None and abs2(residual).sum() > 1e-9 * abs2(y).sum():
+        if "intercept" in method.uses:
             found.append(_offset(operator, y))
-        found.append(_instrument(_real_parts(y), _real_parts(residual)))
+        found.append(_instrument(operator, _real_parts(y), _real_parts(residual)))
     return tuple(filter(None, found))
 
 
@@ -114,24 +127,54 @@ def _symmetry(operator: Operator, y: Tensor) -> str | None:
     return "y is conjugate-symmetric, as the spectrum of a real signal is. Pass real=True."
 
 
-def _instrument(y: Tensor, residual: Tensor) -> str | None:
+def _instrument(operator: Operator, y: Tensor, residual: Tensor) -> str | None:
     is_measured = y.any(-1)
     y = y[is_measured]
     residual = residual[is_measured]
-    count = y.shape[-1]
-    levels = int((y.sort().values.diff() != 0).sum(-1).max()) + 1
-    if levels <= count / 5:
-        return f"y takes only {levels} distinct values. Pass likelihood=ub.Quantized(thresholds)."
-
-    limits = [_pile_at(end, y) for end in y.aminmax(dim=-1, keepdim=True)]
-    if limits != ["None", "None"]:
-        return f"y piles up at its extremes. Pass likelihood=ub.Clipped({', '.join(limits)})."
+    steps = y.sort().values.diff()
+    if not steps.all() and (note := _repeated_readings(operator, y, steps)):
+        return note
 
     sizes = residual.abs()
     is_material = sizes > _MATERIAL * y.square().mean(-1, keepdim=True).sqrt()
     if is_material.any() and (is_material & (sizes > _WILD * median_of_positive(sizes))).float().mean() > 0.004:
         return "Some residuals of y are wild. Pass likelihood=ub.Outliers()."
     return None
+
+
+def _repeated_readings(operator: Operator, y: Tensor, steps: Tensor) -> str | None:
+    """`steps` lie between the sorted readings."""
+    # Sums of a few nonzeros repeat by themselves, and empty pools read zero. A converter's steps are even, and its own.
+    weight = _weight_of_pools(operator, y)
+    steps_up = steps[steps > 0]
+    is_explained = weight is not None
+    if weight is not None and len(steps_up):
+        is_explained = _are_whole(steps_up / weight) or not _are_whole(steps_up / steps_up.min())
+
+    levels = int((steps != 0).sum(-1).max()) + 1
+    if levels <= y.shape[-1] / 5:
+        note = f"y takes only {levels} distinct values. Pass likelihood=ub.Quantized(thresholds)."
+        return None if is_explained else note
+    low, high = (_pile_at(end, y) for end in y.aminmax(dim=-1, keepdim=True))
+    if low == "0" and weight is not None:
+        low = "None"
+    return None if low == high == "None" else f"y piles up at its extremes. Pass likelihood=ub.Clipped({low}, {high})."
+
+
+def _weight_of_pools(operator: Operator, like: Tensor) -> Tensor | None:
+    """Its one nonzero value, if the middle column shows a matrix of zeros and equal positive entries."""
+    n = operator.shape[1]
+    column = operator((torch.arange(n, device=like.device) == n // 2).to(like.dtype))
+    if column.is_complex():
+        return None
+    weight = column.max()
+    members = column[column != 0]
+    is_pooled = len(members) > 1 and (members == weight).all()  # With one member, it is a mask.
+    return weight if is_pooled and weight > 0 else None
+
+
+def _are_whole(values: Tensor) -> bool:
+    return bool(((values - values.round()).abs() < 1e-3).all())
 
 
 def _pile_at(end: Tensor, y: Tensor) -> str:

@@ -1,0 +1,318 @@
+"""Real AMP on one dense matrix, without gradients, through the compiled loop of `kernel.c`.
+
+Between an iteration's two matrix products, torch makes some fifty passes over the estimate, each a call and a trip to
+memory. The kernel does the same for one problem after another, within the cache. For a few vectors it also makes the
+products. It steps aside wherever it could not give what the layers would, and where it was not built.
+"""
+
+import importlib
+import importlib.util
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as all_modules
+
+from ..denoisers import SparseDenoiser
+from ..denoisers.entrywise import LEAST_NONZEROS, MOST_DENSITY
+from ..likelihoods import Gaussian
+from ..messages import Problem, State
+from ..operators import Dense
+from ..priors.base import l_value_of
+from ..priors.components import LEAST_WEIGHT
+from ..priors.tally import INERTIA
+from ..stages.amp import AMP, MOST_SHARE
+from ..structures import Joint, OverlappingGroups, Structure
+from ..structures.sharing import Sharing
+from ..utilities.tensors import has_hooks, is_built_in
+from .loop import NEGLIGIBLE_SHIFT, NEGLIGIBLE_STEP, Driver, by_error, keep_freed_memory
+from .result import Result, Status
+
+_KERNEL = f"{__package__}.kernel"
+kernel: Any = importlib.import_module(_KERNEL) if importlib.util.find_spec(_KERNEL) else None
+
+#: The sets of vector instructions that the kernel may use here. It takes the last. Without a kernel there are none.
+VARIANTS: tuple[str, ...] = kernel.variants() if kernel else ()
+
+_FEW_VECTORS = 6  # Up to so many, the kernel's one pass over the matrix for each beats torch's two for all.
+_ITERATIONS_A_CALL = 256  # Between two calls, Python can be interrupted.
+_UNKNOWNS_AT_ONCE = 2**19  # Their state stays in the cache.
+
+Job = dict[str, Any]
+
+
+def run(layers: nn.ModuleList, driver: Driver, state: State, problem: Problem) -> Result | None:
+    """What `driver` would give, or None if the kernel cannot serve."""
+    if not VARIANTS or driver.history or not _is_unobserved(state, problem):
+        return None
+    network = _network_for(layers, problem)
+    if network is None:
+        return None
+
+    job = network | _problems(network, driver, state, problem)
+    count, blocks, n = job["x"].shape
+    if count > 1:
+        keep_freed_memory()
+    at_once = max(1, _UNKNOWNS_AT_ONCE // (blocks * n))
+    for first in range(0, count, at_once):
+        some = job if count <= at_once else _some(job, slice(first, first + at_once))
+        _iterate(some, problem.operator.to_dense().detach(), len(driver.steps))
+
+    result = _result(job, state, driver.axes)
+    if driver.tol and (job["status"] != Status.CONVERGED).any():
+        return driver.rescued(result, state, problem)
+    return result
+
+
+def _iterate(job: Job, matrix: Tensor, depth: int) -> None:
+    """The problems that still run are in the first slots of `residual` and `look`, and `order` says which they are."""
+    running, blocks, _ = job["x"].shape
+    job["order"] = np.arange(running, dtype=np.int64)
+    job["residual"] = job["y"].copy()
+    job["look"] = np.zeros_like(job["x"])  # Into the kernel it takes A^T r, and out of it x.
+    workers = (torch.get_num_threads(), len(VARIANTS) - 1)
+
+    iteration = 0
+    if running * blocks > _FEW_VECTORS or not matrix.is_contiguous():
+        residuals = torch.from_numpy(job["residual"]).flatten(0, 1)
+        looks = torch.from_numpy(job["look"]).flatten(0, 1)
+        few = _FEW_VECTORS if matrix.is_contiguous() else 0
+        while iteration < depth and running * blocks > few:
+            residual, look = residuals[: running * blocks], looks[: running * blocks]
+            if iteration:
+                residual.addmm_(look, matrix.T, alpha=-1)
+            torch.mm(residual, matrix, out=look)
+            running = kernel.advance(job, iteration, iteration + 1, running, False, *workers)
+            iteration += 1
+
+    job["matrix"] = matrix.numpy(force=True)
+    while iteration < depth and running:
+        end = min(depth, iteration + _ITERATIONS_A_CALL)
+        running = kernel.advance(job, iteration, end, running, True, *workers)
+        iteration = end
+
+
+def _is_unobserved(state: State, problem: Problem) -> bool:
+    """Whether it is a real problem on one matrix, whose tensors nobody follows: no trace, transform, mode or hook."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack():
+        return False
+    if torch.autograd.forward_ad._current_level >= 0:
+        return False
+    if all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks:
+        return False
+    if torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee"):  # type: ignore[attr-defined]
+        return False  # Rounded products put a tolerance out of reach, which only the driver notices.
+
+    operator, y = problem.operator, problem.y
+    if not isinstance(operator, Dense) or not is_built_in(operator) or has_hooks(operator):
+        return False
+    matrix = operator.matrix
+    if matrix.ndim > 2 or y.is_complex() or state.prior or not y.numel():
+        return False
+    return all(_can_be_read(tensor) for tensor in (y, matrix))
+
+
+def _can_be_read(tensor: Tensor) -> bool:
+    needs_gradient = tensor.requires_grad and torch.is_grad_enabled()
+    return tensor.is_cpu and tensor.__class__ in (Tensor, nn.Parameter) and not needs_gradient
+
+
+class _Kept(NamedTuple):
+    """A solver's layers as the kernel takes them, for each kind of problem, while its tensors hold these bytes."""
+
+    parts: list[Any]
+    addresses: list[int]
+    views: list[Any]  # NumPy arrays.
+    content: bytes
+    networks: dict[Hashable, Job | None]
+
+
+_KEPT: WeakKeyDictionary[nn.Module, _Kept] = WeakKeyDictionary()
+
+
+def _network_for(layers: nn.ModuleList, problem: Problem) -> Job | None:
+    """Working out ten trained layers' numbers takes longer than their solve, so they are kept.
+
+    A fused optimizer and `.data` write without a trace. So the bytes themselves are compared, through views of them.
+    """
+    parts: list[Any] = list(layers)
+    tensors = []
+    for part in parts:
+        if part is not None:
+            if part._forward_hooks or part._forward_pre_hooks:
+                return None
+            parts += part._modules.values()
+            tensors += part._parameters.values()
+            tensors += part._buffers.values()
+    tensors = [tensor for tensor in tensors if tensor is not None]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return None
+
+    kept = _KEPT.get(layers)
+    is_same = kept is not None and kept.parts == parts and kept.addresses == list(map(Tensor.data_ptr, tensors))
+    if kept is None or not is_same or kept.content != b"".join(kept.views):
+        if not (all(map(_has_native_parts, layers)) and all(_can_be_read(t) and t.is_contiguous() for t in tensors)):
+            return None
+        views = [tensor.detach().numpy() for tensor in tensors]
+        kept = _KEPT[layers] = _Kept(parts, list(map(Tensor.data_ptr, tensors)), views, b"".join(views), {})
+
+    kind = (problem.y.dtype, problem.operator.shape[1], problem.step.shape[-1])
+    if kind not in kept.networks:
+        with torch.no_grad():
+            kept.networks[kind] = _network(list(layers), *kind)
+    return kept.networks[kind]
+
+
+def _has_native_parts(layer: Any) -> bool:
+    is_amp = isinstance(layer.linear, AMP) and isinstance(layer.likelihood, Gaussian)
+    return is_amp and isinstance(layer.denoiser, SparseDenoiser) and all(map(is_built_in, layer.modules()))
+
+
+def _network(layers: list[Any], dtype: torch.dtype, n: int, columns: int) -> Job | None:
+    """With one number for all entries where that will do: that is if the `columns` have one norm, and the prior too."""
+    first = layers[0]
+    memberships = _memberships(first.structure, n)
+    priors = [_prior_rows(layer.denoiser, dtype) for layer in layers]
+    if memberships is None or any(rows is None for rows in priors) or not _are_alike(layers, priors, n):
+        return None
+    width = max(columns, *(rows.shape[-1] for rows in priors if rows is not None))
+    scales = [[layer.current(name, dtype) for name in layer.value_names] for layer in layers]
+    return memberships | {
+        "scales": torch.tensor(scales, dtype=dtype).numpy(),
+        "priors": torch.stack([rows.expand(-1, width) for rows in priors if rows is not None]).numpy(),
+        "is_immediate": first.denoiser.immediate,
+        "tunes_noise": first.linear.tunes_noise,
+        "tunes_prior": first.denoiser.is_tuned,
+        "groups_per_entry": first.structure.groups_per_entry,
+        "most_share": MOST_SHARE,
+        "inertia": INERTIA,
+        "least_weight": LEAST_WEIGHT,
+        "least_density": LEAST_NONZEROS / n,
+        "most_density": MOST_DENSITY,
+    }
+
+
+def _are_alike(layers: list[Any], priors: list[Any], n: int) -> bool:
+    """Whether the layers differ only in their numbers, as they do unless the user has exchanged parts."""
+
+    def design(layer: Any, rows: Tensor) -> tuple[Any, ...]:
+        memberships = _memberships(layer.structure, n) or {}
+        groups = [np.asarray(values).tobytes() for values in memberships.values()]
+        denoiser = layer.denoiser
+        return groups, len(rows), denoiser.problem_axes, denoiser.immediate, denoiser.is_tuned, layer.linear.tunes_noise
+
+    designs = list(map(design, layers, priors))
+    return all(other == designs[0] for other in designs)
+
+
+def _prior_rows(denoiser: SparseDenoiser, dtype: torch.dtype) -> Tensor | None:
+    """The L-value, and each component's weight, variance and mean, as rows of one number or of one for each entry."""
+    prior = denoiser.prior
+    density, parameters = prior.parameters_at(dtype)
+    mixture = prior.as_mixture(density, **parameters)
+    if mixture is None or prior.per_problem_names(1):
+        return None
+    weights, variances, means = torch.broadcast_tensors(*mixture)
+    columns = [l_value_of(density), *weights.unbind(-1), *variances.unbind(-1), *means.unbind(-1)]
+    rows = torch.stack(torch.broadcast_tensors(*columns)).reshape(len(columns), -1)
+    if denoiser.tuning is None:
+        return rows
+    # The kernel tunes one mixture around zero for all entries, and applies nothing learned on top of that.
+    is_centered = parameters.keys() == {"weights", "variances"}
+    is_plain = denoiser.tuning.bands is None and not denoiser.has_sure_entries and not list(prior.parameters())
+    return rows if is_centered and is_plain and rows.shape[-1] == 1 else None
+
+
+def _memberships(structure: Structure, n: int) -> Job | None:
+    """The entry and the group of each membership, within a block."""
+    inner = structure.groups if isinstance(structure, Joint) else structure
+    if isinstance(inner, OverlappingGroups):
+        return {"overlaps": True, "entry": inner.entry.numpy().copy(), "group": inner.group.numpy().copy()}
+    if not Sharing.is_possible(structure):
+        return None
+    groups = Sharing.of(structure).groups
+    entry = np.arange(0 if groups is None else n, dtype=np.int64)
+    group = entry if groups is None else Sharing.of(structure).labels(torch.zeros(n))[0].numpy().copy()
+    return {"overlaps": False, "entry": entry, "group": group}
+
+
+#: The arrays with one row for each problem.
+_OF_EACH = ("y", "floor", "x", "variance", "support", "extrinsic", "noise", "iterations", "status", "messages", "tuned")
+
+
+def _problems(network: Job, driver: Driver, state: State, problem: Problem) -> Job:
+    """The batch as (problems, blocks, entries), and how its problems stop."""
+    y = problem.y.numpy(force=True)
+    blocks = y.shape[-2] if driver.axes == 2 else 1
+    count = math.prod(y.shape[:-1]) // blocks
+    shape = (count, blocks, state.x.shape[-1])
+    _, prior_rows, width = network["priors"].shape
+
+    def filled(values: Tensor, shape: Sequence[int]) -> np.ndarray:
+        array = np.empty(shape, y.dtype)
+        array.reshape(*values.shape[:-1], -1)[...] = values.numpy(force=True)
+        return array
+
+    first_vector = (0,) * (y.ndim - 1)
+    blind = problem.blind if any(problem.blind.stride()[:-1]) else problem.blind[first_vector]
+    job = {
+        "y": np.ascontiguousarray(y).reshape(count, blocks, -1),
+        "floor": filled(problem.floor, shape[:2]),
+        "step": filled(problem.step[first_vector], (width,)),
+        "blind": filled(blind, (blind.shape[:-1].numel(), width)),
+        "x": np.zeros(shape, y.dtype),
+        "variance": np.empty(shape, y.dtype),
+        "support": filled(state.support_probability, shape),
+        "extrinsic": filled(state.extrinsic, shape),
+        "noise": np.empty(shape[:2], y.dtype),
+        "iterations": np.empty(count, np.int64),
+        "status": np.empty(count, np.int64),
+        "tol": driver.tol,
+        "least_movement": NEGLIGIBLE_STEP**2 if driver.rule is by_error else 0.0,
+        "shift_weight": (NEGLIGIBLE_STEP / NEGLIGIBLE_SHIFT) ** 2,
+    }
+    if network["overlaps"]:
+        job["messages"] = np.zeros((count, len(network["entry"])), y.dtype)
+    if network["tunes_prior"]:
+        job["tuned"] = np.zeros((count, blocks, prior_rows, width), y.dtype)
+    return job
+
+
+def _some(job: Job, problems: slice) -> Job:
+    some = job | {name: job[name][problems] for name in _OF_EACH if name in job}
+    if len(job["blind"]) > 1:
+        by_problem = job["blind"].reshape(*job["floor"].shape, -1)
+        some["blind"] = by_problem[problems].reshape(-1, by_problem.shape[-1])
+    return some
+
+
+def _result(job: Job, state: State, axes: int) -> Result:
+    vectors = state.x.shape[:-1]
+    batch = state.x.shape[:-axes]
+
+    def tensor(array: np.ndarray, *shape: int) -> Tensor:
+        return torch.from_numpy(array.reshape(shape))
+
+    noise = None if state.noise_variance is None else state.noise_variance.squeeze(-1)
+    prior = {}
+    if job["tunes_prior"]:
+        rows = job["tuned"][..., 0]
+        components = rows.shape[-1] // 3
+        prior["density"] = tensor(-rows[..., 0], *vectors, 1).sigmoid()
+        prior["weights"] = tensor(rows[..., 1 : 1 + components].copy(), *vectors, 1, -1)
+        prior["variances"] = tensor(rows[..., 1 + components : 1 + 2 * components].copy(), *vectors, 1, -1)
+    return Result(
+        x=tensor(job["x"], *vectors, -1),
+        variance=tensor(job["variance"], *vectors, -1),
+        support_probability=tensor(job["support"], *vectors, -1),
+        iterations=tensor(job["iterations"], *batch),
+        status=tensor(job["status"], *batch),
+        noise_variance=tensor(job["noise"], *vectors) if job["tunes_noise"] else noise,
+        prior=prior,
+    )
