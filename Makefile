@@ -30,7 +30,7 @@ picture-prior: .venv/test-ready
 
 # torch goes first and pinned, so that no other package picks a larger build of it. Most of it is never imported,
 # so compiling it all would only take time.
-.venv/demo-ready: pyproject.toml
+.venv/demo-ready: pyproject.toml setup.py $(wildcard unfolded_bossamp/solver/*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile torch==2.13.0
 	$(BIN)/pip install --quiet --no-compile --editable ".[digits]"
