@@ -95,9 +95,10 @@ def test_a_photograph_is_cut_from_a_larger_scene():
     scene = (ROWS > 12) * 0.5 + COLUMNS / 60
     np.save("kernel.npy", KERNEL)
     np.save("y.npy", scipy.signal.convolve(scene, KERNEL, "valid"))
-    assert run("y.npy --blur kernel.npy --noise_variance 1e-6 --check false -o x.npy --variance v.npy") == 0
-    assert error_db(np.load("x.npy"), scene[1:-1, 1:-1]) < -35
-    assert np.load("v.npy").shape == (30, 26)
+    for model in ("--save_model m.safetensors", "--model m.safetensors"):
+        assert run(f"y.npy --blur kernel.npy --noise_variance 1e-6 --check false {model} -o x.npy --support s.npy") == 0
+        assert error_db(np.load("x.npy"), scene[1:-1, 1:-1]) < -35
+        assert np.load("s.npy").shape == (30, 26)
 
 
 def test_radial_kspace_is_refused_and_a_cartesian_slice_of_its_shape_is_not(call, capsys):

@@ -12,7 +12,7 @@ from .flags import check_flags, heeding_model, rewording
 from .inputs import read_inputs
 from .outputs import check_paths, plan_outputs, write_outputs
 from .series import as_it_came
-from .solving import cropped, print_summary, solve
+from .solving import print_summary, solve
 
 
 def run(options: Namespace) -> None:
@@ -24,6 +24,5 @@ def run(options: Namespace) -> None:
         result = solve(options, inputs)
     if inputs.measurements.series is not None:
         result = as_it_came(result, inputs.measurements.series)
-    result = cropped(result, inputs)
     print_summary(options, inputs, result)
     write_outputs(options, inputs, result, outputs)

@@ -15,7 +15,7 @@ from ...files.reading import array_shapes, read_array
 from ...files.scans import holds_kspace, holds_projections, picked_slices, read_projections, read_scan
 from ...files.sources import split_source
 from ...files.variables import Shape, dense
-from ...operators import Blur, Mask, MaskedFourier, MultiCoil, Radon
+from ...operators import Blur, Mask, MaskedFourier, MultiCoil, Operator, Radon
 from .flags import chosen_prior, given, naming_flags
 from .measurements import Measurements, Sources
 
@@ -34,7 +34,7 @@ def read_unmasked(sources: Sources, options: Namespace) -> Measurements:
     return Measurements(operator, y.numpy(), count_last, grid=grid)
 
 
-def read_blurred(sources: Sources, options: Namespace) -> Measurements:
+def read_blurred(sources: Sources, options: Namespace, trained_for: Operator | None) -> Measurements:
     """A blurred picture or a stack of them; or with a kernel of one row or column, a blurred signal."""
     kernel = _read_kernel(options.blur, sources)
     blurred = sources.read_y(lambda shape: math.prod(shape) > kernel.size, "picture", sources.missing)
@@ -52,10 +52,13 @@ def read_blurred(sources: Sources, options: Namespace) -> Measurements:
     if stride < 1:
         raise ValueError(f"--stride must be at least 1, not {stride}.")
     grid = (*(stride * side for side in measured[:2]), *measured[2:])
-    takes_open_borders = len(grid) > 1 and options.model is None and chosen_prior(options, "picture") == "picture"
-    boundary = options.boundary or ("open" if takes_open_borders else "wrap")
+    boundary = "wrap"
+    if isinstance(trained_for, Blur):
+        boundary = trained_for.boundary
+    elif len(grid) > 1 and chosen_prior(options, "picture") == "picture":
+        boundary = "open"
     with naming_flags():
-        operator = Blur(kernel, grid, stride, boundary=boundary)
+        operator = Blur(kernel, grid, stride, boundary=options.boundary or boundary)
     batch = blurred.shape[: -len(measured)]
     return Measurements(operator, blurred.reshape(*batch, -1), count_last, grid=grid)
 

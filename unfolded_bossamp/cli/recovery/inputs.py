@@ -116,7 +116,7 @@ def _read_measurements(options: Namespace, model: Model | None, text: TextOption
     model_reads_y = has_one_file and trained_for is not None and not isinstance(trained_for, MultiCoil)
 
     if options.blur is not None:
-        return read_blurred(sources, options)
+        return read_blurred(sources, options, trained_for)
     if is_tomography(options):
         return read_sinogram(sources, options)
     if extra := given(options, "center", "bin", "transmission"):

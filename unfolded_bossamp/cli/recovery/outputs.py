@@ -64,7 +64,8 @@ def plan_outputs(options: Namespace, inputs: Inputs) -> list[Output]:
     outputs = []
     for name in given(options, *_FIELDS):
         path = options[name]
-        length = inputs.unknowns if name == "support" else inputs.measurements.length
+        counts_unknowns = options.basis is not None or inputs.measurements.series is not None
+        length = inputs.unknowns if name == "support" and counts_unknowns else inputs.measurements.length
         sides = _sides(path, length, inputs, options.keep_shape)
         count_last = inputs.measurements.as_columns and not _is_picture(path)  # A TIFF's pages always come first.
         if is_sound(path):

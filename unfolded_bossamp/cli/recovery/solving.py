@@ -19,7 +19,7 @@ from ...recover.api import solve_and_check
 from ...solver import BOSSAMP, ConvergenceWarning, Result, Status
 from ...solver.inputs import check_entries
 from .flags import heeding_model, naming_flags, with_flags
-from .inputs import Inputs
+from .inputs import Inputs, Model
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 300.0  # Seconds.
 
@@ -33,22 +33,26 @@ def solve(options: Namespace, inputs: Inputs) -> Result:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), progress, naming_flags():
         if inputs.model is None:
             return _recover(options, inputs)
-        check_entries(inputs.operator)
-        if options.check and isinstance(inputs.model, BOSSAMP):
-            return solve_and_check(inputs.model, inputs.operator, inputs.y, options.noise_variance)
-        if options.check:
-            tell("A saved spectrum solver is not checked. For a check, use --prior spectrum instead of --model.")
-        with torch.no_grad():
-            return inputs.model.solve(inputs.y, inputs.operator, noise_variance=options.noise_variance)
+        return _cropped(_solve_by(inputs.model, options, inputs), inputs)
 
 
-def cropped(result: Result, inputs: Inputs) -> Result:
-    """Without the margin that open borders add to the scene."""
-    if result.x.shape[-1] == inputs.measurements.length:
+def _solve_by(model: Model, options: Namespace, inputs: Inputs) -> Result:
+    check_entries(inputs.operator)
+    if options.check and isinstance(model, BOSSAMP):
+        return solve_and_check(model, inputs.operator, inputs.y, options.noise_variance)
+    if options.check:
+        tell("A saved spectrum solver is not checked. For a check, use --prior spectrum instead of --model.")
+    with torch.no_grad():
+        return model.solve(inputs.y, inputs.operator, noise_variance=options.noise_variance)
+
+
+def _cropped(result: Result, inputs: Inputs) -> Result:
+    """Without the margin that open borders add to the scene, as `recover` gives it."""
+    if inputs.measurements.grid in (None, inputs.operator.grid):
         return result
     axes = len(inputs.operator.grid or ())
-    x, variance = (inputs.operator.crop(values).flatten(-axes) for values in (result.x, result.variance))
-    return replace(result, x=x, variance=variance)
+    fields = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
+    return replace(result, **{name: inputs.operator.crop(values).flatten(-axes) for name, values in fields.items()})
 
 
 def _recover(options: Namespace, inputs: Inputs) -> Result:
