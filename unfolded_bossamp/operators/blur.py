@@ -13,7 +13,7 @@ from ..utilities.tensors import abs2, as_tensor, by_parts, real_type, with_preci
 from .base import Mended, Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
 from .fourier import Hartley, transformed
-from .masks import order_misfits
+from .misfits import noise_of_a_wrong_kernel, order_misfits
 from .rows import Rows
 
 _ROUNDING = 16  # The error of a convolution through the FFT, in machine epsilons.
@@ -23,15 +23,6 @@ _ROUNDING = 16  # The error of a convolution through the FFT, in machine epsilon
 _SEAM = 1.5
 _SEAM_FLOOR = 1e-3  # Of the blur's power. Weaker frequencies are not restored.
 _SEAM_ROUNDING = 1e-9  # Of the picture's power.
-
-# With these, the zeros of exact kernels showed 0.9 to 1.3 times the true noise level, or less.
-_AROUND_A_ZERO = 0.02  # In cycles a pixel,
-_HIGHEST_ZERO = 0.3  # and so is this.
-_DEEP = 0.1  # The gain at a zero, over that around it.
-_LEAST_ZEROS = 100
-_CANDIDATES = (-4, 0, 81)  # Powers of ten, over the mean power at the zeros.
-_TAIL = 4
-_TAIL_SCALE = 2.5
 
 
 class Blur(Operator):
@@ -112,7 +103,12 @@ class Blur(Operator):
     def mended(self, y: Tensor) -> Mended:
         if self.boundary == "wrap" and not self._has_a_seam(y):
             return Mended(self, y)
-        least_noise = self._noise_at_zeros(y) if self.axes == 2 and self.stride == 1 else None
+        least_noise = None
+        if self.axes == 2 and self.stride == 1 and not y.isnan().any():
+            gray = self._without_gaps(y)
+            if len(self.grid) > self.axes:
+                gray = gray.mean(-1)
+            least_noise = noise_of_a_wrong_kernel(gray, self.kernel.to(gray.dtype))
         if self.boundary == "open":
             return Mended(self, y, (), least_noise)
         opened = Blur(self.kernel, self.grid, self.stride, self.axes, boundary="open")
@@ -161,44 +157,6 @@ class Blur(Operator):
         """Real arrays, with the mean in the place of NaN."""
         y = y.real
         return torch.where(y.isnan(), y.nanmean(-1, keepdim=True), y).unflatten(-1, self.measurement_shape)
-
-    def _noise_at_zeros(self, y: Tensor) -> Tensor | None:
-        """What y holds at the low frequencies that the kernel removes. It is noise, or the kernel's own error.
-
-        That error grows with the picture's spectrum, so the high frequencies, which show the noise best, miss it.
-        """
-        if y.isnan().any():
-            return None
-        blurred = self._without_gaps(y)
-        kernel = self.kernel.to(blurred.dtype)
-        if len(self.grid) > self.axes:
-            blurred = blurred.mean(-1) * self.grid[-1] ** 0.5
-        rows, columns = (
-            torch.hann_window(side + 1, dtype=kernel.dtype, device=y.device)[1:] for side in blurred.shape[-2:]
-        )
-        taper = rows.outer(columns)
-        taper = taper / taper.norm()
-        power = abs2(torch.fft.fft2(taper * (blurred - blurred.mean((-2, -1), keepdim=True))))
-        gain = _smoothed(abs2(torch.fft.fft2(kernel, taper.shape)), abs2(torch.fft.fft2(taper)))
-
-        # What the scene leaks into a zero follows from the frequencies around it, as its power falls with their square.
-        frequencies = torch.meshgrid(*(torch.fft.fftfreq(side, device=y.device) for side in taper.shape), indexing="ij")
-        squared = torch.stack(frequencies).square().sum(0).to(power.dtype)
-        around = torch.exp(-squared / (2 * _AROUND_A_ZERO**2))
-        gain_around = _smoothed(gain, around)
-        is_zero = (gain < _DEEP * gain_around) & (squared > 0) & (squared < _HIGHEST_ZERO**2)
-        if not is_zero.any():
-            return None
-        leak = gain / gain_around * _smoothed(power * squared, around) / squared
-
-        # The likeliest of some variances, under a law with heavy tails, since an edge puts a line into the spectrum.
-        anywhere = is_zero.reshape(-1, *taper.shape).any(0)
-        power, leak, is_zero = (values[..., None, anywhere] for values in (power, leak, is_zero))
-        candidates = power.mean(-1, keepdim=True) * torch.logspace(*_CANDIDATES, device=y.device)[:, None]
-        expected = candidates + leak.clamp(min=0)
-        misfit = expected.log() + _TAIL * (power / (_TAIL_SCALE * expected)).log1p()
-        likeliest = candidates[..., 0].gather(-1, (misfit * is_zero).sum(-1).argmin(-1, keepdim=True))
-        return likeliest * (is_zero.sum(-1) >= _LEAST_ZEROS)
 
     def _has_a_seam(self, y: Tensor) -> bool:
         """Whether y, with the blur undone, rings where its edges meet. A mere step there is no fault."""
@@ -329,11 +287,6 @@ class PeriodicExtension:
     def adjoint(self, vectors: Tensor) -> Tensor:
         """B^H, as far as the operator's own scene reaches."""
         return self.blur._spread(vectors.unflatten(-1, self.sides), self.blur._response(vectors.dtype))
-
-
-def _smoothed(spectra: Tensor, weights: Tensor) -> Tensor:
-    """Their periodic average over the last two axes, with `weights` that are centered at index 0."""
-    return torch.fft.irfft2(torch.fft.rfft2(spectra) * torch.fft.rfft2(weights / weights.sum()), weights.shape)
 
 
 def _padded(arrays: Tensor, sides: Sequence[int]) -> Tensor:

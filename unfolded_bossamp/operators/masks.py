@@ -13,20 +13,10 @@ from ..utilities.tensors import abs2, as_tensor, real_type, with_precision
 from .base import Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
 from .fourier import fft_on_grid, ifft_on_grid
+from .misfits import order_misfits, spectrum_order_misfits, spoke_misfits
 
 _WHITES = (1, 255, 65535)
 _MOST_AXES = 3
-
-_PROBLEMS_LOOKED_AT = 8
-_STRONGEST = 0.03  # Of a spectrum's samples.
-_TIDY = 0.6  # The disorder of the right order is below this share of a random one's.
-_TIDIER = 1.3  # The wrong order has at least so many times as much,
-_TIDIER_BY_CHANCE = 8  # plus this over the root of the number of samples.
-
-# The power of a weak line of k-space, over the strongest line's. Across a Cartesian scan it is below 1e-3.
-_PEAKED = 0.01
-_RIDGE = 0.3
-_LEAST_SPOKES = 8
 
 
 class Masked(Operator):
@@ -88,7 +78,7 @@ class Masked(Operator):
         if not self.is_complex:
             return order_misfits(samples, self.mask)
         power = abs2(samples).nan_to_num(0.0).sum(0)
-        return _spoke_misfits(power, self.mask) or _spectrum_order_misfits(power, self.mask, self.centered)
+        return spoke_misfits(power, self.mask) or spectrum_order_misfits(power, self.mask, self.centered)
 
     def _find_samples(self) -> None:
         flat_mask = self.mask.flatten(-self.axes)
@@ -125,62 +115,6 @@ def _places_of_samples(flat_mask: Tensor) -> Tensor:
         return torch.arange(longest, device=flat_mask.device).expand(flat_mask.shape).contiguous()
     kept_first = flat_mask.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)
     return kept_first[..., :longest].contiguous()
-
-
-def order_misfits(samples: Tensor, mask: Tensor) -> list[str]:
-    """Whether pixels (..., count) under the `mask` are far smoother if they were listed column after column."""
-    samples = samples.real.reshape(-1, samples.shape[-1])[:_PROBLEMS_LOOKED_AT]
-
-    def squared_steps(places: Tensor) -> Tensor:
-        arrays = samples.new_full((len(samples), mask.numel()), math.nan).index_copy(-1, places, samples)
-        arrays = arrays.unflatten(-1, mask.shape)
-        return torch.cat([arrays.diff(dim=axis).flatten(1) for axis in range(1, arrays.ndim)], -1).square()
-
-    by_rows, by_columns = map(squared_steps, _places_in_both_orders(mask))
-    between_any_two = 2 * (samples - samples.nanmean(-1, keepdim=True)).square().nanmean(-1)
-    count = by_rows.nansum(-1).square() / by_rows.square().nansum(-1)  # A few large steps count as few.
-    return _in_column_order(by_rows.nanmean(-1), by_columns.nanmean(-1), between_any_two, count)
-
-
-def _spectrum_order_misfits(power: Tensor, mask: Tensor, centered: bool) -> list[str]:
-    """Whether the strongest samples lie far nearer to zero frequency if they were listed column after column."""
-    frequencies = torch.meshgrid(*(torch.fft.fftfreq(side, device=mask.device) for side in mask.shape), indexing="ij")
-    radius = torch.stack(frequencies).norm(dim=0)
-    radius = (torch.fft.fftshift(radius) if centered else radius).flatten()
-    strongest = power.topk(math.ceil(_STRONGEST * len(power))).indices
-    by_rows, by_columns = (radius[places] for places in _places_in_both_orders(mask))
-    return _in_column_order(by_rows[strongest].mean(), by_columns[strongest].mean(), by_rows.mean(), len(power))
-
-
-def _places_in_both_orders(mask: Tensor) -> tuple[Tensor, Tensor]:
-    index = torch.arange(mask.numel(), device=mask.device).view(mask.shape)
-    reverse = tuple(reversed(range(mask.ndim)))
-    return index[mask], index.permute(reverse)[mask.permute(reverse)]
-
-
-def _in_column_order(by_rows: Tensor, by_columns: Tensor, at_random: Tensor, count: Tensor | int) -> list[str]:
-    """From a measure of disorder over so many samples, for three ways to arrange them."""
-    is_tidier = by_rows > by_columns * (_TIDIER + _TIDIER_BY_CHANCE / count**0.5)
-    if not (is_tidier & (by_columns < _TIDY * at_random)).any():
-        return []
-    return [
-        "y seems to be listed column after column, as MATLAB does, but the operator reads it row by row. "
-        "Pass y as the whole array, or list it row by row."
-    ]
-
-
-def _spoke_misfits(power: Tensor, mask: Tensor) -> list[str]:
-    """Every spoke of a radial scan passes through the center. Side by side their power is a ridge, and not a peak."""
-    if mask.ndim != 2 or min(mask.shape) < _LEAST_SPOKES or not mask.all():
-        return []
-    peaks = [power.view(mask.shape).amax(axis) for axis in (0, 1)]
-    flatness = sorted(float(peak.quantile(0.25) / peak.max()) for peak in peaks)
-    if not flatness[0] < _PEAKED < _RIDGE < flatness[1]:
-        return []
-    return [
-        "Every line of this k-space is as strong as the central one, as the spokes of a radial scan are, but the "
-        "operator is Cartesian. Pass a non-uniform FFT of the trajectory as the operator, such as sigpy's NUFFT."
-    ]
 
 
 def _follow_loaded_mask(operator: Masked, _: Any) -> None:

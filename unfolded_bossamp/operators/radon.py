@@ -14,8 +14,8 @@ from ..utilities.limits import require_memory
 from ..utilities.tensors import Module, as_tensor, by_parts, real_type, without_autocast
 from . import sinograms
 from .base import Mended, Operator
-from .masks import order_misfits
 from .matrices import can_use_csr, csr_product, scatter_product
+from .misfits import order_misfits
 
 _WEIGHTS_PER_PIXEL = 3  # At one angle, a pixel reaches at most so many detectors.
 _BYTES_PER_WEIGHT = 24  # A float32 and an int32, in the matrix, in its transpose, and once more while they are built.
