@@ -51,7 +51,14 @@ def run(options: Namespace) -> None:
         folder = options.output or runs.new_folder()
         settings = with_settings_of_start(asked, options.given)
     device = checked_device(options.device)
-    net = runs.train(settings, folder, resume=options.resume, device=device, trainer=options.trainer, imports=imports)
+    try:
+        net = runs.train(
+            settings, folder, resume=options.resume, device=device, trainer=options.trainer, imports=imports
+        )
+    except ValueError as error:
+        if "--layout" not in str(error):
+            raise
+        raise ValueError(str(error).replace("--layout", "--data.layout")) from error  # The readers name recover's flag.
     if is_first_rank():
         print(net)
         print(f"Wrote {folder / NAME_IN_A_RUN}")

@@ -96,6 +96,18 @@ class Reader:
             examples.append(self._example(parts, operators.get(id(parts.get("operator"))), number))
         return examples
 
+    def read_arrays(self, arrays: Sequence[Any], numbers: Sequence[int] | None = None) -> list[Example]:
+        """As `read`, from an array for each role. Their rows have one shape, so only the first needs the checks."""
+        columns = [as_tensor(array, role).detach().cpu() for array, role in zip(arrays, self.roles, strict=True)]
+        if not len(columns[0]) or not all(column.sum().isfinite() for column in columns):
+            return self.read(list(zip(*columns, strict=True)), numbers)
+        [first] = self.read([tuple(column[0] for column in columns)], numbers)
+        by_role = dict(zip(self.roles, columns, strict=True))
+        vectors: list[Any] = []
+        for role, like in (("signals", first.signal), ("measurements", first.measurement)):
+            vectors.append([None] * len(columns[0]) if like is None else by_role[role].reshape(-1, *like.shape))
+        return [Example(x, y, first.operator, first.noise_variance) for x, y in zip(*vectors, strict=True)]
+
     def _usable(self, parts: dict[str, Any]) -> dict[str, Any]:
         """The parts that training uses. It refuses an item that lacks one."""
         used = [_KEY_OF[role] for role in self.roles]

@@ -113,6 +113,7 @@ class Training(lightning.LightningModule):
         self.scale_is_matched = False
         self.last_validation: tuple[Score, int] | None = None  # With the number of its batches.
         self._scales_matrices = True
+        self._gradient_norm = torch.zeros(())
         self._modes = ExitStack()
         self._sums: dict[int, list[Tensor]] = {}  # Each loader's batches' shares of its score.
 
@@ -177,7 +178,9 @@ class Training(lightning.LightningModule):
         check_trainable(self.network, self.roles)
         updates = self._updates()
         groups = _parameter_groups(self.net, self.learning_rate, self.network_learning_rate, self._scales_matrices)
-        optimizer = _optimizer(self.optimizer_name, groups, self.learning_rate)
+        # Under mixed precision a fused optimizer unscales the gradients itself, after they would be clipped.
+        may_fuse = self.trainer.precision in ("32-true", "64-true")
+        optimizer = _optimizer(self.optimizer_name, groups, self.learning_rate, may_fuse)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: self.rate_factor * _rate_share(step, updates)
         )
@@ -221,7 +224,8 @@ class Training(lightning.LightningModule):
             gradients += own
 
         # Gradients are already averaged here, so all ranks decide alike.
-        norm = float(torch.nn.utils.get_total_norm(gradients))
+        self._gradient_norm = torch.nn.utils.get_total_norm(gradients)
+        norm = float(self._gradient_norm)
         if math.isfinite(norm):
             self.has_had_gradient |= norm > 0
             self.skipped_in_a_row = 0
@@ -240,7 +244,11 @@ class Training(lightning.LightningModule):
         self, optimizer: torch.optim.Optimizer, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
         limit = _GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
-        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+        if gradient_clip_val is None and gradient_clip_algorithm is None:  # The norm is known already.
+            parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+            torch.nn.utils.clip_grads_with_norm_(parameters, limit, self._gradient_norm)
+        else:
+            self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
         sums = self._sums.setdefault(dataloader_idx, [])
@@ -379,7 +387,15 @@ def _parameter_groups(
     return groups
 
 
-def _optimizer(name: str, groups: list[dict[str, Any]], rate: float) -> torch.optim.Optimizer:
+def _optimizer(name: str, groups: list[dict[str, Any]], rate: float, may_fuse: bool) -> torch.optim.Optimizer:
+    """A solver has many small parameters, for which a fused step saves most of the optimizer's time."""
+    parameters = [parameter for group in groups for parameter in group["params"]]
+    can_fuse = all(each.is_floating_point() and each.is_contiguous() and not each.is_meta for each in parameters)
+    if name == "adam" and may_fuse and can_fuse:
+        optimizer = torch.optim.Adam(groups, rate, betas=_BETAS, fused=True)
+        # A fused step does not count its writes, and caches go by that count.
+        optimizer.register_step_post_hook(lambda *_: torch.autograd.graph.increment_version(parameters))
+        return optimizer
     if name == "adam":
         return torch.optim.Adam(groups, rate, betas=_BETAS, foreach=True)
     soap = import_extra("pytorch_optimizer", "pictures").SOAP

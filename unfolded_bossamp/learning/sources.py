@@ -123,6 +123,8 @@ class Stored:
 
     def _read(self, rows: Any) -> list[Example]:
         numbers = [int(row) for row in rows]
+        if not self.each and _are_arrays_for(self.reader, self.columns):
+            return self.reader.read_arrays([column[numbers] for column in self.columns], numbers)
         return self.reader.read([self._item(number) for number in numbers], numbers)
 
     def _item(self, number: int) -> dict[str, Any]:
@@ -147,6 +149,8 @@ class Drawn:
 
     def batch(self, position: int, count: int, generator: torch.Generator) -> list[Example]:
         drawn = self.draw(count, generator)
+        if _are_arrays_for(self.reader, [drawn]):
+            return self.reader.read_arrays([drawn])
         if isinstance(drawn, list) and not is_list_of_items(drawn):  # A list of vectors is one column.
             drawn = (drawn,)
         return self.reader.read(items_of(drawn))
@@ -214,6 +218,10 @@ class Streamed:
             )
 
 
+def _are_arrays_for(reader: Reader, columns: Sequence[Any]) -> bool:
+    return len(columns) == len(reader.roles) and all(isinstance(column, Tensor | np.ndarray) for column in columns)
+
+
 def _seeded_entries(data: Any, state: torch.Tensor) -> Iterator[Any]:
     """Shuffles and augmentations draw from torch's global stream, so it is swapped for one of the run's own."""
     entries = None
@@ -244,7 +252,12 @@ def _indexable(data: Any, role: str, reader: Reader) -> Any:
     length = reader.length(role)
     if isinstance(data, str | os.PathLike):
         gaps = reader.allows_gaps and role == "measurements"
-        data, _ = read_vectors(os.fspath(data), length, TextOptions(), name=role, images=True, missing=gaps)
+        try:
+            data, _ = read_vectors(os.fspath(data), length, TextOptions(), name=role, images=True, missing=gaps)
+        except ValueError as error:
+            if "--" not in str(error):
+                raise
+            raise ValueError(f"{error} Flags are for the commands. Here, read the file and pass the array.") from error
     elif hasattr(data, "to_numpy"):
         data = _numbers_of(data, role)
     elif isinstance(data, dict) and data.keys() & {"x", "y"}:
