@@ -86,6 +86,13 @@ def test_the_matrix_is_learned_and_a_later_run_goes_on_from_it(A):
     )
 
 
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_deeper_run_goes_on_with_its_layers_tied_or_apart(tied):
+    assert run(f"train --data.signals x.npy --model.layers 2 --model.tied {str(tied).lower()} {BRIEF}") == 0
+    assert run(f"train --data.signals x.npy --model.start runs/001 --model.layers 5 {BRIEF}") == 0
+    assert len(list(ub.load("runs/002").parameters())) == (4 if tied else 20)
+
+
 def test_the_picture_network_is_fine_tuned_on_a_folder_whose_loss_of_color_is_said(monkeypatch, capsys):
     monkeypatch.setattr("unfolded_bossamp.experiments.signals._PATCH_ENTRIES", 1)
     Path("own").mkdir()

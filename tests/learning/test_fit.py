@@ -150,6 +150,20 @@ options = {"steps": 6, "validate_every": 3, "batch_size": 8, "devices": 2, "stra
 ub.fit(net, x, snr_db=30, output="run", callbacks=[Seen()], **options)
 ub.save(net, f"model{torch.distributed.get_rank()}.safetensors")
 
+# The ranks start from other weights, and only the second scores a setback, yet they must keep the same ones.
+rank = torch.distributed.get_rank()
+torch.manual_seed(rank)
+net = torch.nn.Sequential(torch.nn.Linear(24, 48))
+net.unused = torch.nn.Parameter(torch.zeros(()))
+validations = iter(range(99))
+net.register_forward_hook(lambda net, _, x: x if net.training or not rank else x + max(0, next(validations) - 1))
+for more in ({"limit_val_batches": 0.5}, {"learning_rate": 1000.0}):
+    A = torch.eye(24, 48)
+    ub.fit(net, x, operator=A, snr_db=30, validation=x, progress=False, **options, **more)
+    torch.distributed.all_reduce(total := net[0].weight.detach().clone())
+    assert torch.equal(total, 2 * net[0].weight)
+    net[0].weight.data += 0.01 * rank
+
 # Plain DistributedDataParallel stops in the second step if a parameter got no gradient in the first.
 for prior in (ub.SparseGaussian(0.2), ub.Context(48, width=8)):
     net = ub.BOSSAMP(torch.randn(24, 48), prior).unfold(2, ("damping", "prior", "noise", "structure"))

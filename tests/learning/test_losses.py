@@ -39,6 +39,21 @@ def test_the_loss_of_the_support_is_the_binary_cross_entropy_and_trains(A, x):
     assert loss_of(net, x, y, loss="support") < 0.8 * before
 
 
+@pytest.mark.parametrize("density", [1.0, 0.5])
+def test_the_loss_of_the_symbols_is_their_cross_entropy_and_trains(density):
+    alphabet, A = torch.tensor([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]), matrix(12, 8, dtype=torch.complex64)
+    sent = torch.randint(4, (100, 8)).masked_fill(torch.rand(100, 8) > density, 4)
+    x = torch.cat([alphabet, torch.zeros(1)])[sent]
+    y, _ = measure(A, x, 8)
+    net = ub.BOSSAMP(A, ub.SparseDiscrete(density, alphabet), linear="ep", noise_variance=1.0).unfold(2, "noise")
+    nonzero = net.solve(y).symbol_probability
+    every = torch.cat([nonzero, (1 - nonzero.sum(-1, keepdim=True)).clamp(min=1e-9)], -1)
+    before = nn.functional.nll_loss(every.log().flatten(0, 1), sent.flatten())
+    assert_close(loss_of(net, x, y, loss="symbols"), before, atol=1e-4, rtol=0)
+    ub.fit(net, x, snr_db=8, loss="symbols", learning_rate=0.2, **QUICK)
+    assert loss_of(net, x, y, loss="symbols") < 0.8 * before
+
+
 def test_a_result_loss_sees_the_history_and_the_probabilities(A, x):
     shapes = set()
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import baselines
+from .. import baselines, stages
 from ..denoisers import Context, Convolutional
 from ..files.inputs import read_basis, read_groups
 from ..files.models import load
@@ -25,6 +25,7 @@ from ..operators import Blocks, Dense, Operator
 from ..operators.bases import Basis, as_basis
 from ..solver import BOSSAMP, pretrained
 from ..solver.frame import end_to_end, principal_axes
+from ..solver.unfolding import resampled_layers
 from ..structures import Groups, Joint, Neighborhood, Structure
 from ..utilities.checks import stream
 from .first_priors import SPARSE_PRIORS, first_context, first_prior, fitting_batches
@@ -150,7 +151,12 @@ def _with_choices(settings: Settings, task: Task) -> Settings:
 
 def _unfolded(solver: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
     """At the settings' depth, and with the matrices that they name as parameters."""
-    net = solver.unfold(model.layers, model.learned_in_layers, activation_checkpointing=model.activation_checkpointing)
+    net = solver.unfold(
+        model.layers,
+        model.learned_in_layers,
+        tied=model.tied or None,
+        activation_checkpointing=model.activation_checkpointing,
+    )
     if "operator" in model.learn:
         if not task.has_one_operator:
             raise ValueError("Only a single operator can be learned. Take operator out of model.learn.")
@@ -165,9 +171,9 @@ def _unfolded(solver: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
 def make_solver(settings: Settings, task: Task) -> BOSSAMP:
     """The classical solver that the settings describe."""
     model = settings.model
-    stage = model.linear or "amp"
+    stage = model.linear or _usual_stage(model, task)
     basis = _basis(settings, task)
-    uses_noise = stage not in ("amp", "proximal") or task.likelihood is not None
+    uses_noise = stages.BY_NAME[stage].needs_noise or task.likelihood is not None
     needs_noise = uses_noise and model.noise_variance is None
     batches = []
     if needs_noise or model.prior != "convolutional":
@@ -314,8 +320,8 @@ def with_settings_of_start(settings: Settings, given: Collection[str]) -> Settin
 
 def _network_from_start(start: BOSSAMP, model: Model, task: Task) -> BOSSAMP:
     """`start` at the settings' depth, with the task's operator and noise. It is changed on the way."""
-    depth = len(start.layers)
-    start.layers = nn.ModuleList(start.layers[index * depth // model.layers] for index in range(model.layers))
+    if not _is_tied(start):
+        start.layers = resampled_layers(start.layers, model.layers)
     start.operator = task.solver_operator
     if isinstance(start.prior, Convolutional):
         for layer in start.layer_sequence(model.layers):
@@ -345,6 +351,10 @@ def _freeze_the_rest(net: BOSSAMP, model: Model) -> None:
             matrix.requires_grad_(False)
 
 
+def _is_tied(net: BOSSAMP) -> bool:
+    return len(net.layers) > 1 and len(set(net.layers)) == 1
+
+
 def _settings_of(start: BOSSAMP) -> dict[str, Any]:
     """The keys of `model` that can be read off a network."""
     matrices = [name for name in LEARNED_MATRICES if is_learned(getattr(start, name))]
@@ -355,6 +365,7 @@ def _settings_of(start: BOSSAMP) -> dict[str, Any]:
         "joint": Network(start).axes == 2,
         "tune": list(start.tune),
         "linear": start.linear,
+        "tied": _is_tied(start),
     }
     if not start.tol:  # A solver with a tolerance has no depth of its own.
         own["layers"] = start.max_iter

@@ -10,7 +10,7 @@ from ..utilities.arguments import check_choices
 # The name under which model.start takes the picture network that ships with the package.
 SHIPPED_START = "picture"
 
-LEARNED_IN_LAYERS = ("damping", "prior", "noise", "structure")
+LEARNED_IN_LAYERS = ("damping", "prior", "noise", "structure", "stage")
 LEARNED_MATRICES = ("operator", "basis")
 
 _SYNTHETIC = ("n", "group_size", "density", "exact_count", "blocks")
@@ -129,8 +129,9 @@ class Model:
         start: A network to go on from: picture, which ships with the package, a model file or a run's folder. It keeps
             its depth and what it learns, unless layers and learn are given.
         layers: The depth. The layers of a start are spread evenly over it.
-        learn: What is learned: in each layer damping, prior, noise and structure, and for all of them the operator
-            and the basis.
+        learn: What is learned: in each layer damping, prior, noise, structure and stage, and for all of them the
+            operator and the basis.
+        tied: All layers share one set of learned values.
         prior: The distribution of the nonzeros; a context, learned from the data or the shipped one of pictures; or
             an untrained convolutional network.
         context_steps: How long a context learns from the signals before the network does; by default as in Context.fit.
@@ -157,6 +158,7 @@ class Model:
     start: str | None = None
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
+    tied: bool = False
     prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture", "convolutional"] = "gaussian"
     context_steps: int | None = None
     density: float | None = None
@@ -225,7 +227,7 @@ class Model:
             raise ValueError(f"{self.name} learns neither the operator nor a basis. Take them out of model.learn.")
         if self.basis or not self.is_sparse:
             raise ValueError(f"{self.name} takes neither a basis nor a learned prior.")
-        for name in changed_fields(self, ("learn", "activation_checkpointing")):
+        for name in changed_fields(self, ("learn", "tied", "activation_checkpointing")):
             warnings.warn(f"model.{name} is not used by {self.name}.", stacklevel=2)
 
 

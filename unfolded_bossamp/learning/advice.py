@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import stages
 from ..baselines import LinearMMSE
 from ..metrics import db
 from ..operators import Operator
@@ -44,10 +45,10 @@ _SNR_DB_LIMITS = (-60, 120)
 def stage_for(operator: Operator) -> str:
     """EP factors a matrix for each vector in each layer, so it is trained only where VAMP will not do."""
     dtype = real_type(operator.dtype or torch.get_default_dtype())
-    stages = plan_for(operator, operator.column_energy(dtype), dtype, probes=_MATRIX_PROBES).stages
-    if stages[0] == "ep" and "vamp" in stages:
-        return "vamp"
-    return stages[0]
+    planned = plan_for(operator, operator.column_energy(dtype), dtype, probes=_MATRIX_PROBES).stages
+    if planned[0] == stages.EP.name and stages.VAMP.name in planned:
+        return stages.VAMP.name
+    return planned[0]
 
 
 @torch.no_grad()
@@ -179,11 +180,12 @@ def _linear_score(network: Network, data: Data, scorer: Scorer) -> Score | None:
 
 
 def _remedy(net: BOSSAMP, operator: Operator) -> str:
-    stage = stage_for(operator)
-    if stage not in (net.linear, "amp") and net.linear != "annealed":
-        return f'For this matrix use linear="{stage}", with a noise_variance.'
-    other = 'linear="vamp"' if net.linear == "amp" else "more damping"
-    return f"Try {other}, more layers or steps, or a prior or basis that suits the signals."
+    own = net.first_layer.linear
+    suited = stages.BY_NAME[stage_for(operator)]
+    # Without an Onsager term, a stage makes no demands on the matrix.
+    if suited.name != own.name and suited.needs_noise and own.needs_slope:
+        return f'For this matrix use linear="{suited.name}", with a noise_variance.'
+    return f"Try {own.remedy}, more layers or steps, or a prior or basis that suits the signals."
 
 
 def _least_norm_signals(operator: Operator, y: Tensor) -> Tensor:

@@ -234,10 +234,11 @@ class Training(lightning.LightningModule):
         self.skipped += 1
         self.skipped_in_a_row += 1
         if self.skipped_in_a_row >= _MOST_SKIPS_IN_A_ROW:
-            remedy = ', damping, or linear="vamp"' if self.network.solver else ", or look for a division by zero"
+            solver = self.network.solver
+            remedy = "look for a division by zero" if solver is None else solver.first_layer.linear.remedy
             raise FloatingPointError(
                 f"Training stopped: {self.skipped_in_a_row} steps in a row had non-finite gradients. "
-                f"Try a lower learning_rate{remedy}."
+                f"Try a lower learning_rate, or {remedy}."
             )
 
     def configure_gradient_clipping(

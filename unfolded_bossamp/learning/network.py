@@ -76,7 +76,7 @@ class Network:
 
     @property
     def has_iterates(self) -> bool:
-        return self.is_solver or hasattr(self.module, "iterates")
+        return hasattr(self.module, "iterates")
 
     @property
     def has_solve(self) -> bool:
@@ -84,13 +84,13 @@ class Network:
 
     @property
     def needs_true_noise(self) -> bool:
-        """The proximal stage may be built without a noise variance, and would then take `y` as exact."""
+        """A stage that keeps to `y` may be built without a noise variance, and would then take `y` as exact."""
         return self.is_solver and self.keeps_to_y and self.module.noise_variance is None
 
     @property
     def keeps_to_y(self) -> bool:
         """Whether each layer ends in agreement with the measurements, so that it cannot diverge."""
-        return self.solver is not None and self.solver.linear == "proximal"
+        return self.solver is not None and self.solver.first_layer.linear.agrees_with_y
 
     def why_all_rows_are_needed(self) -> str | None:
         """What keeps it from solving with only some rows of an operator, if anything does."""
@@ -134,9 +134,9 @@ class Network:
 
     def layers(self, batch: Batch) -> Result:
         """With the estimate after each layer as its `history`, (layers, ..., N)."""
-        if self.is_solver:
-            return self.result(batch, history=True)
-        history = torch.stack([_shaped_like_signals(estimate, batch) for estimate in self._call("iterates", batch)])
+        history = self._call("iterates", batch)
+        if not isinstance(history, Tensor) or history.ndim != batch.known.ndim + 1:
+            history = torch.stack([_shaped_like_signals(estimate, batch) for estimate in history])
         return _plain_result(history[-1], history)
 
     def result(self, batch: Batch, history: bool = False) -> Result:
