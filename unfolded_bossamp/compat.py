@@ -21,6 +21,7 @@ MOVED = {
     "learning.scoring": "learning.losses",
     "solver.shipped": "solver.pretrained",
     "stages.belief": "stages.cavity",
+    "stationary.module": "stationary.solver",
 }
 _RENAMED = {"Belief": "Cavity", "PassingOn": "SparseDenoiser"}
 

@@ -36,7 +36,7 @@ def test_a_long_series_with_missing_values_is_mended():
     result = ub.recover(Mask(np.ones(5000)), y, prior="spectrum", likelihood=ub.Missing())
     assert error_db(torch.from_numpy(result.x[100:130]), x[100:130]) < -40
     assert result.trusted
-    assert "frames of 1024" in result.notes[0]
+    assert "frames of up to 4096" in result.notes[0]
 
 
 def test_what_it_cannot_use_is_warned_of_or_refused():

@@ -1,4 +1,4 @@
-"""The three ways to a posterior, against dense NumPy."""
+"""The ways to a posterior, against dense NumPy."""
 
 import math
 
@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_bossamp.stationary.grid import Grid, resampled
-from unfolded_bossamp.stationary.posterior import Sites
-from unfolded_bossamp.stationary.rows import under_matrix
-from unfolded_bossamp.stationary.samples import under_mask
-from unfolded_bossamp.stationary.smoothing import Smoothing, smoothed
+from tests.strict_device import DEVICE, StrictDevice
+from unfolded_bossamp.stationary.iteration import resampled, smoothed
+from unfolded_bossamp.stationary.posterior import Grid, Sites, under_mask, under_matrix
 
 NOISE = 0.05
 
@@ -56,15 +54,16 @@ def test_each_posterior_is_the_dense_one(way, known_share, shape, period, is_com
     sites = Sites(torch.randn(2, len(A), dtype=dtype) * is_known, own_noise, is_known, is_exact)
     spectra = grid.fft(torch.randn(2, 2, grid.size, dtype=dtype)).abs().square() / grid.size
 
-    make = under_matrix(grid, A, sites) if way == "rows" else under_mask(grid, n, sites)
-    found, other = (make(each, torch.full((2, 1), NOISE, dtype=torch.float64), sites) for each in spectra)
+    given = spectra[0], torch.full((2, 1), NOISE, dtype=torch.float64), sites
+    found = under_matrix(grid, A, *given) if way == "rows" else under_mask(grid, n, n, *given)
+    other = found.under(spectra[1], *given[1:])
     assert way in type(found).__name__.lower()
 
     for row, known in enumerate(is_known):
         measured = sites.y[row, known].numpy(), NOISE + own_noise[row, known].numpy()
         wanted, second = (reference(grid, A[known].numpy(), each[row].numpy(), *measured) for each in spectra)
         assert np.allclose(found.correlations[row], wanted["correlations"])
-        assert np.allclose(found.expected_squares[row], wanted["expected"])
+        assert np.allclose(found.expected_squares()[row], wanted["expected"])
         assert np.allclose(found.variance()[row], wanted["variance"])
         assert np.allclose(found.leave_one_out().mean[row, known], wanted["predictions"])
         inexact = ~is_exact[row, known].numpy()
@@ -72,12 +71,27 @@ def test_each_posterior_is_the_dense_one(way, known_share, shape, period, is_com
         assert np.allclose((found.deviance() - other.deviance())[row], wanted["deviance"] - second["deviance"])
 
 
+def test_the_gap_of_a_periodic_frame_is_the_dense_one_on_the_cpu_and_on_a_device():
+    grid = Grid((24,), (24,), False)
+    is_known = (torch.arange(24) - 10).abs() > 2
+    y = torch.randn(24) * is_known
+    spectrum = 0.1 + grid.fft(torch.randn(24)).abs().square() / 24
+    wanted = reference(grid, np.eye(24)[is_known], spectrum.numpy(), y[is_known].numpy(), np.zeros(19))
+    for device in ("cpu", DEVICE):
+        with StrictDevice():
+            sites = Sites(*(each.to(device) for each in (y, 0 * y, is_known, is_known)))
+            found = under_mask(grid, 24, 8, spectrum.to(device), torch.zeros(1).to(device), sites)
+            variance, expected = found.variance().cpu(), found.expected_squares().cpu()
+        assert np.allclose(variance, wanted["variance"], atol=1e-4)
+        assert np.allclose(expected, wanted["expected"], rtol=1e-3)
+
+
 def test_smoothing_is_a_circular_gaussian_filter_with_a_width_for_each_problem():
     from scipy.ndimage import gaussian_filter1d
 
     periodogram = torch.rand(2, 1, 64, dtype=torch.float64)
     widths = torch.tensor([0.3, 1.0], dtype=torch.float64).view(2, 1, 1)
-    found = smoothed(periodogram, Smoothing(widths, *[0 * widths] * 3), Grid((16,), (64,), True), slices=1)
+    found = smoothed(periodogram, {"width": widths}, Grid((16,), (64,), True), slices=1)
     for row, width in enumerate(widths.flatten().tolist()):
         assert np.allclose(found[row], gaussian_filter1d(periodogram[row].numpy(), 4 * width, mode="wrap", truncate=7))
 

@@ -7,8 +7,10 @@ import torch
 
 import unfolded_bossamp as ub
 from tests.stationary.waves import error_db, noisy, plane_waves, tones, with_gap
+from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.operators import Mask
-from unfolded_bossamp.stationary import Stationary, frames
+from unfolded_bossamp.stationary import Stationary
+from unfolded_bossamp.stationary.iteration import Iteration
 
 
 def error_over_variance(result, x):
@@ -52,9 +54,9 @@ def test_tones_get_a_narrow_kernel_and_colored_noise_a_wide_one():
 def test_the_leave_one_out_error_is_that_on_samples_which_were_never_seen():
     x = noisy(tones(8, 128), 15)
     mask = torch.rand(128) < 0.6
-    solution = Stationary(Mask(mask)).solution(x[:, mask])
-    unseen = (solution.result.x - x)[:, ~mask].square().mean()
-    assert 0.5 < solution.levels.error.mean() / unseen < 2
+    result = Stationary(Mask(mask)).solve(x[:, mask])
+    unseen = (result.x - x)[:, ~mask].square().mean()
+    assert 0.5 < result.prior["prediction_error"].mean() / unseen < 2
 
 
 def test_a_complete_signal_is_denoised():
@@ -96,15 +98,19 @@ def test_missing_traces_are_found_along_either_axis():
     assert error_db(Stationary(Mask(mask.T)).solve(x.T[mask.T]).image.T, result.image) < -100
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "most_db"),
-    [(ub.Clipped(-1, 1), -30), (ub.Missing(0.5), -30), (ub.Outliers(0.04), -30), (ub.Quantized([-1, 0, 1]), -16)],
-    ids=lambda value: type(value).__name__,
-)
-def test_a_likelihood_undoes_its_instrument(likelihood, most_db):
+@pytest.mark.parametrize("offset", [0, 1000])
+@pytest.mark.parametrize(("name", "most_db"), [("clips", -30), ("loses", -30), ("clicks", -30), ("rounds", -16)])
+def test_a_likelihood_undoes_its_instrument(name, most_db, offset):
+    likelihood = {
+        "clips": ub.Clipped(offset - 1, offset + 1),
+        "loses": ub.Missing(0.5),
+        "clicks": ub.Outliers(0.04),
+        "rounds": ub.Quantized([offset - 1, offset, offset + 1]),
+    }[name]
     x = tones(128)
-    y = likelihood.simulate(noisy(x, 40))
-    assert error_db(Stationary(Mask(torch.ones(128)), likelihood=likelihood)(y), x) < most_db
+    y = noisy(x, 40)
+    y = likelihood.simulate(y) + offset if name == "clicks" else likelihood.simulate(y + offset)
+    assert error_db(Stationary(Mask(torch.ones(128)), likelihood=likelihood)(y) - offset, x) < most_db
 
 
 def test_limits_for_each_row_and_complex_readings_are_taken():
@@ -121,19 +127,88 @@ def test_limits_for_each_row_and_complex_readings_are_taken():
         assert error_db(Stationary(A, likelihood=clipped, real=real)(y), x) < -25
 
 
-def test_a_long_series_is_mended_only_where_it_is_damaged(monkeypatch):
-    x = torch.cat([tones(2000), 0.01 * tones(2000)])
-    mask = with_gap(4000, 500, 16) & with_gap(4000, 3100, 16)
-    solved = []
-    solve_whole = frames.solve_whole
-    monkeypatch.setattr(
-        frames, "solve_whole", lambda data, *rest: solved.append(len(data.y)) or solve_whole(data, *rest)
-    )
-    estimate = Stationary(Mask(mask), frame=128)(x[mask])
-    assert solved[0] <= 6
+def test_the_noise_of_complex_rows_is_that_of_both_parts():
+    x = tones(96)
+    A = torch.randn(24, 96, dtype=torch.complex128)
+    y = noisy(A @ x.to(A.dtype), 10)
+    found = Stationary(A, real=True, noise_variance=20.0).solve(y)
+    expected = Stationary(torch.cat([A.real, A.imag]), noise_variance=10.0).solve(torch.cat([y.real, y.imag]))
+    assert error_db(found.x, expected.x) < -100
+    assert found.noise_variance == pytest.approx(2 * expected.noise_variance)
+
+
+@pytest.mark.parametrize("way", ["whole", "frames", "matrix", "traces"])
+def test_an_offset_is_no_obstacle(way):
+    x = tones(2000 if way == "frames" else 120, count=2)
+    operator = Mask(with_gap(len(x), len(x) // 2, 12))
+    if way == "matrix":
+        operator = ub.operators.Dense(torch.randn(60, 120, dtype=torch.float64))
+    if way == "traces":
+        x = plane_waves(24, 10).flatten()
+        operator = Mask(with_gap(24, 9, 2)[:, None].expand(24, 10))
+    result = Stationary(operator).solve(operator(x + 101_325))
+    assert error_db(result.x - 101_325, x) < -50
+    assert result.prior["spectrum"].mean() == pytest.approx(101_325**2, rel=1e-3)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The length of each frame that is solved."""
+    lengths = []
+    solve = Iteration.solve
+
+    def counting(self, data):
+        lengths.extend([data.y.shape[-1]] * len(data.y))
+        return solve(self, data)
+
+    monkeypatch.setattr(Iteration, "solve", counting)
+    return lengths
+
+
+@pytest.mark.parametrize("device", ["cpu", DEVICE])
+@pytest.mark.parametrize("as_nan", [False, True])
+def test_a_long_series_is_solved_only_where_it_is_damaged(solved, as_nan, device):
+    x = torch.cat([tones(20_000), 0.01 * tones(20_000)]).float()
+    mask = with_gap(40_000, 5000, 8) & with_gap(40_000, 31_000, 40)
+    solver = Stationary(Mask(torch.ones(40_000)), likelihood=ub.Missing()) if as_nan else Stationary(Mask(mask))
+    y = torch.where(mask, x, torch.nan) if as_nan else x[mask]
+    with StrictDevice():
+        estimate = solver.to(device)(y.to(device)).cpu()
+    assert sorted(solved) == [1024, 1024, 2048, 4096]
     assert torch.equal(estimate[mask], x[mask])
-    for gap in (slice(500, 516), slice(3100, 3116)):
+    for gap in (slice(5000, 5008), slice(31_000, 31_040)):
         assert error_db(estimate[gap], x[gap]) < -30
+
+
+def test_the_signal_decides_which_frame_counts():
+    """So many tones that only a long frame tells them apart, and a tone that lasts no longer than a short one."""
+    time = torch.arange(-2100, 2100, dtype=torch.float64)
+    mask = time.abs() > 100
+    chord = noisy(tones(4200, count=150), 50)
+    brief = torch.where(time.abs() < 520, torch.cos(0.3 * time), torch.randn_like(time))
+    x = torch.stack([chord, brief])
+    found, short, long = (Stationary(Mask(mask), frame=frame)(x[:, mask]) for frame in (None, 1024, 4096))
+    for row, (better, worse) in enumerate([(long, short), (short, long)]):
+        ours, best, worst = (error_db(each[row, ~mask], x[row, ~mask]) for each in (found, better, worse))
+        assert best < worst - 6
+        assert ours < worst - 6
+
+
+@pytest.mark.parametrize("start", [0, 30, 1460])
+def test_a_gap_at_the_end_of_a_long_series_is_filled(start):
+    x = tones(1500)
+    mask = with_gap(1500, start, 40)
+    assert error_db(Stationary(Mask(mask))(x[mask])[~mask], x[~mask]) < -30
+
+
+def test_gaps_in_recorded_speech_are_filled(data_folder):
+    from scipy.io import wavfile
+
+    sound = torch.from_numpy(wavfile.read(data_folder / "speech" / "Rear_Left.wav")[1] / 2**15)
+    pieces = sound.unfold(0, 5240, 1000)
+    x = pieces[pieces[:, 2500:2740].norm(dim=-1).topk(4).indices]
+    mask = with_gap(5240, 2500, 240)
+    assert error_db(Stationary(Mask(mask))(x[:, mask])[:, ~mask], x[:, ~mask]) < -15
 
 
 def test_far_inside_a_long_gap_the_variance_is_the_signals_power():

@@ -1,15 +1,18 @@
 """The conventions that every solver keeps."""
 
 import pickle
+import warnings
+from pathlib import Path
 
 import pytest
 import torch
+from torch._dynamo.testing import CompileCounter
 
 import unfolded_bossamp as ub
 from tests.stationary.waves import error_db, noisy, plane_waves, tones, with_gap
 from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.operators import Mask
-from unfolded_bossamp.stationary import Stationary
+from unfolded_bossamp.stationary import Stationary, iteration
 
 LAYOUTS = ["matrix", "gap", "frames", "traces", "clipped"]
 
@@ -32,6 +35,13 @@ def posed(layout):
     return Stationary(Mask(mask), frame=24), x[:, mask]
 
 
+@pytest.fixture
+def few_steps(monkeypatch):
+    """Tracing takes its time for each step."""
+    for name in ("WHEN_TAPERED", "FOR_GAPS", "FOR_FEW_SAMPLES", "FOR_A_MATRIX", "FOR_A_LIKELIHOOD"):
+        monkeypatch.setattr(iteration, f"_STEPS_{name}", (0, 0))
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_an_answer_does_not_depend_on_the_batch(layout):
     solver, y = posed(layout)
@@ -41,6 +51,15 @@ def test_an_answer_does_not_depend_on_the_batch(layout):
     assert error_db(together.variance[2], alone.variance) < -100
     assert not together.x[1].any()
     assert together.converged.all()
+
+
+def test_long_series_under_masks_of_their_own_give_what_each_gives_alone():
+    x = tones(2, 3, 200)
+    masks = torch.stack([with_gap(200, 50, 6), with_gap(200, 120, 9), torch.rand(200) < 0.4])
+    stack = Mask(masks, axes=1)
+    together = Stationary(stack, frame=64)(stack(x))
+    for column, mask in enumerate(masks):
+        assert error_db(together[:, column], Stationary(Mask(mask), frame=64)(x[:, column, mask])) < -120
 
 
 def test_a_stack_of_masks_gives_what_each_gives_alone():
@@ -86,6 +105,38 @@ def test_a_device_without_doubles_is_never_waited_for(layout):
     assert error_db(estimate, expected) < -25
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_it_maps_and_runs_on_the_meta_device(layout, few_steps):
+    solver, y = posed(layout)
+    expected = solver(y)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*performance drop")
+        assert error_db(torch.vmap(solver)(y), expected) < -120
+    assert solver.to("meta").solve(y.to("meta")).variance.shape == expected.shape
+
+
+def test_one_graph_serves_new_masks(few_steps):
+    torch.compiler.reset()
+    counter = CompileCounter()
+    x = tones(96)
+    for start in (30, 41, 60):
+        mask = with_gap(96, start, 4)
+        solver = Stationary(Mask(mask), frame=32)
+        assert error_db(torch.compile(solver, fullgraph=True, backend=counter)(x[mask]), solver(x[mask])) < -120
+    assert counter.frame_count == 1
+
+
+def test_one_graph_serves_masks_that_come_with_the_call(few_steps):
+    torch.compiler.reset()
+    counter = CompileCounter()
+    solver = torch.compile(Stationary(None, frame=48, width=0.4), fullgraph=True, backend=counter)
+    x = tones(96, count=1)
+    for start in (3, 41, 60):
+        mask = with_gap(96, start, 4)
+        assert error_db(solver(x[mask], Mask(mask))[~mask], x[~mask]) < -15
+    assert counter.frame_count == 1
+
+
 def test_single_precision_fills_a_gap_in_a_signal_with_an_offset():
     x = 10 + torch.cos(0.3 * torch.arange(200))
     mask = with_gap(200, 90, 20)
@@ -105,6 +156,14 @@ def test_a_saved_or_pickled_solver_gives_the_same_answer(tmp_path):
         assert torch.equal(other(y), expected)
     with pytest.raises((TypeError, ValueError), match="Stationary"):
         ub.export(solver, tmp_path / "solver.pt2")
+
+
+def test_what_an_earlier_release_stored_gives_its_answer():
+    folder = Path(__file__).parents[1] / "fixtures" / "format3"
+    stored = torch.load(folder / "stationary.pt", weights_only=False)
+    for solver in (stored["solver"], ub.load(folder / "stationary.safetensors")):
+        solver.load_state_dict(solver.state_dict())
+        assert error_db(solver(stored["y"]), stored["x"]) < -80
 
 
 def test_an_empty_batch_has_an_empty_answer():

@@ -1,5 +1,5 @@
 """The spectrum prior: a stationary Gaussian signal, whose spectrum is learned from its own measurements."""
 
-from .module import Solution, Stationary
+from .solver import Stationary
 
-__all__ = ["Solution", "Stationary"]
+__all__ = ["Stationary"]

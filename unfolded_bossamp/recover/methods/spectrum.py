@@ -1,7 +1,6 @@
 """`prior="spectrum"`: a stationary signal, whose spectrum is learned from the measurements."""
 
-import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,17 +8,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...solver import Result
-from ...stationary import Solution, Stationary
+from ...stationary import Stationary
+from ...stationary.iteration import SMOOTHINGS
 from ...utilities.tensors import abs2
-from ..problem import InverseProblem
+from ..problem import InverseProblem, noise_of
 from ..validation import Evidence
 from .base import Method
 
-Move = Callable[[Result, torch.Generator], Tensor]
-
 _LOUDNESS_STEPS = 6  # Along each axis: enough to follow a decay, and too few to follow a gap.
 _SHARPENINGS = 4  # With one, the bootstrap's error on tones was three times the true one.
-_DELAY = 0.7  # In frames. A gap then falls on other samples of the same sound.
+_DELAY = 0.4  # Of the longest frame. A gap then falls on other samples of the same sound.
 
 
 class Spectrum(Method):
@@ -30,17 +28,21 @@ class Spectrum(Method):
         problem = self.problem
         if problem.origin.whitening is not None:
             raise ValueError(
-                'prior="spectrum" takes neither intercept nor noise_covariance. It learns an offset of the signal by '
+                'prior="spectrum" takes neither intercept nor noise_covariance. It finds an offset of the signal by '
                 "itself. For noise that differs by measurement, divide A's rows and y by its standard deviation."
             )
         self.problem = problem._replace(grid=problem.signal_shape)
         self.solver = self.make_solver(operator=None).to(problem.y.device)
-        self.solution = self.solver.solution(problem.y, problem.operator, problem.noise)
-        self.notes += _notes(self.solution)
-        return self.solution.result
+        result = self.again(problem)
+        self.found = result.prior
+        self.frame = int(self.found["frame"].max()) if problem.y.numel() else 0
+        if not self.frame:  # Frames choose for themselves.
+            self.solver.smoothing = {name: self.found[name] for name in SMOOTHINGS}
+        self.notes.append(self._note(result))
+        return replace(result, prior={name: self.found[name] for name in ("spectrum", "width")})
 
     def again(self, problem: InverseProblem) -> Result:
-        return self.solver.solution(problem.y, problem.operator, problem.noise, self.solution.smoothing).result
+        return self.solver.solve_quietly(problem.y, problem.operator, problem.noise)
 
     def make_solver(self, **posed: Any) -> Stationary:
         problem = self.problem
@@ -54,10 +56,63 @@ class Spectrum(Method):
         )
 
     def moved(self, result: Result, generator: torch.Generator) -> Tensor:
-        return _move(self.solution, self.problem)(result, generator)
+        offset = self.found["offset"]
+        renewed = offset + self._with_new_phases(result.x - offset, generator)
+        return torch.where(self.found["frame"] > 0, self._delayed(result.x), renewed)
 
     def evidence(self, result: Result) -> Evidence:
-        return _evidence(self.solution, self.problem)
+        """From the leave-one-out error."""
+        problem = self.problem
+        noise = noise_of(result)
+        rows = (~problem.y.isnan()).sum(-1, keepdim=True).clamp(min=1).to(noise.dtype)
+        error, expected = self.found["prediction_error"], self.found["expected_error"]
+        if problem.y.is_complex():
+            rows = 2 * rows
+            if not result.x.is_complex():  # The solver has predicted each part on its own.
+                error, expected = 2 * error, 2 * expected
+        if problem.likelihood is None:
+            power = abs2(problem.y).mean(-1, keepdim=True)
+        else:  # The readings need not have the size of what they measure.
+            power = abs2(problem.operator(result.x)).mean(-1, keepdim=True) + noise
+        return Evidence(error, expected, noise, power, torch.zeros_like(power), rows)
+
+    def _with_new_phases(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """A signal with the spectrum that was found, random phases, and the slow changes of loudness of `x`.
+
+        The DFT of `x` itself would hold the seam between its ends. Every problem of a batch gets the same phases.
+        """
+        grid = self.problem.grid
+        axes = tuple(range(-len(grid), 0))
+        white = torch.randn(x.shape[-self.problem.axes :], dtype=x.dtype, generator=generator, device="cpu")
+        phases = torch.fft.fftn(white.to(x.device).unflatten(-1, grid), dim=axes).sgn()
+        spectrum = self.found["spectrum"].clone()
+        spectrum[..., :1] *= self.found["offset"] == 0
+        amplitudes = _sharpened(spectrum.unflatten(-1, grid), axes).sqrt()
+        moved = torch.fft.ifftn(amplitudes * phases, dim=axes, norm="ortho").flatten(axes[0])
+        moved = moved * _local_power(x, grid).sqrt()
+        return moved if x.is_complex() else moved.real
+
+    def _delayed(self, x: Tensor) -> Tensor:
+        """For a signal whose spectrum changes from frame to frame, which random phases would smear over all of it.
+
+        It is mirrored at its start, so that no seam appears.
+        """
+        grid = self.problem.grid
+        x = x.unflatten(-1, grid)
+        frames = self.found["frame"].reshape(*x.shape[: -len(grid)], *(1,) * len(grid))
+        for axis in range(-len(grid), 0):
+            delays = (_DELAY * frames.clamp(max=grid[axis])).long()
+            index = torch.arange(grid[axis], device=x.device).view(-1, *(1,) * (-axis - 1)) - delays
+            x = x.gather(axis, index.abs().expand_as(x))
+        return x.flatten(-len(grid))
+
+    def _note(self, result: Result) -> str:
+        if self.frame:
+            sides = " x ".join(str(min(self.frame, side)) for side in self.problem.grid)
+            return f"Solved in overlapping frames of up to {sides}, each with a spectrum learned from y."
+        if result.iterations.numel() and not result.iterations.any() and self.problem.y.any():
+            return "No sample is missing or spoiled, so y is returned as it is. To denoise it, pass noise_variance."
+        return "Solved with a spectrum learned from y."
 
 
 def _noise_for_a_solver(noise: Tensor | None) -> Tensor | None:
@@ -65,44 +120,6 @@ def _noise_for_a_solver(noise: Tensor | None) -> Tensor | None:
     if noise is None:
         return None
     return noise.amax() if noise.amax() == noise.amin() else noise.squeeze(-1)
-
-
-def _evidence(solution: Solution, problem: InverseProblem) -> Evidence:
-    """From the leave-one-out error."""
-    levels = solution.levels
-    rows = (~problem.y.isnan()).sum(-1, keepdim=True).clamp(min=1).to(levels.error.dtype)
-    if problem.y.is_complex():
-        rows = 2 * rows
-    if problem.likelihood is None:
-        power = abs2(problem.y).mean(-1, keepdim=True)
-    else:  # The readings need not have the size of what they measure.
-        power = abs2(problem.operator(solution.result.x)).mean(-1, keepdim=True) + levels.noise
-    return Evidence(levels.error, levels.expected, levels.noise, power, torch.zeros_like(power), rows)
-
-
-def _move(solution: Solution, problem: InverseProblem) -> Move:
-    if solution.frame is None:
-        return _new_phases(problem.grid, problem.axes)
-    return _delay(problem.grid, solution.frame)
-
-
-def _new_phases(grid: tuple[int, ...], problem_axes: int) -> Move:
-    """A signal with the spectrum that was found, random phases, and the answer's slow changes of loudness.
-
-    The answer's own DFT would hold the seam between its ends. Every problem of a batch gets the same phases.
-    """
-    axes = tuple(range(-len(grid), 0))
-
-    def apply(result: Result, generator: torch.Generator) -> Tensor:
-        x = result.x
-        white = torch.randn(x.shape[-problem_axes:], dtype=x.dtype, generator=generator, device="cpu").to(x.device)
-        phases = torch.fft.fftn(white.unflatten(-1, grid), dim=axes).sgn()
-        amplitudes = _sharpened(result.prior["spectrum"].unflatten(-1, grid), axes).sqrt()
-        moved = torch.fft.ifftn(amplitudes * phases, dim=axes, norm="ortho").flatten(axes[0])
-        moved = moved * _local_power(x, grid).sqrt()
-        return moved if x.is_complex() else moved.real
-
-    return apply
 
 
 def _sharpened(spectrum: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -118,28 +135,3 @@ def _local_power(x: Tensor, grid: tuple[int, ...]) -> Tensor:
     power = abs2(x).reshape(-1, 1, height, width)
     coarse = functional.adaptive_avg_pool2d(power, (min(height, _LOUDNESS_STEPS), min(width, _LOUDNESS_STEPS)))
     return functional.interpolate(coarse, (height, width), mode="bilinear").reshape(x.shape)
-
-
-def _delay(grid: tuple[int, ...], frame: tuple[int, ...]) -> Move:
-    """For a signal whose spectrum changes from frame to frame, which random phases would smear over all of it.
-
-    It is mirrored at its start, so that no seam appears.
-    """
-
-    def apply(result: Result, generator: torch.Generator) -> Tensor:
-        moved = result.x.unflatten(-1, grid)
-        for axis in range(-len(grid), 0):
-            index = torch.arange(grid[axis], device=moved.device) - math.floor(_DELAY * frame[axis])
-            moved = moved.index_select(axis, index.abs())
-        return moved.flatten(-len(grid))
-
-    return apply
-
-
-def _notes(solution: Solution) -> tuple[str, ...]:
-    if solution.frame is None:
-        return ("Solved with a spectrum learned from y.",)
-    if not solution.result.iterations.any():
-        return ("No sample is missing or spoiled, so y is returned as it is. To denoise it, pass noise_variance.",)
-    sides = " x ".join(map(str, solution.frame))
-    return (f"Solved in overlapping frames of {sides}, each with a spectrum learned from y.",)
