@@ -38,8 +38,8 @@ def posed(layout):
 @pytest.fixture
 def few_steps(monkeypatch):
     """Tracing takes its time for each step."""
-    for name in ("WHEN_TAPERED", "FOR_GAPS", "FOR_FEW_SAMPLES", "FOR_A_MATRIX", "FOR_A_LIKELIHOOD"):
-        monkeypatch.setattr(iteration, f"_STEPS_{name}", (0, 0))
+    for name, schedule in iteration._SCHEDULES.items():
+        monkeypatch.setitem(iteration._SCHEDULES, name, schedule._replace(before=0, after=0))
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

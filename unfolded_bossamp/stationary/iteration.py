@@ -21,7 +21,7 @@ from ..messages import Prediction, Problem, State
 from ..solver.batches import concatenate, map_leaves
 from ..solver.frame import root_mean_square
 from ..solver.loop import keep_freed_memory
-from ..utilities.tensors import abs2, count_or, inner
+from ..utilities.tensors import abs2, count_or
 from .posterior import Grid, Posterior, Sites, under_mask, under_matrix
 
 # What each problem chooses for itself, and from which values.
@@ -59,7 +59,6 @@ _LEAST_KEPT = 0.03  # Of a frequency's variance, when the white noise is taken o
 # smoothed. These are the logarithms of that gain for one that is not smoothed at all, as measured on unseen samples.
 _DEVIANCE_OPTIMISM = 1.5
 _ERROR_OPTIMISM = 2.4
-_VARIANCE_OPTIMISM = 0.9
 _LEAST_FREEDOM = 0.1  # Of its freedom, a spectrum keeps this share even where it lies under the noise.
 
 _FIRST_NOISE = 0.01  # Under a matrix.
@@ -68,13 +67,22 @@ _LEAST_NOISE_ROUNDINGS = 50  # Of the spectrum's peak. In float32, less lets the
 _LEAST_SITE_NOISE = 1e-10
 _SITE_DAMPING = 0.3  # The share of the old site that is kept. Neighbors that all move at once overshoot.
 
-# The steps before and after the one that settles the width. Each lowers the spectrum's valleys by up to 20 dB, and by
-# less where the measurements are few.
-_STEPS_WHEN_TAPERED = (5, 0)
-_STEPS_FOR_GAPS = (3, 1)
-_STEPS_FOR_FEW_SAMPLES = (6, 3)
-_STEPS_FOR_A_MATRIX = (5, 1)  # More would drive the noise towards zero.
-_STEPS_FOR_A_LIKELIHOOD = (8, 4)
+
+class _Schedule(NamedTuple):
+    """A step lowers the spectrum's valleys by up to 20 dB, and by less where the measurements are few."""
+
+    before: int  # The steps before the one that settles the width,
+    after: int  # and those after it.
+    optimism: float  # Of the posterior variance, which takes the learned spectrum for the true one.
+
+
+_SCHEDULES = {
+    "tapered": _Schedule(5, 0, 1.5),
+    "gaps": _Schedule(3, 1, 0.0),  # Smoothing widens the peaks by more than chance narrows them.
+    "few samples": _Schedule(6, 3, 0.9),
+    "matrix": _Schedule(5, 1, 0.9),  # More steps would drive the noise towards zero.
+    "likelihood": _Schedule(8, 4, 0.9),
+}
 
 # How many entries of factorized matrices and spectra are worked at once.
 _CPU_CHUNK = 2**20
@@ -166,14 +174,14 @@ class Iteration:
     def _is_tapered(self) -> bool:
         return self.grid.period == self.grid.shape
 
-    def _steps(self, data: Data) -> tuple[int, int]:
+    def _schedule(self, data: Data) -> _Schedule:
         if self.likelihood is not None:
-            return _STEPS_FOR_A_LIKELIHOOD
+            return _SCHEDULES["likelihood"]
         if data.matrix is not None:
-            return _STEPS_FOR_A_MATRIX
+            return _SCHEDULES["matrix"]
         if self._is_tapered:
-            return _STEPS_WHEN_TAPERED
-        return _STEPS_FOR_GAPS if self.grid.size < 2 * data.y.shape[-1] else _STEPS_FOR_FEW_SAMPLES
+            return _SCHEDULES["tapered"]
+        return _SCHEDULES["gaps" if self.grid.size < 2 * data.y.shape[-1] else "few samples"]
 
     def _choices(self, data: Data) -> list[str | None]:
         """For each step, which of `SMOOTHINGS` it settles, if any."""
@@ -183,7 +191,7 @@ class Iteration:
             pooling.append("shared")
         if self.slices > 1:
             pooling.append("across")
-        before, after = self._steps(data)
+        before, after, _ = self._schedule(data)
         choices = pooling + [None] * (before - len(pooling))
         choices.append(None if self._is_tapered and "width" not in data.smoothing else "width")
         choices += pooling + [None] * after
@@ -260,18 +268,13 @@ class Iteration:
         expected = (mean_of_known(prediction.variance, sites.is_known) - fit.noise).clamp(min=0)
         on_unseen = (_ERROR_OPTIMISM * freedom).exp() * size.square()
 
-        if self._steps(data) in (_STEPS_FOR_GAPS, _STEPS_WHEN_TAPERED):
-            scale = mean_of_known(inner(sites.y, posterior.weights), sites.is_known)
-        else:
-            scale = (_VARIANCE_OPTIMISM * freedom).exp()
-
         # The periodogram gives a tone its whole power, of which the steps need only a part.
         spectrum = smoothed(_periodogram(fit, evens=False), fit.smoothing, self.grid, self.slices)
         signal_size = size / gain
-        variance = posterior.variance().clamp(min=0) * scale * signal_size.square()
+        variance = posterior.variance().clamp(min=0) * (self._schedule(data).optimism * freedom).exp()
         return as_state(
             x=posterior.mean() * signal_size,
-            variance=variance,
+            variance=variance * signal_size.square(),
             noise_variance=fit.noise * size.square(),
             prior={
                 **dict.fromkeys(_FINDINGS, torch.zeros_like(size)),

@@ -17,7 +17,7 @@ from .base import Method
 
 _LOUDNESS_STEPS = 6  # Along each axis: enough to follow a decay, and too few to follow a gap.
 _SHARPENINGS = 4  # With one, the bootstrap's error on tones was three times the true one.
-_DELAY = 0.4  # Of the longest frame. A gap then falls on other samples of the same sound.
+_BEYOND_A_GAP = 11  # In samples. A delay by so much more than its length puts a gap on others of the same sound.
 
 
 class Spectrum(Method):
@@ -58,7 +58,7 @@ class Spectrum(Method):
     def moved(self, result: Result, generator: torch.Generator) -> Tensor:
         offset = self.found["offset"]
         renewed = offset + self._with_new_phases(result.x - offset, generator)
-        return torch.where(self.found["frame"] > 0, self._delayed(result.x), renewed)
+        return torch.where(self.found["frame"] > 0, self._delayed(result.x), renewed) if self.frame else renewed
 
     def evidence(self, result: Result) -> Evidence:
         """From the leave-one-out error."""
@@ -98,13 +98,19 @@ class Spectrum(Method):
         It is mirrored at its start, so that no seam appears.
         """
         grid = self.problem.grid
+        is_lost = self._is_lost().unflatten(-1, grid)
         x = x.unflatten(-1, grid)
-        frames = self.found["frame"].reshape(*x.shape[: -len(grid)], *(1,) * len(grid))
         for axis in range(-len(grid), 0):
-            delays = (_DELAY * frames.clamp(max=grid[axis])).long()
-            index = torch.arange(grid[axis], device=x.device).view(-1, *(1,) * (-axis - 1)) - delays
-            x = x.gather(axis, index.abs().expand_as(x))
+            index = torch.arange(grid[axis], device=x.device).view(-1, *(1,) * (-axis - 1))
+            gaps = index - torch.where(is_lost, -1, index).cummax(axis).values
+            longest = gaps.amax(tuple(range(-len(grid), 0)), keepdim=True).clamp(max=self.frame // 2)
+            x = x.gather(axis, (index - longest - _BEYOND_A_GAP).abs().clamp(max=grid[axis] - 1).expand_as(x))
         return x.flatten(-len(grid))
+
+    def _is_lost(self) -> Tensor:
+        """Which entries (..., N) a mask does not measure, or measures as NaN."""
+        problem = self.problem
+        return problem.operator.adjoint((~problem.y.isnan()).to(problem.y.real.dtype)) == 0
 
     def _note(self, result: Result) -> str:
         if self.frame:
