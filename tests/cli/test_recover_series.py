@@ -73,6 +73,12 @@ def test_each_channel_keeps_its_own_gaps(call):
     np.testing.assert_allclose(call["y"], [TONES[mask] for mask in masks], atol=1e-6)
 
 
+def test_a_channel_without_gaps_is_not_solved(call):
+    write_sound("stereo.wav", np.c_[-TONES, np.where(KNOWN, TONES, np.nan)])
+    run("stereo.wav")
+    np.testing.assert_allclose(call["y"], [TONES[KNOWN]], atol=1e-6)
+
+
 def test_the_highest_level_of_a_wav_file_counts_as_full_scale(call):
     write_sound("loud.wav", (2 * TONES).clip(-1, 1), "PCM_16")
     run("loud.wav --clipped -1 1")
@@ -193,6 +199,15 @@ def test_times_that_repeat_are_not_used(ramp, capsys):
     assert run("in.csv --series -o x.npy") == 0
     assert "Many times in column date repeat" in capsys.readouterr().err
     np.testing.assert_allclose(np.load("x.npy"), [1, 5, 102.123456, 2])
+
+
+def test_a_long_series_with_a_gap_is_denoised_on_request():
+    wave = np.sin(np.arange(6000) / 3)
+    noisy = wave + 0.3 * np.random.default_rng(0).normal(size=6000)
+    noisy[100:105] = np.nan
+    np.save("noisy.npy", noisy)
+    assert run("noisy.npy --series --denoise --check false -o x.npy") == 0
+    assert np.square(np.load("x.npy") - wave).mean() < 0.3**2 / 3
 
 
 def test_uneven_times_beat_linear_interpolation():

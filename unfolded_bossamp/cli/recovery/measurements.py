@@ -31,6 +31,7 @@ class Series:
 
     stored: np.ndarray  # (length,) or (channels, length)
     is_kept: np.ndarray  # Where the output holds the stored value.
+    solved: np.ndarray | slice  # The index of the channels that are solved for.
     places: np.ndarray  # Each sample's index on the even grid that is solved for.
     in_columns: bool  # Whether time ran down the rows of the file.
     form: Table | SoundFormat | None
@@ -46,6 +47,11 @@ class Measurements:
     series: Series | None = None
 
     @property
+    def stays_whole(self) -> bool:
+        """Whether it is a series in which nothing is to be replaced."""
+        return self.series is not None and bool(self.series.is_kept.all())
+
+    @property
     def length(self) -> int:
         """The entries of a signal as it is written. More are solved for if times skip, or borders are open."""
         if self.series is not None:
@@ -55,6 +61,8 @@ class Measurements:
     @property
     def batch_shape(self) -> Shape:
         """The leading axes of the results."""
+        if self.series is not None:
+            return self.series.stored.shape[:-1]
         matrices = tuple(self.operator.batch_shape)
         try:
             return np.broadcast_shapes(self.y.shape[:-1], matrices)

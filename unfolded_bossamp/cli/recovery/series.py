@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 import torch
 from jsonargparse import Namespace
+from torch import Tensor
 
 from ...files.axes import Certainty, find_axes
 from ...files.inputs import read_mask
@@ -65,18 +66,32 @@ def read_series(sources: Sources, options: Namespace) -> Measurements:
     places = None if times is None else places_on_grid(times)
     if places is None:
         places = np.arange(length)
-    operator, y = _measured_on_grid(values, is_known, places)
-    series = Series(stored, is_known & _is_unspoiled(values, options, sources), places, in_columns, form)
+    is_kept = is_known & _is_unspoiled(values, options, sources)
+    solved = _channels_to_solve(is_kept, options)
+    operator, y = _measured_on_grid(values[solved], is_known[solved], places)
+    series = Series(stored, is_kept, solved, places, in_columns, form)
     return Measurements(operator, y, in_columns and stored.ndim == 2, grid=operator.grid, series=series)
 
 
 def as_it_came(result: Result, series: Series) -> Result:
-    """The result at the times of the series' own samples, with the measured values in place."""
-    places = torch.as_tensor(series.places, device=result.x.device)
-    x = np.where(series.is_kept, series.stored, result.x[..., places].numpy(force=True))
+    """The result for all channels at the times of their own samples, with the measured values in place."""
+
+    def at_samples(on_grid: Tensor) -> np.ndarray:
+        found = on_grid.numpy(force=True)[..., series.places]
+        values = np.zeros(series.stored.shape, found.dtype)
+        values[series.solved] = found
+        return values
+
+    x = np.where(series.is_kept, series.stored, at_samples(result.x))
     if series.is_kept.any():
         tell("The measured values stay as they are. To replace them too, add --denoise.")
-    return replace(result, x=torch.as_tensor(x), variance=result.variance[..., places].cpu())
+    return replace(result, x=torch.from_numpy(x), variance=torch.from_numpy(at_samples(result.variance)))
+
+
+def _channels_to_solve(is_kept: np.ndarray, options: Namespace) -> np.ndarray | slice:
+    """One that stays whole would only take time, and could bring a doubt on an answer that is not used."""
+    needs_all = is_kept.ndim == 1 or given(options, "joint", "support", "model")
+    return slice(None) if needs_all or is_kept.all() else np.flatnonzero(~is_kept.all(axis=-1))
 
 
 def _lies_in_columns(stored: np.ndarray, form: Table | SoundFormat | None, layout: str | None) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...files.notes import counted, listed, tell
 from ...metrics import db, nmse
+from ...operators import Mask
 from ...recover import recover
 from ...recover.api import solve_and_check
 from ...solver import BOSSAMP, ConvergenceWarning, Result, Status
@@ -32,8 +33,18 @@ def solve(options: Namespace, inputs: Inputs) -> Result:
     progress = contextlib.nullcontext() if shows_own_progress else waiting("Solving")
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), progress, naming_flags():
         if inputs.model is None:
-            return _recover(options, inputs)
+            result = _recover(options, inputs)
+            return _denoised(result, inputs) if options.denoise and inputs.prior == "spectrum" else result
         return _cropped(_solve_by(inputs.model, options, inputs), inputs)
+
+
+def _denoised(result: Result, inputs: Inputs) -> Result:
+    """Of a long series the spectrum prior only fills the gaps. Once it has none, the prior finds its noise."""
+    if result.noise_variance is not None and result.noise_variance.any():
+        return result
+    everywhere = Mask(torch.ones(result.x.shape[-1], dtype=torch.bool, device=result.x.device))
+    denoised = recover(everywhere, result.x, prior="spectrum", check=False)
+    return replace(result, x=denoised.x, variance=result.variance + denoised.variance)
 
 
 def _solve_by(model: Model, options: Namespace, inputs: Inputs) -> Result:
@@ -72,7 +83,7 @@ def _recover(options: Namespace, inputs: Inputs) -> Result:
         noise_covariance=inputs.noise_covariance,
         likelihood=inputs.likelihood,
         adapt=options.adapt and inputs.prior == "picture",
-        check=options.check,
+        check=options.check and not inputs.measurements.stays_whole,
     )
 
 
