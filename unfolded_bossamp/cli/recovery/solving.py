@@ -62,8 +62,9 @@ def _cropped(result: Result, inputs: Inputs) -> Result:
     if inputs.measurements.grid in (None, inputs.operator.grid):
         return result
     axes = len(inputs.operator.grid or ())
-    fields = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
-    return replace(result, **{name: inputs.operator.crop(values).flatten(-axes) for name, values in fields.items()})
+    on_scene = (result.x, result.variance, result.support_probability)
+    x, variance, support = (inputs.operator.crop(values).flatten(-axes) for values in on_scene)
+    return replace(result, x=x, variance=variance, support_probability=support)
 
 
 def _recover(options: Namespace, inputs: Inputs) -> Result:
