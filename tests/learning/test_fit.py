@@ -173,13 +173,16 @@ for prior in (ub.SparseGaussian(0.2), ub.Context(48, width=8)):
     own = torch.cat([parameter.grad.flatten() for parameter in net.parameters()])
     torch.distributed.all_reduce(total := own.clone())
     assert own.any() and torch.allclose(total, 2 * own)
+torch.distributed.barrier()
+torch.distributed.destroy_process_group()
 """
 
 
 def test_two_processes_see_different_data_and_one_writes_the_files(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     (tmp_path / "job.py").write_text(TWO_PROCESSES)
-    subprocess.run([sys.executable, "job.py"], cwd=tmp_path, check=True, timeout=300, capture_output=True)
+    job = subprocess.run([sys.executable, "job.py"], cwd=tmp_path, timeout=300, capture_output=True, text=True)
+    assert job.returncode == 0, job.stderr
     first, second = (set((tmp_path / f"seen{rank}.txt").read_text().split()) for rank in (0, 1))
     assert (len(first), len(second), len(first | second)) == (48, 48, 96)
     assert_close(*(ub.load(tmp_path / f"model{rank}.safetensors").state_dict() for rank in (0, 1)))

@@ -21,7 +21,7 @@ _FIRST_STEP = 1.5
 
 _LAYERS_TO_FULL_SELECTION = 11  # ALISTA's authors select 1.2% more in each layer, up to 13%.
 _FIRST_DENSITY = 0.1
-_LAMP_RIDGE = 1.0  # Over the mean eigenvalue of A A^H.
+_LAMP_RIDGE = 0.3  # Over the mean eigenvalue of A A^H. At 0.1 the first weights fail on an ill-conditioned matrix.
 
 
 class _Unfolded(Module):
