@@ -5,6 +5,7 @@ import os
 import re
 import statistics
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from ..baselines import LinearMMSE
 from ..files.atomic import check_folder, whole_file
 from ..files.writing import write_table
 from ..operators.bases import MOST_CHANNELS
-from ..solver import Status
+from ..solver import ConvergenceWarning, Status
 from ..solver.unfolding import frozen_by_user
 from ..utilities.checks import check_count, check_grid, stream
 from .batches import Batch, DrawOperator
@@ -181,12 +182,12 @@ def same_operator(first: Any, second: Any) -> bool:
 
 @torch.no_grad()
 def score(network: Network, batches: list[Batch], shape: tuple[int, ...] | None = None) -> Row:
-    """One method's row, from batches that hold their measurements. Without signals it has no errors."""
+    """One method's row, from batches that hold their measurements. Its detail tells of any divergence."""
     batches = [network.measure(batch) for batch in batches]
     iterates_to_tolerance = network.has_solve and bool(getattr(network.module, "tol", 0))
     row: Row = {}
     by_layer = []
-    with evaluating(network.parts):
+    with evaluating(network.parts), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         results, milliseconds = _timed(network.result if iterates_to_tolerance else network.answer, batches)
         if batches[0].signals is not None:
             estimates = torch.cat([result.x.cpu() for result in results])
@@ -356,6 +357,8 @@ def _cell(name: str, value: Any) -> str:
         return str(value)
     if name == "fanmse_db" and not math.isfinite(value):  # The truth has no zeros.
         return "-"
+    if name == "ssim":
+        return f"{value:.3f}"
     if name == "psnr_db":
         return f"{value:.2f}"
     if name.endswith("_db") or value >= 100:

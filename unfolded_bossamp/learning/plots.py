@@ -45,11 +45,11 @@ _PANELS_IN_A_ROW = 4
 _MOST_ENTRIES_FOR_QUANTILES = 10**5
 _RANGE_FOR_LOG_COLORS = 100
 _CAPTION_WIDTH = 40  # Letters.
-_MOST_IN_A_LEGEND = 4
+_LEGEND_COLUMNS = 6
 _NEUTRAL = ("noise_scale", "onsager_scale", "extrinsic_weight")  # The classical solver has them at 1.
 
 _MEANINGS = {
-    "damping": "the share of the old estimate that is kept",
+    "damping": "the share of the old value that is kept",
     "noise_scale": "a factor on the noise that the denoiser is told",
     "onsager_scale": "a factor on the Onsager correction",
     "extrinsic_weight": "a factor on what an entry's group or neighbors say of it",
@@ -337,8 +337,9 @@ def _by_layer(values: dict[str, Tensor]) -> Figure:
             axes.fill_between(layers, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
         if name in _NEUTRAL:
             axes.axhline(1, color="0.5", linestyle=":", linewidth=1)
-        if 1 < len(parts) <= _MOST_IN_A_LEGEND:
-            axes.legend(fontsize=7, frameon=False)
+        if len(parts) > 1 and not figure.legends:
+            columns_of_legend = min(len(parts), _LEGEND_COLUMNS)
+            figure.legend(handles=axes.lines, loc="outside upper center", ncols=columns_of_legend, frameon=False)
         caption = textwrap.fill(_MEANINGS.get(name, ""), _CAPTION_WIDTH)
         axes.set_title(f"{name}\n{caption}".strip(), fontsize=9)
         axes.set_xlabel("layer")
