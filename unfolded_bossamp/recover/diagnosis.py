@@ -141,7 +141,8 @@ def sees_evenly(problem: InverseProblem, is_spiky: bool) -> bool:
     """
     operator, y = problem.operator, problem.y
     dtype = real_type(y.dtype)
-    if (column_energy(operator, dtype) == 0).to(dtype).mean() > _FEW_ZERO_COLUMNS:
+    energy = column_energy(operator, dtype)
+    if (energy == 0).to(dtype).mean() > _FEW_ZERO_COLUMNS:
         return False
     grid = problem.signal_shape
     longest = _BURST if is_spiky else max(grid)
@@ -149,7 +150,9 @@ def sees_evenly(problem: InverseProblem, is_spiky: bool) -> bool:
     waves = _waves(grid, count, longest).to(y.device, dtype)
     probes = waves.unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
     gains = (abs2(operator(probes)).sum(-1) / probes.square().sum(-1)).movedim(0, -1)
-    return bool((gains > _SEEN_BADLY * gains.mean(-1, keepdim=True)).all())
+    # A mask of frequencies may miss all these waves alike, so they are also held against what the columns promise.
+    usual = gains.mean(-1, keepdim=True).maximum(energy.mean(-1, keepdim=True).to(gains))
+    return bool((gains > _SEEN_BADLY * usual).all())
 
 
 def _waves(grid: tuple[int, ...], count: int, longest: int) -> Tensor:

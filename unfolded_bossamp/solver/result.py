@@ -15,6 +15,11 @@ from ..stages.selection import columns_at
 from ..utilities.checks import check_number
 from ..utilities.tensors import as_tensor
 
+# A term is spare if the other columns span all but this much of its own, and if without it the fit moves by less than
+# this part of the share to prune below.
+_DEPENDENT = 0.05
+_SPARE = 1 / 3
+
 
 class Status(IntEnum):
     """Why a problem stopped. `Result.status` holds these as integers: `result.status == Status.DIVERGED`."""
@@ -144,7 +149,7 @@ def pruned(matrix: Tensor, x: Tensor, share: float, positive: bool = False) -> T
     """`x` (..., N) without the entries whose columns make less than this `share` of `matrix @ x`.
 
     The others are fitted again to the same product, and that repeats until none is left to drop. This is sequentially
-    thresholded least squares.
+    thresholded least squares. Nearly dependent columns defeat it with large terms that cancel, so those go one by one.
     """
     if not 0 < check_number(share, "The share to prune below") < 1:
         raise ValueError(f"The share to prune below must lie between 0 and 1, not {share}.")
@@ -156,19 +161,25 @@ def pruned(matrix: Tensor, x: Tensor, share: float, positive: bool = False) -> T
     least = share * torch.linalg.vector_norm(target, dim=-2)
 
     is_kept = torch.ones_like(x, dtype=torch.bool)
+    own_parts = torch.ones_like(x.real)
     while True:
         sizes = contributions.real if positive else contributions.abs()
         is_large = is_kept & (sizes > least)
-        if torch.equal(is_large, is_kept):
+        is_spare = is_large & (own_parts < _DEPENDENT) & (own_parts * sizes < _SPARE * least)
+        sparest = (own_parts * sizes).masked_fill(~is_spare, torch.inf).argmin(-1, keepdim=True)
+        has_settled = (is_large == is_kept).all(-1, keepdim=True)
+        is_dropped = torch.zeros_like(is_kept).scatter(-1, sparest, has_settled) & is_spare
+        if (has_settled & ~is_dropped).all():
             return contributions / norms
-        is_kept = is_large
-        contributions = _least_squares(unit_columns, target, is_kept)
+        is_kept = is_large & ~is_dropped
+        contributions, own_parts = _least_squares(unit_columns, target, is_kept)
 
 
-def _least_squares(matrix: Tensor, target: Tensor, is_kept: Tensor) -> Tensor:
-    """On each problem's kept columns."""
+def _least_squares(matrix: Tensor, target: Tensor, is_kept: Tensor) -> tuple[Tensor, Tensor]:
+    """On each problem's kept columns; and the length of each one's part that the others do not span."""
     most = max(1, int(is_kept.sum(-1).max()))
     is_used, index = is_kept.to(torch.uint8).topk(most)
-    columns = columns_at(matrix, index.unsqueeze(-2)) * is_used.unsqueeze(-2)
-    solution = (torch.linalg.pinv(columns) @ target).squeeze(-1) * is_used
-    return solution.new_zeros(is_kept.shape).scatter(-1, index, solution)
+    inverse = torch.linalg.pinv(columns_at(matrix, index.unsqueeze(-2)) * is_used.unsqueeze(-2))
+    solution = (inverse @ target).squeeze(-1) * is_used
+    own_parts = 1 / torch.linalg.vector_norm(inverse, dim=-1)
+    return tuple(values.new_zeros(is_kept.shape).scatter(-1, index, values) for values in (solution, own_parts))

@@ -9,15 +9,16 @@ from torch import Tensor, nn
 from ..denoisers import Denoiser
 from ..denoisers.entrywise import Tuning
 from ..messages import Denoised, Look, Problem, State
+from ..operators import Dense, Operator
 from ..operators.base import is_one_for_all_blocks
 from ..priors.base import Prior, check_prior
 from ..structures import Structure
 from ..structures.sharing import Sharing
 from ..utilities.checks import check_number
-from ..utilities.tensors import abs2, count_or, with_precision
+from ..utilities.tensors import abs2, count_or, eigh, with_precision
 from .base import columns_of, damp, present, scaled
-from .explicit import Explicit, inverse_root
-from .selection import LEAST_FREE_ROWS, SupportModel, allow_for_swaps, columns_at, inclusion, select
+from .explicit import Explicit, Matrices, inverse_root
+from .selection import LEAST_FREE_ROWS, SupportModel, allow_for_other_supports, allow_for_swaps, columns_at, inclusion, select
 
 _NEGLIGIBLE = 1e-7  # Groups below this share of the largest variance leave.
 _FEW_COLUMNS = 256  # With no more than these, picking out those that are still in saves nothing.
@@ -69,6 +70,15 @@ class SBL(Explicit):
             )
         return Relevance(structure, self.pull, prior)
 
+    def preparation_key(self) -> Any:
+        return SBL if type(self).prepare is SBL.prepare else self
+
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Matrices:
+        matrices = super().prepare(operator, energy, dtype)
+        matrix = (matrices.square or matrices.whole).matrix.detach()
+        gram = (matrix * columns_of(abs2(matrix).sum(-2, keepdim=True)).step) @ matrix.mH
+        return matrices._replace(directions=Dense(eigh(gram)[1].mH.resolve_conj()))
+
     def start(self, state: State, problem: Problem, mean: Tensor) -> tuple[State, Problem]:
         if _sharing(problem).is_joint and not is_one_for_all_blocks(problem.operator):
             raise ValueError('linear="sbl" needs one matrix for all blocks of a problem. Use "ep" or "vamp".')
@@ -106,18 +116,23 @@ class SBL(Explicit):
         tau = _shared(estimate.prior["variance"], problem)
         noise = _noise(estimate.noise_variance, problem)
         if self.select:
-            tau, noise = select(self._model(problem, tau), tau, tau * _shared(problem.energy, problem), noise)
+            model = self._model(problem, tau)
+            tau, noise, score = select(model, tau, tau * _shared(problem.energy, problem), noise)
 
         fit = _fit(problem, tau, noise, everywhere=True)
         nonzero, variance = _support_and_variance(fit, tau, sharing)
         if self.select and sharing.groups is None:
             nonzero, variance = allow_for_swaps(fit.white, fit.score, tau, nonzero, variance)
+        x = tau * fit.score
+        if self.select:
+            directions = _for_all_blocks(problem.prepared.directions.matrix, problem)
+            variance = allow_for_other_supports(model, directions, x, variance, noise, score)
 
         noise_variance = estimate.noise_variance
         if self.tunes_noise:
             noise_variance = _shaped_like(present(noise_variance), noise, problem)
         return estimate._replace(
-            x=_shaped_like(estimate.x, tau * fit.score, problem),
+            x=_shaped_like(estimate.x, x, problem),
             variance=_shaped_like(estimate.variance, variance, problem),
             support_probability=_shaped_like(estimate.variance, nonzero, problem),
             noise_variance=noise_variance,
@@ -246,7 +261,10 @@ def _sharing(problem: Problem) -> Sharing:
 
 
 def _matrix(problem: Problem) -> Tensor:
-    matrix = problem.constants.operator.matrix
+    return _for_all_blocks(problem.constants.operator.matrix, problem)
+
+
+def _for_all_blocks(matrix: Tensor, problem: Problem) -> Tensor:
     return matrix.squeeze(-3) if _sharing(problem).is_joint and matrix.ndim > 2 else matrix
 
 

@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..utilities.tensors import abs2, count_or
+from .base import columns_of
 
 GROUP_PRICE = 2.0  # Of a group's own variance, in log evidence.
 LEAST_FREE_ROWS = 1e-3  # The tuned noise is the misfit over the rows that the fit leaves free.
 
+_RIDGE_DECADES = (-3, 14, 69)  # From, to, and in how many steps.
 _REFITS = 8
 _CANDIDATES = 16  # Tried at once. More are searched coarsely first.
 _LEAST_NOISE_SHARE = 1e-3  # Of the weakest group's power in a row. From a noise of zero, no refit would move.
@@ -49,6 +51,7 @@ class _BestModel(NamedTuple):
     tau: Tensor
     noise: Tensor
     size: Tensor  # The number of groups.
+    score: Tensor
 
 
 def columns_at(matrix: Tensor, index: Tensor) -> Tensor:
@@ -57,8 +60,8 @@ def columns_at(matrix: Tensor, index: Tensor) -> Tensor:
     return matrix.expand(*shape, -1).gather(-1, index.expand(*shape, -1))
 
 
-def select(model: SupportModel, tau: Tensor, strength: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The variances (..., 1, N) and the noise of the likeliest of the models that keep the j strongest groups."""
+def select(model: SupportModel, tau: Tensor, strength: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The variances (..., 1, N), noise and score of the likeliest of the models that keep the j strongest groups."""
     ranking = _ranking(model, tau, strength)
     columns = ranking.order.shape[-1]
     live_groups = (ranking.rank * (ranking.tau > 0)).amax(-1, keepdim=True) + 1
@@ -72,7 +75,7 @@ def select(model: SupportModel, tau: Tensor, strength: Tensor, noise: Tensor) ->
         stride = torch.where(center > _CANDIDATES, live_groups // (4 * _CANDIDATES), 1).clamp(min=1)
         sizes = (center + (steps - _CANDIDATES // 2) * stride).clamp(min=0)
     best = _best_of(sizes.minimum(live_groups), model, ranking, noise)
-    return torch.zeros_like(tau).scatter(-1, ranking.order, best.tau), best.noise
+    return torch.zeros_like(tau).scatter(-1, ranking.order, best.tau), best.noise, best.score
 
 
 def _ranking(model: SupportModel, tau: Tensor, strength: Tensor) -> _Ranking:
@@ -115,7 +118,7 @@ def _best_of(sizes: Tensor, model: SupportModel, ranking: _Ranking, noise: Tenso
     log_choices = math.lgamma(model.groups + 1) - (size + 1).lgamma() - (model.groups - size + 1).lgamma()
     score = evidence - log_choices - GROUP_PRICE * size
     best = score.nan_to_num(-math.inf).argmax(-2, keepdim=True)
-    return _BestModel(*(values.take_along_dim(best, -2) for values in (tau, noise, sizes)))
+    return _BestModel(*(values.take_along_dim(best, -2) for values in (tau, noise, sizes, score)))
 
 
 def _refit(model: SupportModel, ranking: _Ranking, tau: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -195,6 +198,42 @@ def allow_for_swaps(
     misplaced = energy * (replaces + itself * (1 - shares))
     nonzero = torch.where(tau > 0, nonzero * stays, (nonzero + replaces.sum(-2, keepdim=True)).clamp(max=1))
     return nonzero, variance + misplaced.sum(-2, keepdim=True)
+
+
+def allow_for_other_supports(
+    model: SupportModel, directions: Tensor, x: Tensor, variance: Tensor, noise: Tensor, score: Tensor
+) -> Tensor:
+    """The variance of `x` (..., B, N), once many quite different supports may fit as well as the one of this `score`.
+
+    That is so where the columns are nearly dependent, and the support is nearly as large as their rank. Together those
+    supports make y about as probable as ridge regression does. So the two are weighted by their evidence.
+    `directions` are the left singular vectors of the matrix with unit columns, as rows.
+    """
+    limits = torch.finfo(variance.dtype)
+    energy = abs2(model.matrix).sum(-2, keepdim=True)
+    scale = columns_of(energy).step.sqrt()
+    turned = directions @ (model.matrix * scale)
+    gains = abs2(turned).sum(-1).unsqueeze(-2)
+    turned_y = model.y @ directions.mT
+    powers = abs2(turned_y).mean(-2, keepdim=True)
+
+    # Each candidate is a ratio of the entries' variance to the noise.
+    decades = torch.linspace(*_RIDGE_DECADES, device=x.device, dtype=variance.dtype)[:, None]
+    ratios = (10**decades).clamp(max=1 / limits.eps)
+    widths = 1 + ratios * gains
+    cost = (powers / widths).sum(-1, keepdim=True) + model.unexplained
+    noise = (cost / model.rows + limits.tiny**0.5) if model.tunes_noise else noise.expand_as(cost)
+    log_volume = widths.log().sum(-1, keepdim=True) + model.rows * noise.log()
+    evidence = -(log_volume + cost / noise) * model.y.shape[-2] * _half_if_real(x.is_complex())
+    evidence, best = evidence.max(-2, keepdim=True)
+
+    ratio = ratios.expand_as(cost).take_along_dim(best, -2)
+    inverse_widths = 1 / (1 + ratio * gains)
+    ridge = ratio * ((turned_y * inverse_widths) @ turned.conj()) * scale
+    unresolved = (1 - ratio * (inverse_widths @ abs2(turned))).clamp(min=0)
+    ridge_variance = noise.take_along_dim(best, -2) * ratio * unresolved * scale.square()
+    weight = (evidence - GROUP_PRICE - score).sigmoid().nan_to_num(0.0)
+    return torch.lerp(variance.expand(x.shape), ridge_variance + abs2(ridge - x), weight)
 
 
 def _evidence_gain(strength: Tensor, samples: Tensor | int, is_complex: bool) -> Tensor:
