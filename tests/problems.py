@@ -50,9 +50,9 @@ def told_the_support(A, y, x, noise):
     return torch.linalg.solve(gram, (B.mH @ y.unsqueeze(-1)).squeeze(-1))
 
 
-def lorenz(finite_differences=False):
-    """All 35 monomials up to degree 4 along an orbit, its three derivatives, and their true terms."""
-    powers = [power for power in np.ndindex(5, 5, 5) if sum(power) <= 4]
+def lorenz(finite_differences=False, degree=4, step=0.005):
+    """All monomials up to that degree along an orbit, its three derivatives, and their true terms."""
+    powers = [power for power in np.ndindex(6, 6, 6) if sum(power) <= degree]
     terms = np.zeros((3, len(powers)))
     equations = (
         {(1, 0, 0): -10, (0, 1, 0): 10},
@@ -65,7 +65,7 @@ def lorenz(finite_differences=False):
     def monomials(state):
         return np.prod(state[..., None, :] ** np.array(powers), -1)
 
-    times = np.arange(0, 5, 0.005)
+    times = np.arange(0, 5, step)
     orbit = solve_ivp(lambda _, s: terms @ monomials(s), (0, 5), [-7, 9, 25], t_eval=times, rtol=1e-9).y
     library = monomials(orbit.T)
     if finite_differences:

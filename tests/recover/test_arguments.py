@@ -174,3 +174,11 @@ def test_work_on_a_gpu_is_held_against_its_own_memory(monkeypatch):
     limits.require_memory(2 * 10**8, "This", "", torch.device("cpu"))
     with pytest.raises(ValueError, match="over the limit of 0.1 GB"):
         limits.require_memory(2 * 10**8, "This", "", torch.device("cuda"))
+
+
+def test_groups_that_the_winning_prior_cannot_use_are_warned_of(monkeypatch):
+    monkeypatch.setattr(methods.learned, "_learn", lambda *_, **__: None)
+    A, x = matrix(48, 128, dtype=FLOAT), torch.cos(0.71 * torch.arange(128) + torch.rand(2, 1))
+    with pytest.warns(UserWarning, match="groups had no effect, since the spectrum prior") as caught:
+        ub.recover(A, measure(A, x, 40)[0], prior="learn", groups=4, check=False)
+    assert caught[0].filename == __file__

@@ -8,7 +8,9 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, lorenz, matrix, measure, signals, small
-from unfolded_bossamp.operators import Dense, Mask, MaskedFourier
+from unfolded_bossamp.operators import Dense, Mask, MaskedFourier, SubsampledDCT, SubsampledFourier
+from unfolded_bossamp.recover import calibration
+from unfolded_bossamp.recover.diagnosis import sees_evenly
 from unfolded_bossamp.recover.arguments import Options
 from unfolded_bossamp.recover.methods import Method
 from unfolded_bossamp.recover.problem import InverseProblem
@@ -148,3 +150,66 @@ def test_the_variance_of_rotated_blocks_is_in_the_blocks_own_axes():
     rotated = ub.BOSSAMP(A, prior, ub.Joint(), decorrelate=axes, noise_variance=noise, **options).solve(y)
     by_hand = ub.BOSSAMP(A, prior, ub.Joint(), noise_variance=axes.T.square() @ noise, **options).solve(axes.T @ y)
     assert_close((rotated.x, rotated.variance), (axes @ by_hand.x, axes.square() @ by_hand.variance))
+
+
+def test_a_mask_that_misses_every_test_wave_does_not_see_evenly():
+    lowest = InverseProblem(SubsampledFourier(1024, rows=torch.arange(3)), torch.zeros(3, dtype=torch.cfloat))
+    only_the_mean = lowest._replace(operator=Dense(torch.ones(3, 1024)), y=torch.zeros(3))
+    assert not any(sees_evenly(problem, is_spiky=False) for problem in (lowest, only_the_mean))
+
+
+def test_random_frequencies_see_spikes_evenly_but_a_lost_band_does_not():
+    n = 2**14
+    masks = (torch.randperm(n)[: n // 4], torch.randperm(n // 2)[: n // 4])
+    problems = [InverseProblem(SubsampledDCT(n, rows=rows), torch.zeros(n // 4)) for rows in masks]
+    assert [sees_evenly(problem, is_spiky=True) for problem in problems] == [True, False]
+    assert not sees_evenly(problems[0], is_spiky=False)
+
+
+def test_nearly_dependent_columns_show_in_the_variance():
+    """The monomials of one decaying trajectory are exponentials, of which any six pass for any other."""
+    times, rates = torch.linspace(0, 5, 200).double(), 0.3 + 4 * torch.rand(40).double()
+    A, x = (-times.outer(rates)).exp(), signals(12, 40, size=1, active=3)
+    result = ub.recover(A, measure(A, x, 50)[0])
+    errors = (result.x - x).square().sum(-1)
+    is_wrong = errors > 0.2 * x.square().sum(-1)
+    assert is_wrong.sum() >= 6
+    assert not result.trusted[is_wrong].any()
+    assert (errors / result.variance.sum(-1))[is_wrong].median() < 5
+
+
+def test_pruning_drops_large_terms_that_cancel():
+    library, slopes, terms = lorenz(finite_differences=True, degree=5, step=0.01)
+    assert np.array_equal(ub.recover(library, slopes, check=False).pruned() != 0, terms != 0)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 25.0])
+def test_the_bootstrap_measures_with_the_noise_that_the_answer_has(noise):
+    problem = InverseProblem(Dense(torch.eye(4000)), torch.randn(4000), torch.tensor([noise]))
+    method = Staying(problem, lambda other: other.y)
+    errors = calibration._one_draw(method, method.again(problem), problem.noise, torch.Generator().manual_seed(0))
+    assert float(errors.measured) == pytest.approx(noise, rel=0.1)
+
+
+def test_an_operators_own_misfit_is_a_doubt_with_its_cause():
+    class Skewed(Dense):
+        def misfits(self, y, x):
+            return ["It is skewed."]
+
+    A, _, y = small()
+    with pytest.warns(ub.ConvergenceWarning, match="It is skewed. Do not trust 5 of 5"):
+        assert not ub.recover(Skewed(A), y, groups=4).trusted.any()
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_pools_that_fit_badly_are_not_taken_for_a_converter(whole):
+    A = (torch.rand(60, 120) < 0.1).double()
+    x = (torch.randint(2, (4, 120)) if whole else torch.rand(4, 120)) * (torch.rand(120) < (0.4 if whole else 0.03))
+    notes = str(ub.recover(A, x.double() @ A.T, joint=True, nonnegative=True, max_iter=8))
+    assert ("Quantized" in notes, "Clipped" in notes) == (False, False)
+
+
+def test_a_converter_behind_pools_is_still_seen():
+    A = (torch.rand(200, 300) < 0.5).double()
+    y = (signals(2, 300).abs() @ A.T / 0.7).round() * 0.7
+    assert "Quantized" in str(ub.recover(A, y, max_iter=20, check=False))

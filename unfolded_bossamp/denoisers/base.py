@@ -36,6 +36,9 @@ class Denoiser(HasValues):
     # Whether the blocks of a problem must stay in one unit.
     blocks_share_unit = False
 
+    # Whether it takes a complex signal as twice as many real unknowns.
+    takes_parts = False
+
     def forward(self, u: Tensor, noise: Tensor) -> Tensor:
         """An estimate of `x` (..., N), given `u = x + N(0, noise)`. `noise` is (..., N or 1)."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(u, noise).")

@@ -52,16 +52,17 @@ def density_for(count: Tensor, among: Tensor | int, n: int, structure: Structure
     return share if structure.groups_per_entry == 1 else 1 - (1 - share) ** (1 / structure.groups_per_entry)
 
 
-class _GroupUpdate(NamedTuple):
+class GroupUpdate(NamedTuple):
     extrinsic: Tensor
     messages: Tensor | None
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
     slab: Slab
     parameters: dict[str, Any]
     prior_l_value: Tensor
-    group_update: _GroupUpdate | None  # If it was made before denoising.
+    group_update: GroupUpdate | None  # If it was made before denoising.
+    power: Tensor | None = None  # What each entry is expected to have, for a stage that pools the blocks.
 
 
 class SparseDenoiser(Denoiser):
@@ -93,7 +94,7 @@ class SparseDenoiser(Denoiser):
         if weight is not None:
             extrinsic = weight * extrinsic
         mean, variance, nonzero, _ = mix_with_zero(slab, l_value + extrinsic)
-        return Denoised(mean, variance, nonzero, _Work(slab, parameters, l_value, update))
+        return Denoised(mean, variance, nonzero, Work(slab, parameters, l_value, update))
 
     def group_update(self, state: State, posterior: Denoised) -> State:
         work = posterior.work
@@ -103,12 +104,13 @@ class SparseDenoiser(Denoiser):
     def prior_update(self, state: State, posterior: Denoised) -> State:
         """The next layer adds `state.extrinsic` to the L-value of its own prior, or of the one tuned here."""
         work = posterior.work
+        nonzero: Any = posterior.support_probability
         shares = self.prior.symbol_shares(work.slab)
         if shares is not None:
-            state = state._replace(symbol_probability=state.support_probability.unsqueeze(-1) * shares)
+            state = state._replace(symbol_probability=nonzero.unsqueeze(-1) * shares)
         if self.tuning is None:
             return state
-        tuned = self.tuning(self.prior, work.parameters, self.structure, work.slab, posterior.support_probability)
+        tuned = self.tuning(self.prior, work.parameters, self.structure, work.slab, nonzero)
         if self.has_sure_entries:
             tuned["density"] = torch.where(self.prior.density == 1, 1.0, tuned["density"])
         return state._replace(prior={**state.prior, **tuned})
@@ -143,8 +145,8 @@ class SparseDenoiser(Denoiser):
     def shared_parts(self) -> list[nn.Module]:
         return []
 
-    def _group_update(self, slab: Slab, l_value: Tensor, state: State) -> _GroupUpdate:
-        return _GroupUpdate(*self.structure.pass_messages(slab.evidence, l_value, state.denoiser))
+    def _group_update(self, slab: Slab, l_value: Tensor, state: State) -> GroupUpdate:
+        return GroupUpdate(*self.structure.pass_messages(slab.evidence, l_value, state.denoiser))
 
     def _per_problem_parameters(self, state: State) -> dict[str, Tensor]:
         """Parameters that differ between problems travel in the state, to leave the batch with them."""

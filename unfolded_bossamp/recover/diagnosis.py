@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..denoisers import Convolutional
 from ..operators import Dense, Operator
+from ..solver.frame import mean_squared_correlation
 from ..utilities.checks import seeded
 from ..utilities.tensors import abs2, real_type
 from .problem import InverseProblem, column_energy
@@ -23,7 +24,9 @@ _MOST_EP_WORK = 10**9
 _MOST_SBL_WORK = 2 * 10**10  # Its iterations get cheap once most columns have left.
 
 _LEAST_AMP_SIDE = 100
-_MANY_BLOCKS = 8
+MANY_BLOCKS = 8
+_ROWS_A_BLOCK = 8  # Up to so many, an iteration of the covariance stage costs at most ten of AMP.
+_CROWDED = 0.4  # Active columns a row. Below that, the other stages were as good as the covariance stage or better.
 _COHERENT = 0.9  # The correlation of columns from which VAMP and AMP settle on wrong answers,
 _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
@@ -41,6 +44,7 @@ class Plan(NamedTuple):
     rivals: tuple[str, ...]  # Held-out rows decide between these. Where they cannot, the first wins.
     fallbacks: tuple[str, ...]  # In turn, for the problems that have not settled.
     reason: str
+    for_crowded: str | None = None  # In place of the rivals, for the problems that `are_crowded`.
 
     @property
     def stages(self) -> tuple[str, ...]:
@@ -73,16 +77,20 @@ def plan_for(
 ) -> Plan:
     """For columns of this `energy`, and problems of so many `blocks`.
 
-    `sbl` says whether that stage would use all that is known of them. By default so few `probes` are spent that AMP
-    may now and then be tried in vain.
+    `sbl` says whether the stages that pool the blocks would use all that is known of them. By default so few `probes`
+    are spent that AMP may now and then be tried in vain.
     """
     m, n = operator.shape
     side = min(m, n)
     work = _work_of(operator)
     can_be_iid = side >= _LEAST_AMP_SIDE and not operator.orthonormal_rows
     is_iid = can_be_iid and _looks_iid(operator, energy, dtype, probes)
+    has_many_blocks = sbl and blocks >= MANY_BLOCKS
+    has_few_rows = m < _LEAST_AMP_SIDE or (m <= _ROWS_A_BLOCK * blocks and work <= _MOST_EP_WORK)
+    for_crowded = "covariance" if has_many_blocks and has_few_rows and m < n else None
     if is_iid and work > _SMALL_WORK:
-        return Plan(("amp",), ("vamp", *_ep_up_to(_MODERATE_WORK, work)), "the matrix looks i.i.d. with zero mean")
+        fallbacks = ("vamp", *_ep_up_to(_MODERATE_WORK, work))
+        return Plan(("amp",), fallbacks, "the matrix looks i.i.d. with zero mean", for_crowded)
 
     coherence = 0.0
     if work <= _MOST_SBL_WORK:
@@ -95,14 +103,23 @@ def plan_for(
     is_tall = m >= 2 * n
     if is_tall and work > _TINY_WORK:
         return Plan(("vamp",), _ep_up_to(_MODERATE_WORK, work), "the matrix is tall")
-    if sbl and blocks >= _MANY_BLOCKS and side < _LEAST_AMP_SIDE and not is_tall:
-        return Plan(("sbl",), ("vamp",), "many blocks share few rows")
+    if sbl and blocks >= MANY_BLOCKS and side < _LEAST_AMP_SIDE and not is_tall:
+        return Plan(("sbl",), ("vamp",), "many blocks share few rows", for_crowded)
     if work <= _SMALL_WORK:
         return Plan(("ep",), ("vamp",), "the problem is small")
     if operator.orthonormal_rows:
-        return Plan(("vamp",), _ep_up_to(_MODERATE_WORK, work), "the rows are orthogonal")
+        return Plan(("vamp",), _ep_up_to(_MODERATE_WORK, work), "the rows are orthogonal", for_crowded)
     most_work = _MOST_EP_WORK if coherence > _COHERENT else _MODERATE_WORK
-    return Plan(("vamp",), _ep_up_to(most_work, work), "the matrix does not pass for a large i.i.d. one")
+    return Plan(("vamp",), _ep_up_to(most_work, work), "the matrix does not pass for a large i.i.d. one", for_crowded)
+
+
+def are_crowded(y: Tensor) -> Tensor:
+    """For each problem, whether its blocks are made of about as many active columns as there are rows, or more.
+
+    With independent values on k of them, the blocks' mean squared correlation is 1 / M + 1 / k.
+    """
+    m = y.shape[-1]
+    return mean_squared_correlation(y) < (1 + 1 / _CROWDED) / m
 
 
 def _work_of(operator: Operator) -> int:

@@ -25,6 +25,7 @@ class Doubt(IntEnum):
     BEHIND_LINEAR = 6
     FEW = 7
     OPERATOR = 8
+    VALUES = 9  # Only they are in doubt, and not the support.
 
 
 OFFSET = "y has an offset that the columns may not explain. Pass intercept=True."
@@ -55,16 +56,27 @@ _MATERIAL = 0.5  # A wild residual, over the size of y. A nearly exact fit has r
 
 
 def doubts(doubt: Tensor, symptoms: tuple[str, ...], method: Method) -> tuple[str, ...]:
-    """One note, or none. A symptom of the measurements is a likelier cause than any that the answer shows."""
-    found = doubt[doubt != Doubt.NONE]
-    if not len(found):
-        return ()
-    commonest = Doubt(int(found.cpu().mode().values))
-    options = [words for name, words in _WHAT_TO_SAY.items() if name in method.uses]
-    cause = _CAUSES[commonest].format(", ".join([*options, "the noise_variance", "or another prior"]))
+    """A note on the answers that failed, and one on those whose support holds."""
+    causes = [Doubt(cause) for cause in doubt.flatten().tolist()]
+    failures = [cause for cause in causes if cause not in (Doubt.NONE, Doubt.VALUES)]
+    found = []
+    if failures:
+        found.append(f"Do not trust {len(failures)} of {len(causes)} answers: {_cause(failures, symptoms, method)}.")
+    if count := causes.count(Doubt.VALUES):
+        found.append(
+            f"For {count} of {len(causes)} answers, rely on support_probability but not on x: the measurements show "
+            "which entries are nonzero, but are too few or too noisy for their values."
+        )
+    return tuple(found)
+
+
+def _cause(failures: list[Doubt], symptoms: tuple[str, ...], method: Method) -> str:
+    """A symptom of the measurements is a likelier cause than any that the answer shows."""
+    commonest = max(Doubt, key=failures.count)
     if symptoms and commonest != Doubt.OPERATOR:
-        cause = "see the note above on y"
-    return (f"Do not trust {len(found)} of {doubt.numel()} answers: {cause}.",)
+        return "see the note above on y"
+    options = [words for name, words in _WHAT_TO_SAY.items() if name in method.uses]
+    return _CAUSES[commonest].format(", ".join([*options, "the noise_variance", "or another prior"]))
 
 
 def estimates(result: Result, given: InverseProblem) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from ..solver.batches import choose
 from ..utilities.tensors import abs2, with_precision
 from . import notes
 from .calibration import Errors, bootstrap, calibrated, entry_weights, exceeds
+from .diagnosis import MANY_BLOCKS
 from .methods import Method
 from .notes import Doubt
 from .problem import InverseProblem
@@ -21,6 +22,8 @@ _MOST_UNEXPLAINED = 0.17  # Likewise, for error and estimated noise together: pa
 _NEGLIGIBLE_ERROR = 1e-4  # Likewise. Below it, nobody asks whether the linear estimate is better still.
 _CHANCE_GAIN = 5.0  # In log-likelihood over an answer of zero, what tuning gains on noise alone.
 _LEAST_SUPPORT_KEPT = 0.1
+_MOST_WRONG = 0.08  # Expected wrong decisions, over the size of the support.
+_TOLERATED = 1.5  # The held-out error over the expected one. It differs so much between rows, whatever the blocks.
 
 _HELD_OUT = 0.1
 _FEWER_HELD_OUT = 0.04
@@ -46,6 +49,9 @@ def checked(method: Method, result: Result, given: InverseProblem) -> tuple[Resu
     misfits = _misfits(problem, result)
     if misfits:
         doubt = torch.full_like(doubt, Doubt.OPERATOR)
+    support_trusted = _trusts_support(result, problem, held_out, doubt) if method.finds_support else None
+    if support_trusted is not None:
+        doubt = doubt.masked_fill(support_trusted & (doubt != Doubt.NONE), Doubt.VALUES)
     doubts = notes.doubts(doubt, symptoms, method)
 
     support = result.support_probability
@@ -56,7 +62,8 @@ def checked(method: Method, result: Result, given: InverseProblem) -> tuple[Resu
 
     findings = symptoms + misfits + doubts
     all_notes = (*method.notes, *notes.estimates(result, given), *findings)
-    result = replace(result, support_probability=support, trusted=doubt == Doubt.NONE, notes=all_notes)
+    verdicts = {"trusted": doubt == Doubt.NONE, "support_trusted": support_trusted}
+    result = replace(result, support_probability=support, notes=all_notes, **verdicts)  # type: ignore[arg-type]
     return result, " ".join(findings) if doubts else ""
 
 
@@ -153,6 +160,20 @@ def _doubt(
     for cause, holds in causes:
         doubt = doubt.masked_fill(holds, cause)
     return doubt
+
+
+def _trusts_support(result: Result, problem: InverseProblem, held_out: Evidence, doubt: Tensor) -> Tensor:
+    """Where few decisions are expected to be wrong, and the posterior that expects it has passed its own test.
+
+    With many blocks that can hold although the values are far from known: there may be more of them than rows.
+    """
+    support = result.support_probability
+    wrong = support.minimum(1 - support).sum(problem.own_axes)
+    is_clear = wrong <= _MOST_WRONG * support.sum(problem.own_axes)
+    is_only_uncertain = (doubt == Doubt.FEW) | (doubt == Doubt.NOISY) | (doubt == Doubt.ALIKE)
+    has_many_blocks = problem.axes == 2 and problem.y.shape[-2] >= MANY_BLOCKS
+    knows_its_error = ~exceeds(held_out, _TOLERATED * (held_out.expected + held_out.noise))
+    return is_clear & ((doubt == Doubt.NONE) | (is_only_uncertain & knows_its_error & has_many_blocks))
 
 
 def _gain(held_out: Evidence) -> Tensor:

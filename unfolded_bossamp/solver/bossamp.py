@@ -330,6 +330,8 @@ class BOSSAMP(Solver):
             given = complex_type(given)
         field = "real" if self.real else layer.denoiser.field
         dtype, split = working_type(given, operator, field, self.basis)
+        if layer.denoiser.takes_parts:
+            dtype, split = real_type(dtype), True
         return Recipe(
             layer.linear.prepare,
             layer.linear.preparation_key(),
@@ -340,6 +342,7 @@ class BOSSAMP(Solver):
             covariance=covariance,
             intercept=self.intercept,
             rough_energy=not layer.linear.needs_column_norms,
+            in_parts=layer.denoiser.takes_parts,
         )
 
     def entering(self, y: Any, operator: Any, noise_variance: Any) -> Frame:

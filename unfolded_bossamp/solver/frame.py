@@ -142,6 +142,21 @@ class InBasis(Change):
         return sum((abs2(self.signal(variance.sqrt() * probe)) for probe in signs), variance.new_zeros(())) / _PROBES
 
 
+class InParts(Change):
+    """The unknowns are the real parts of a complex signal, and then its imaginary parts."""
+
+    def __init__(self, operator: Operator, dtype: torch.dtype) -> None:
+        matrix = operator.to_dense(dtype).to(complex_type(dtype))
+        self.operator = Dense(torch.cat([matrix, 1j * matrix], -1))
+
+    def signal(self, x: Tensor) -> Tensor:
+        return torch.complex(*x.chunk(2, -1))
+
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        of_real, of_imaginary = result.variance.chunk(2, -1)
+        return {"variance": of_real + of_imaginary, "support_probability": result.support_probability.chunk(2, -1)[0]}
+
+
 class Whitened(Change):
     """The noise has this covariance, up to a factor."""
 
@@ -289,8 +304,12 @@ def principal_axes(y: Tensor) -> Tensor:
 
 
 def are_correlated(y: Tensor) -> Tensor:
+    return mean_squared_correlation(y) > _CORRELATED + 1 / y.shape[-1]
+
+
+def mean_squared_correlation(y: Tensor) -> Tensor:
+    """Between the different blocks of each problem."""
     blocks, m = y.shape[-2:]
     unit = (y / root_mean_square(y)).nan_to_num(0.0)
     squares = abs2(unit @ unit.mH / m)
-    between = (squares.sum((-2, -1)) - squares.diagonal(dim1=-2, dim2=-1).sum(-1)) / max(1, blocks * (blocks - 1))
-    return between > _CORRELATED + 1 / m
+    return (squares.sum((-2, -1)) - squares.diagonal(dim1=-2, dim2=-1).sum(-1)) / max(1, blocks * (blocks - 1))

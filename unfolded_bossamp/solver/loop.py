@@ -12,11 +12,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from ..messages import Problem, State, Step
 from ..operators import Operator
-from ..utilities.tensors import abs2, fixed_signs
+from ..utilities.tensors import abs2, fixed_signs, norm
 from .batches import choose, concatenate, map_leaves, put, select, take
 from .result import Result, Status
 
@@ -61,8 +60,8 @@ def by_error(old: State, new: State, problem: Problem, tol: Tensor, axes: tuple[
 
 
 def _moves_much(change: Tensor, old: State, new: State, tol: Tensor, axes: tuple[int, ...]) -> Tensor:
-    step = vector_norm(change, dim=axes)
-    going = step > tol * vector_norm(old.x, dim=axes)
+    step = norm(change, axes)
+    going = step > tol * norm(old.x, axes)
     if new.unsettled is None:
         return going
     return going | (new.unsettled.any(axes) & (step > 0))
@@ -250,7 +249,7 @@ class Driver:
         have_all_stopped = not ledger.running
         last = ledger.close(state)
         result = ledger.result(self.finish(last, whole))
-        if have_all_stopped and math.isfinite((last.x.detach().norm() + last.variance.detach().sum()).item()):
+        if have_all_stopped and _is_finite(last, axes).all():
             return result
         return self.rescued(result, start, whole)
 
@@ -324,13 +323,14 @@ class _Ledger:
 def _completed(first: State, later: State) -> State:
     """The first state lacks what tuning adds, and the symbols' probabilities."""
     if first.symbol_probability is None and later.symbol_probability is not None:
-        evenly = first.support_probability.unsqueeze(-1) / later.symbol_probability.shape[-1]
-        first = first._replace(symbol_probability=evenly.expand_as(later.symbol_probability))
+        evenly = torch.ones_like(later.symbol_probability) / later.symbol_probability.shape[-1]
+        nonzero = first.support_probability[..., : evenly.shape[-2], None]
+        first = first._replace(symbol_probability=nonzero * evenly)
     return first._replace(prior=later.prior | first.prior)
 
 
 def _is_finite(estimate: State | Result, axes: tuple[int, ...]) -> Tensor:
-    return (vector_norm(estimate.x.detach(), dim=axes) + estimate.variance.detach().sum(axes)).isfinite()
+    return (norm(estimate.x.detach(), axes) + estimate.variance.detach().sum(axes)).isfinite()
 
 
 def _misfit(x: Tensor, problem: Problem, axes: tuple[int, ...]) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..operators import Blocks, FromFunctions, FromPhysics, Operator
 from ..stages.base import columns_of
 from ..utilities.tensors import fixed_signs, has_hooks, is_built_in, is_plain, real_type, without_autocast
-from .frame import Centered, Change, InBasis, Measured, Typed, UnitColumns, Whitened
+from .frame import Centered, Change, InBasis, InParts, Measured, Typed, UnitColumns, Whitened
 
 _MOST_KEPT = 4
 
@@ -28,6 +28,7 @@ class Recipe(NamedTuple):
     covariance: Tensor | None = None
     intercept: bool = False
     rough_energy: bool = False  # Whether the stage needs the columns' norms only roughly.
+    in_parts: bool = False  # Whether the unknowns are the parts of a complex signal.
 
     def equals(self, other: "Recipe") -> bool:
         if torch.compiler.is_exporting() and self.prepare == other.prepare:
@@ -63,6 +64,8 @@ class Prepared:
             for change in self.changes:
                 offset = change.enter(offset)
             self.changes.append(Centered(self.operator, offset.y))
+        if recipe.in_parts:
+            self.changes.append(InParts(self.operator, recipe.dtype))
         self.changes.append(Typed(self.operator, recipe.dtype, recipe.split))
         energy_of = self.operator.rough_column_energy if recipe.rough_energy else self.operator.column_energy
         energy = energy_of(recipe.dtype)

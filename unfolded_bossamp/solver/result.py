@@ -69,6 +69,8 @@ class Result:
         linear: The linear stage; after a fallback in `recover`, the last one that gave an answer.
         coefficients: From `recover` with a basis, the estimate in that basis.
         trusted: From `recover`, whether each answer passed its checks. None with `check=False`.
+        support_trusted: From `recover` on a signal that is sparse entry by entry, whether one can tell from
+            `support_probability` which entries are nonzero. That may hold although `trusted` does not.
         notes: From `recover`, what it chose and noticed, in words.
         intercept: The offset of each vector of `y`, if one was asked for.
         grid: The signal's shape, where the operator or the call tells it. `image` is `x` in that shape.
@@ -93,6 +95,7 @@ class Result:
     solver: Any = _SolverField()
     grid: tuple[int, ...] = ()
     symbol_probability: Tensor | None = None
+    support_trusted: Tensor | None = None
 
     @property
     def converged(self) -> Tensor:

@@ -3,11 +3,12 @@
 from .amp import AMP
 from .annealed import Annealed
 from .base import Stage
+from .covariance import Covariance
 from .ep import EP
 from .proximal import Proximal
 from .sbl import SBL
 from .vamp import VAMP
 
-__all__ = ["AMP", "EP", "SBL", "VAMP", "Annealed", "Proximal", "Stage"]
+__all__ = ["AMP", "EP", "SBL", "VAMP", "Annealed", "Covariance", "Proximal", "Stage"]
 
-BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, SBL, Annealed, Proximal)}
+BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, SBL, Covariance, Annealed, Proximal)}

@@ -10,7 +10,7 @@ from ..denoisers import Denoiser, SparseDenoiser
 from ..denoisers.entrywise import Tuning
 from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Operator
-from ..priors.base import check_prior
+from ..priors.base import Prior, check_prior
 from ..structures import Structure
 from ..utilities.tensors import is_built_in
 from ..utilities.values import HasValues
@@ -44,6 +44,9 @@ class Stage(HasValues):
     # Whether it needs no prior, since it tunes one of its own.
     has_own_prior = False
 
+    # Whether it takes an entry to have one power in all blocks, which a rotation of the blocks would spoil.
+    pools_blocks = False
+
     # Whether it needs each column's norm exactly.
     needs_column_norms = True
 
@@ -64,6 +67,11 @@ class Stage(HasValues):
     # Why it cannot be exported at all, or not to ONNX.
     export_obstacle: str | None = None
     onnx_obstacle: str | None = None
+
+    @staticmethod
+    def first_prior(usual: Prior) -> Prior | None:
+        """What `recover` is to start tuning from, in place of its `usual` prior."""
+        return usual
 
     def build_denoiser(self, prior: Any, structure: Structure, tuning: Tuning | None, immediate: bool) -> Denoiser:
         """The one that it is to work with, from the solver's own copies of what the user gave."""

@@ -51,10 +51,17 @@ def with_cavity(
     """The next state. `unit` turns the cavity's variance into that of a unit column."""
     noise = present(state.noise_variance)
     new_noise = noise if new_noise is None else new_noise
-    # A damped cavity takes a while to narrow, and until it matters beside the noise, x rests on a plateau that the
-    # paper's stopping rule would take for the end.
-    negligible = _NEGLIGIBLE * problem.power
     old = state.stage.variance.flatten(x.ndim - 1) * unit + noise
     new = cavity.variance.flatten(x.ndim - 1) * unit + new_noise
-    narrowing = ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True) > _NARROWING
-    return state._replace(x=x, stage=cavity, noise_variance=new_noise, unsettled=narrowing)
+    unsettled = narrowing(old, new, problem.power) > _NARROWING
+    return state._replace(x=x, stage=cavity, noise_variance=new_noise, unsettled=unsettled)
+
+
+def narrowing(old: Tensor, new: Tensor, power: Tensor) -> Tensor:
+    """The mean fall (..., 1) of the logarithm of the cavity's variance plus the noise.
+
+    A damped cavity takes a while to narrow, and until it matters beside the noise, x rests on a plateau that the
+    paper's stopping rule would take for the end.
+    """
+    negligible = _NEGLIGIBLE * power
+    return ((old + negligible) / (new + negligible)).detach().log().mean(-1, keepdim=True)

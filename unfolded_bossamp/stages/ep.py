@@ -5,19 +5,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..denoisers import Denoiser
-from ..denoisers.entrywise import Tuning
+from ..denoisers import Denoiser, SparseDenoiser
+from ..denoisers.entrywise import GroupUpdate, Tuning, Work
 from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Dense
-from ..priors import SparseBinary
+from ..operators.composed import stack_parts
+from ..priors import SparseBinary, SparseDiscrete
+from ..priors.base import Slab, l_value_of, mix_with_zero
+from ..priors.components import combine, components_first
 from ..structures import Groups, Joint, Structure
 from ..structures.base import Unstructured
+from ..utilities.checks import check_choice
 from ..utilities.tensors import abs2, with_precision
-from .base import columns_of, damp, drowning_noise, present
+from .base import columns_of, damp, drowning_noise, present, scaled
 from .cavity import Cavity, NoiseUpdate, divide_out, next_raised_noise, odds_of, with_cavity
 from .explicit import Explicit, inverse_root
 
 _MOST_DIVERGENCE = 1 - 1e-6
+
+_LEAST_NARROWING = 1e-6  # In one step of the precision. No damping would undo an infinite one.
 _MOST_ODDS = 1e3  # Under a cavity far wider than u's noise the mean hardly matters, and more would amplify rounding.
 
 
@@ -32,7 +38,13 @@ class _Whitened(NamedTuple):
 
 
 class EP(Explicit):
-    """For coherent or small matrices. An iteration is O(M^2 N), or O(N^3) for a tall one."""
+    """For coherent or small matrices. An iteration is O(M^2 N), or O(N^3) for a tall one.
+
+    Args:
+        damps: What the solver's damping acts on: "variance" for the cavity's mean and variance, or "precision" for
+            its natural parameters. With a damping of 0.8, the latter suits a dense alphabet. The real
+            and imaginary part of a complex symbol then have a variance each.
+    """
 
     name = "ep"
     remedy = "more damping, or a larger noise_variance"
@@ -40,14 +52,20 @@ class EP(Explicit):
     heavy_damping = 0.7
     onnx_obstacle = "it factorizes in every layer"
 
-    def __init__(self) -> None:
+    damps = "variance"  # For stages that were pickled without it.
+
+    def __init__(self, damps: str = "variance") -> None:
         super().__init__()
+        self.damps = check_choice(damps, "damps", ("variance", "precision"))
         self.ties: Groups | None = None  # Entries known to be equal: one unknown, with the sum of their columns.
 
     def build_denoiser(self, prior: Any, structure: Structure, tuning: Tuning | None, immediate: bool) -> Denoiser:
-        """A binary group becomes one unknown, which leaves the group update nothing to add within a block."""
-        groups = structure.groups if isinstance(structure, Joint) else structure
         self.ties = None
+        if self.damps == "precision" and isinstance(prior, SparseDiscrete) and prior.field == "complex":
+            return SymbolsInParts(prior, structure, tuning, immediate=True)
+
+        # A binary group becomes one unknown, which leaves the group update nothing to add within a block.
+        groups = structure.groups if isinstance(structure, Joint) else structure
         if isinstance(prior, SparseBinary) and isinstance(groups, Groups):
             self.ties = groups
             structure = Joint() if isinstance(structure, Joint) else Unstructured()
@@ -90,8 +108,13 @@ class EP(Explicit):
         # Its mean still moves, to where cavity and u together give the posterior's.
         usable = divergence < _MOST_DIVERGENCE
         odds = torch.where(usable, odds_of(divergence * usable, scale), old.variance / look.noise)
-        z = damp(divide_out(posterior.mean, look.u, odds.clamp(max=_MOST_ODDS)), old.mean, damping)
-        tau = damp(torch.where(usable, odds * look.noise, old.variance), old.variance, damping)
+        z = divide_out(posterior.mean, look.u, odds.clamp(max=_MOST_ODDS))
+        tau = torch.where(usable, odds * look.noise, old.variance)
+        if self.damps == "precision":
+            tau = tau.maximum(_LEAST_NARROWING * old.variance)
+            z, tau = _damped_in_precision(torch.where(usable, z, old.mean), tau, old, damping)
+        else:
+            z, tau = damp(z, old.mean, damping), damp(tau, old.variance, damping)
         cavity = Cavity(z, tau, look.work.raised)
         return with_cavity(state, problem, posterior.mean, cavity, look.work.tuned, problem.energy)
 
@@ -137,3 +160,55 @@ class EP(Explicit):
     def _tied(self, value: Tensor, dtype: torch.dtype) -> Tensor:
         value = with_precision(value, dtype)
         return value if self.ties is None else self.ties.pool(value) / self.ties.pool(torch.ones_like(value))
+
+
+class SymbolsInParts(SparseDenoiser):
+    """A complex alphabet, where the unknowns are all real parts and then all imaginary parts.
+
+    One part of a symbol is often sure while the other is not. One variance for both doubles the errors on QAM.
+    """
+
+    takes_parts = True
+
+    def start(self, state: State, problem: Problem) -> tuple[State, Tensor]:
+        x, variance, extrinsic = (values.chunk(2, -1)[0] for values in (state.x, state.variance, state.extrinsic))
+        of_symbols, mean = super().start(state._replace(x=x + 0j, variance=variance, extrinsic=extrinsic), problem)
+        variance = _twice(of_symbols.variance / 2)
+        support = _twice(of_symbols.support_probability)
+        return of_symbols._replace(x=state.x, variance=variance, support_probability=support), stack_parts(mean, -1)
+
+    def denoise(self, u: Tensor, noise: Tensor, state: Any = None, weight: Tensor | None = None) -> Denoised:
+        density, parameters = self.prior.parameters_at(noise.dtype, state.prior, state.learned)
+        of_symbols = u.chunk(2, -1)[0]
+        values = components_first(parameters["values"], of_symbols)
+        points = stack_parts(values.expand(*values.shape[:-1], of_symbols.shape[-1]), -1)
+        evidence = sum((points * (points - 2 * u) / (2 * noise)).chunk(2, -1), u.new_zeros(()))
+        slab = combine(components_first(parameters["weights"], of_symbols), Slab(evidence, values, u.new_zeros(())))
+
+        l_value = l_value_of(density)
+        update = GroupUpdate(*self.structure.pass_messages(slab.evidence, l_value, state.denoiser))
+        slab_mean = stack_parts(slab.mean, -1)
+        slab_variance = (_twice(slab.components[0]) * (points - slab_mean).square()).sum(0)
+        prior_l_value = _twice(l_value + scaled(update.extrinsic, weight))
+        mean, variance, nonzero, _ = mix_with_zero(Slab(_twice(slab.evidence), slab_mean, slab_variance), prior_l_value)
+        return Denoised(mean, variance, nonzero, Work(slab, parameters, l_value, update))
+
+    def prior_update(self, state: State, posterior: Denoised) -> State:
+        nonzero = state.support_probability.chunk(2, -1)[0]
+        return super().prior_update(state, posterior._replace(support_probability=nonzero))
+
+
+def _twice(values: Tensor) -> Tensor:
+    """For both parts of each symbol."""
+    return torch.cat([values, values], -1)
+
+
+def _damped_in_precision(z: Tensor, tau: Tensor, old: Cavity, damping: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The cavity whose natural parameters 1 / tau and z / tau are the damped ones."""
+    if damping is None:
+        return z, tau
+    tiny = torch.finfo(tau.dtype).tiny
+    of_old = damping * tau
+    of_new = (1 - damping) * old.variance
+    share_of_old = of_old / (of_old + of_new + tiny)
+    return damp(z, old.mean, share_of_old), (1 - share_of_old) * tau / (1 - damping)

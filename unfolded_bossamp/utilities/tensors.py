@@ -65,6 +65,14 @@ def abs2(value: Tensor) -> Tensor:
     return value.real.square() + value.imag.square() if value.is_complex() else value * value
 
 
+def norm(value: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Over these trailing axes. On a CPU, torch's own takes twenty times as long for complex numbers."""
+    if value.is_complex():
+        value = torch.view_as_real(value.resolve_conj())
+        axes = (*(axis - 1 for axis in axes), -1)
+    return torch.linalg.vector_norm(value, dim=axes)
+
+
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """The real part of conj(left) right, entry by entry."""
     if left.is_complex() or right.is_complex():

@@ -44,6 +44,9 @@ class Method:
     #: Whether the signal is sparse entry by entry.
     is_spiky = False
 
+    #: Whether its `support_probability` speaks of true zeros.
+    finds_support = False
+
     #: Of the bootstrap. More, where the error depends much on the draw.
     draws = 1
 
@@ -151,8 +154,10 @@ class Settings:
         stage = stage_of(linear)
         damping = (stage.heavy_damping or 0.0) if is_heavily_damped else stage.usual_damping
         settings = replace(self, linear=linear, damping=damping, tol=stage.tolerance_factor * self.tol)
-        if stage.has_own_prior:
-            return replace(settings, prior=None if self.tunes_prior else self.prior, decorrelate=False, bands=None)
+        if self.tunes_prior:
+            settings = replace(settings, prior=stage.first_prior(self.prior))
+        if stage.pools_blocks:
+            return replace(settings, decorrelate=False, bands=None)
         # Where the prior is given or the steps are damped, the variance is no measure of what is left to gain.
         knows_its_error = stage.residual_is_held_out and self.tunes_prior and not damping and self.likelihood is None
         return replace(settings, stop="error") if knows_its_error and self.tol >= DEFAULT_TOL else settings

@@ -25,7 +25,7 @@ from ...structures import Groups, Joint, Structure
 from ...structures.sharing import Sharing
 from ...utilities.tensors import abs2, median_of_positive
 from ..arguments import Options
-from ..diagnosis import Plan, plan_for, stage_made_for
+from ..diagnosis import Plan, are_crowded, plan_for, stage_made_for
 from ..noise import estimate_noise, noise_bound
 from ..problem import InverseProblem, column_energy, in_single_precision, noise_of
 from ..validation import CHOOSING, LEAST_ROWS, Evidence, evidence_from_misfit, held_out_evidence, split_rows
@@ -60,6 +60,7 @@ class Sparse(Method):
         self.uses = _OPTIONS - {"joint"} if is_denoiser and options.prior.problem_axes == 1 else _OPTIONS
         self.is_tuned = options.prior is None
         self.is_spiky = options.basis is None and not is_denoiser
+        self.finds_support = not (is_denoiser or isinstance(options.basis, Basis))
         self.solvers: list[BOSSAMP] = []
         self.choice: Tensor | None = None  # None while the first solves them all.
 
@@ -132,12 +133,23 @@ class Sparse(Method):
         problem, options = self.problem, self.options
         self.solvers = [settings.with_stage(options.linear or name).solver_for(problem) for name in plan.rivals]
         self.choice = _choice_among(self.solvers, problem)
-        result = self._solved_by(self.solvers, problem)
-        self.notes.append(f"Solved with {result.linear.upper()}, as {plan.reason}.")
+        reason = plan.reason
+        remarks = []
         if self.choice is not None:
             wins = self.choice.bincount(minlength=len(plan.rivals)).tolist()
             counts = [f"{name.upper()} for {count}" for name, count in zip(plan.rivals, wins, strict=True)]
-            self.notes.append(f"Held-out measurements chose {' and '.join(counts)} of the problems.")
+            remarks.append(f"Held-out measurements chose {' and '.join(counts)} of the problems.")
+        elif plan.for_crowded and (is_crowded := are_crowded(problem.y) & ~are_unlike(problem.y)).any():
+            self.solvers.append(settings.with_stage(plan.for_crowded).solver_for(problem))
+            self.choice = is_crowded.flatten().long()
+            share = f"{int(is_crowded.sum())} of {is_crowded.numel()}"
+            crowded = f"the blocks of {share} problems show nearly as many active columns as rows, or more"
+            if self._main_solver is self.solvers[-1]:
+                reason = crowded
+            else:
+                remarks.append(f"{plan.for_crowded.upper()} took over where {crowded}.")
+        result = self._solved_by(self.solvers, problem)
+        self.notes += [f"Solved with {result.linear.upper()}, as {reason}.", *remarks]
 
         for name, is_heavily_damped in plan.retries():
             linear = options.linear or name
@@ -161,8 +173,11 @@ class Sparse(Method):
     def _solved_by(self, solvers: list[BOSSAMP], problem: InverseProblem) -> Result:
         if self.choice is None:
             return problem.solved_by(solvers[0])
+        chosen = self.choice.cpu().unique().tolist()
+        if len(chosen) == 1:
+            return problem.solved_by(solvers[chosen[0]])
         result = None
-        for index in self.choice.cpu().unique().tolist():
+        for index in chosen:
             problems = (self.choice == index).nonzero().flatten()
             result = _merged(result, _solve_some(solvers[index], problem, problems), problems, problem)
         return replace(result, linear=self._main_solver.linear)  # type: ignore[type-var, return-value]
@@ -304,11 +319,11 @@ def _plan(problem: InverseProblem, options: Options, settings: Settings) -> Plan
     solver = settings.with_stage(settings.linear).solver_for(problem)
     ready = prepared(problem.operator, solver.recipe(problem.operator, problem.y.dtype))
     blocks = problem.y.shape[-2] if options.joint and problem.axes == 2 else 1
-    return plan_for(ready.operator, ready.energy, ready.recipe.dtype, blocks, _suits_own_prior(problem, options))
+    return plan_for(ready.operator, ready.energy, ready.recipe.dtype, blocks, _can_pool_blocks(problem, options))
 
 
-def _suits_own_prior(problem: InverseProblem, options: Options) -> bool:
-    """Whether a stage that brings its own prior would use all that is known."""
+def _can_pool_blocks(problem: InverseProblem, options: Options) -> bool:
+    """Whether a stage that pools the blocks would use all that is known."""
     if options.prior is not None or options.nonnegative or _has_bands(options) or problem.likelihood:
         return False
     if options.joint and not is_one_for_all_blocks(problem.operator):
@@ -366,7 +381,8 @@ def _merged(whole: Result | None, part: Result, problems: Tensor, problem: Inver
     """`whole`, or an empty result, with `part` in the place of those problems."""
     if whole is None:
         whole = map_leaves(lambda few: few.new_zeros((*problem.batch, *few.shape[1:])), part)
-    if whole.prior.keys() != part.prior.keys():
+    of_whole = {name: values.shape[len(problem.batch) :] for name, values in whole.prior.items()}
+    if of_whole != {name: values.shape[1:] for name, values in part.prior.items()}:
         whole = replace(whole, prior={})
     return replace(put(whole, part, problem.batch, problems), linear=part.linear)
 
