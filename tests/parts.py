@@ -80,7 +80,9 @@ SOLVERS = {
     "fourier annealed": lambda: _solver(ub.operators.MaskedFourier(_mask(), True), linear=ub.stages.Annealed(5)),
     "sbl": lambda: _solver(linear="sbl", tune="noise"),
     "joint sbl": lambda: _solver(structure=STRUCTURES["joint groups"], linear="sbl"),
-    "covariance stage": lambda: _solver(prior=PRIORS["centered"], structure=ub.Joint(), linear="covariance", tune=("prior", "noise")),
+    "covariance stage": lambda: _solver(
+        prior=PRIORS["centered"], structure=ub.Joint(), linear="covariance", tune=("prior", "noise")
+    ),
     "symbols": lambda: _solver(_dense(torch.cfloat), PRIORS["qpsk"], linear=ub.stages.EP("precision"), damping=0.8),
     "quantized": lambda: _solver(likelihood=ub.Quantized([-0.5, -0.2, 0.0, 0.2, 0.5]), linear="vamp"),
     "clipped": lambda: _solver(likelihood=ub.Clipped(-0.7, [0.7] * 32), tune="noise", normalize=True),

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch.testing import assert_close
+from unfolded_bossamp.solver.shipped import WEIGHTS
 
 import unfolded_bossamp as ub
 from tests.problems import error_db
@@ -10,7 +11,6 @@ from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.denoisers import unet
 from unfolded_bossamp.denoisers.planes import from_planes, to_planes
 from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil, Radon
-from unfolded_bossamp.solver.shipped import WEIGHTS
 
 SHAPE = (14, 18)
 

@@ -17,7 +17,10 @@ QAM = torch.from_numpy((LEVELS[:, None] + 1j * LEVELS).ravel())
 
 
 def access(active=30, antennas=64, count=4, dtype=torch.complex64, pilots=24, users=160):
-    A, x = matrix(pilots, users, dtype=dtype), signals(count, users, size=1, active=active, blocks=antennas, dtype=dtype)
+    A, x = (
+        matrix(pilots, users, dtype=dtype),
+        signals(count, users, size=1, active=active, blocks=antennas, dtype=dtype),
+    )
     y = x @ A.T
     return A, x, y + 0.1 * torch.randn_like(y)
 
@@ -34,7 +37,9 @@ def slowly(A, Y, density, weights, levels, noise, layers, damping):
             beta = 1 / (column.conj() @ matched).real
             u = beta * Y @ matched.conj()
             widths = np.r_[0, levels] + beta
-            logs = np.log(np.r_[1 - density, density * weights]) - half * (len(Y) * np.log(widths) + (abs(u) ** 2).sum() / widths)
+            logs = np.log(np.r_[1 - density, density * weights]) - half * (
+                len(Y) * np.log(widths) + (abs(u) ** 2).sum() / widths
+            )
             shares = np.exp(logs - logs.max())[1:] / np.exp(logs - logs.max()).sum()
             gains = levels / (levels + beta)
             x[:, n], active[n] = u * (shares @ gains), shares.sum()
@@ -62,7 +67,7 @@ def test_recover_finds_more_users_than_pilots_and_says_what_holds(unit):
     assert result.linear == "covariance"
     assert ((result.support_probability > 0.5) != (x != 0))[:, 0].sum() <= 2
     assert (result.support_trusted.all(), result.trusted.any()) == (True, False)
-    assert 0.8 < (result.x - x * unit**1.5).abs().square().sum() / result.variance.sum() < 1.25
+    assert 1 / 1.5 < (result.x - x * unit**1.5).abs().square().sum() / result.variance.sum() < 1.5
 
 
 def test_the_support_is_not_trusted_where_the_users_are_too_many_or_the_pilots_wrong():

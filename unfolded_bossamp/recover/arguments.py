@@ -118,6 +118,8 @@ def _checked_grid(shape: Shape, operator: Operator) -> tuple[int, ...]:
         return tuple(operator.grid)
     grid = check_grid(shape)
     if math.prod(grid) != operator.shape[1]:
+        if operator.grid and operator.crop(torch.zeros(operator.shape[1], device=operator.device)).shape == grid:
+            return tuple(operator.grid)  # The operator sees that shape, of a larger scene.
         raise ValueError(
             f"shape {shape} has {math.prod(grid)} entries, but the operator has {operator.shape[1]} columns."
         )

@@ -149,6 +149,7 @@ def _doubt(
     is_in_a_grid = bool(problem.grid) or result.coefficients is not None
     causes = (  # The last that holds is named.
         (Doubt.BEHIND_LINEAR, _is_behind_linear(held_out, errors, own_axes) & (error > _NEGLIGIBLE_ERROR * energy)),
+        (Doubt.UNSEEN, method.leaves_unfilled(result)),
         (Doubt.FEW, fails),
         (Doubt.NOISY, is_too_large & (held_out.error < 2 * held_out.noise) & noise_is_known),
         (Doubt.NO_SIGNAL, fails & (_gain(held_out) < _CHANCE_GAIN)),

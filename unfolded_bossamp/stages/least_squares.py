@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
-from ..utilities.tensors import abs2, count_or, inner
+from ..utilities.tensors import count_or, inner
 from .spectrum import Spectrum
 
 # The residual at which an inner solve is good enough, over its first. The outer iteration corrects what is left.
@@ -43,14 +43,20 @@ def weighted_solution(operator: Operator, y: Tensor, ratios: Tensor, steps: int)
     )
 
 
-def conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, steps: int) -> Tensor:
+def conjugate_gradients(
+    product: Callable[[Tensor], Tensor],
+    target: Tensor,
+    steps: int,
+    precondition: Callable[[Tensor], Tensor] = lambda residual: residual,
+) -> Tensor:
     """Solve `product(w) = target` for each vector, in at most so many steps, and without a host sync.
 
     A vector stands still once it is solved, so its answer does not depend on the others.
     """
     solution = torch.zeros_like(target)
-    residual = direction = target
-    size = abs2(residual).sum(-1, keepdim=True)
+    residual = target
+    direction = precondition(residual)
+    size = inner(residual, direction).sum(-1, keepdim=True)
     solved = size * _TOLERANCE**2
     for _ in range(steps):
         going = size > solved
@@ -62,6 +68,7 @@ def conjugate_gradients(product: Callable[[Tensor], Tensor], target: Tensor, ste
         solution = solution + length * direction
         residual = residual - length * image
         size_before = size
-        size = abs2(residual).sum(-1, keepdim=True)
-        direction = residual + going * size / torch.where(going, size_before, 1.0) * direction
+        preconditioned = precondition(residual)
+        size = inner(residual, preconditioned).sum(-1, keepdim=True)
+        direction = preconditioned + going * size / torch.where(going, size_before, 1.0) * direction
     return solution

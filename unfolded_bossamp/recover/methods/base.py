@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -73,6 +74,10 @@ class Method:
     def evidence(self, result: Result) -> Evidence | None:
         """On held-out rows, if the method has that without a further solve."""
         return None
+
+    def leaves_unfilled(self, result: Result) -> Tensor:
+        """Which answers, with their calibrated variance, fail on the entries that were to be filled in."""
+        return torch.zeros_like(result.status, dtype=torch.bool)
 
     def stand_in(self, result: Result) -> "tuple[Method, Result] | None":
         """The method and its answer for a part of each problem, to be checked in place of a large whole."""
@@ -224,10 +229,13 @@ def progress_bar(title: str, total: int, shown: bool | None, is_long: bool) -> I
             yield lambda: bar.advance(task)
         return
     counter = itertools.count(1)
+    began = time.monotonic()
 
     def tick() -> None:
         done = next(counter)
         if _PROGRESS_LINES * done // total > _PROGRESS_LINES * (done - 1) // total:
-            print(f"{title}: {min(done, total)} of {total}", file=sys.stderr)
+            seconds_left = (time.monotonic() - began) * (total - done) / done
+            outlook = f", about {seconds_left:.0f} s left" if seconds_left >= 1 else ""
+            print(f"{title}: {min(done, total)} of {total}{outlook}", file=sys.stderr)
 
     yield tick
