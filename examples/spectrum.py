@@ -2,7 +2,8 @@
 
 The recordings are gaps/gaps.npz under BOSSAMP_DATA. Its `notes` are twelve frames of six instruments from Brailcom's
 sound-icons 0.1 (GPL-2+), `nmr` holds 24 decays from jjhelmus/nmrglue, and `seismic` is a gather of the Mobil AVO data
-from PyLops/pylops. Without that file, only the synthetic problems run.
+from PyLops/pylops. The folder speech/ beside it holds Front_Center.wav, Rear_Left.wav and Side_Right.wav from
+alsa-utils 1.2.8 (GPL-2). Without these files, only the synthetic problems run.
 """
 
 import os
@@ -10,11 +11,12 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, linalg
+import soundfile
+from scipy import fft, linalg, signal
 
 import unfolded_bossamp as ub
 from unfolded_bossamp.operators import Mask
@@ -22,22 +24,35 @@ from unfolded_bossamp.stationary import Stationary
 
 Array = np.ndarray
 CLIPPING_LEVEL = 0.3  # Of each frame's peak.
+SPEECH_RATE = 48_000
+CONTEXT = 2500  # Samples of speech on each side of a gap.
 
 
-def janssen(signal: Array, is_known: Array, order: int = 128, rounds: int = 10) -> Array:
-    """Fit an autoregression by least squares, fill in the samples that it predicts best, and repeat."""
-    x = np.where(is_known, signal, 0.0)
+def burg(x: Array, order: int) -> Array:
+    """The taps of an autoregression's whitening filter."""
+    forward, backward = x[1:], x[:-1]
+    taps = np.zeros(order + 1)
+    taps[0] = 1
+    for stage in range(1, order + 1):
+        reflection = -2 * (forward @ backward) / (forward @ forward + backward @ backward)
+        taps[: stage + 1] += reflection * taps[stage::-1]
+        forward, backward = (forward + reflection * backward)[1:], (backward + reflection * forward)[:-1]
+    return taps
+
+
+def janssen(signals: Array, is_known: Array, order: int, rounds: int = 5) -> Array:
+    """Fit an autoregression, fill in the samples that it predicts best, and repeat."""
     lost = np.flatnonzero(~is_known)
-    lags = abs(lost[:, None] - np.arange(len(x)))
-    for _ in range(rounds):
-        windows = np.ascontiguousarray(sliding_window_view(x, order + 1)[:, ::-1])
-        products = windows.T @ windows
-        taps = np.r_[1, -linalg.solve(products[1:, 1:], products[1:, 0], assume_a="pos")]
-        correlation = np.zeros(len(x))
-        correlation[: order + 1] = np.correlate(taps, taps, "full")[order:]
-        rows = correlation[lags]
-        x[lost] = -linalg.solve(rows[:, lost], rows @ (x * is_known), assume_a="pos")
-    return x
+    lags = abs(lost[:, None] - lost)
+    filled = signals * is_known
+    for x in filled:
+        for _ in range(rounds):
+            taps = burg(x, order)
+            correlation = np.correlate(taps, taps, "full")
+            precision = np.r_[correlation[order:], np.zeros(len(x))][lags]
+            pull = signal.fftconvolve(x * is_known, correlation, "same")[lost]
+            x[lost] = -linalg.cho_solve(linalg.cho_factor(precision), pull)
+    return filled
 
 
 def thresholding(x: Array, y: Array, make_consistent: Callable[[Array], Array], rounds: int = 600) -> Array:
@@ -80,13 +95,17 @@ def nmse(estimate: Array, x: Array, scored: Array | bool = True) -> float:
     return float(10 * np.log10(np.mean(errors / (abs(x) ** 2 * scored).sum(-1))))
 
 
-def compare(name: str, result: ub.Result, x: Array, rival: str, estimate: Array, scored: Array | bool = True) -> None:
+def calibration(result: ub.Result, x: Array, scored: Array | bool) -> float:
+    """The median error over variance."""
     errors = (abs(result.x - x) ** 2 * scored).sum(-1)
-    calibration = np.median(errors / (result.variance * scored).sum(-1))
+    return float(np.median(errors / (result.variance * scored).sum(-1)))
+
+
+def compare(name: str, result: ub.Result, x: Array, rival: str, estimate: Array, scored: Array | bool = True) -> None:
     trusted = f"{result.trusted.sum()} of {result.trusted.size}"
     ours = nmse(result.x, x, scored)
     theirs = nmse(estimate, x, scored)
-    print(f"{name:28}{ours:9.1f}{calibration:16.2f}{trusted:>10}{theirs:8.1f}  {rival}", flush=True)
+    print(f"{name:28}{ours:9.1f}{calibration(result, x, scored):16.2f}{trusted:>10}{theirs:8.1f}  {rival}", flush=True)
 
 
 def recover(A: object, y: Array, **arguments: object) -> ub.Result:
@@ -105,21 +124,39 @@ def tones() -> None:
     compare("five tones, 100 x 400", recover(A, y), x, "sparse in a DCT", rival)
 
 
-def notes_with_a_gap(x: Array) -> str:
-    """Also returns how long both methods took."""
+def timed(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[Any, float]:
+    started = time.process_time()
+    return function(*arguments, **keywords), time.process_time() - started
+
+
+def notes_with_a_gap(x: Array) -> None:
+    """The true signal picks the rival's order."""
     is_known = abs(np.arange(1024) - 512) > 80
-    started = time.process_time()
-    rival = np.array([janssen(frame, is_known) for frame in x])
-    theirs = time.process_time() - started
-    started = time.process_time()
-    recover(Mask(is_known), x[:, is_known], check=False)
-    unchecked = time.process_time() - started
-    started = time.process_time()
-    result = recover(Mask(is_known), x[:, is_known])
-    checked = time.process_time() - started
-    compare("notes, in the gap", result, x, "Janssen", rival, ~is_known)
-    ratios = f"{unchecked / theirs:.1f} times as long, and {checked / theirs:.1f} times with its check"
-    return f"Janssen's method took {theirs:.2f} s of CPU time for the gaps. The spectrum prior took {ratios}."
+    rivals = {order: janssen(x, is_known, order) for order in (100, 200, 300)}
+    errors = {order: nmse(estimate, x, ~is_known) for order, estimate in rivals.items()}
+    rival = "Janssen, by order: " + ", ".join(f"{order}: {error:.1f}" for order, error in errors.items())
+    best = rivals[min(errors, key=errors.__getitem__)]
+    compare("notes, in the gap", recover(Mask(is_known), x[:, is_known]), x, rival, best, ~is_known)
+
+
+def speech_with_a_gap(sound: Array, milliseconds: int) -> None:
+    """Ten pieces from where somebody speaks. The errors are medians over the pieces."""
+    gap = milliseconds * SPEECH_RATE // 1000
+    loudness = np.convolve(sound**2, np.full(500, 1 / 500), "same")[3000:-4000]
+    starts = 500 + np.random.default_rng(0).choice(np.flatnonzero(loudness > 0.3 * loudness.mean()), 10)
+    x = sound[starts[:, None] + np.arange(2 * CONTEXT + gap)]
+    is_known = np.ones(x.shape[-1], bool)
+    is_known[CONTEXT:-CONTEXT] = False
+
+    rival, rivals_time = timed(janssen, x, is_known, order=600)
+    _, unchecked_time = timed(recover, Mask(is_known), x[:, is_known], check=False)
+    result, checked_time = timed(recover, Mask(is_known), x[:, is_known])
+    ours, theirs = ([nmse(*pair, ~is_known) for pair in zip(each, x, strict=True)] for each in (result.x, rival))
+    print(
+        f"{milliseconds:2} ms{np.median(ours):18.1f}{np.median(theirs):9.1f}{calibration(result, x, ~is_known):16.2f}"
+        f"{result.trusted.sum():6} of 10{unchecked_time / rivals_time:7.2f}{checked_time / rivals_time:9.2f}",
+        flush=True,
+    )
 
 
 def notes_with_half_of_the_samples(x: Array) -> None:
@@ -181,18 +218,25 @@ def main() -> None:
     warnings.simplefilter("ignore", ub.ConvergenceWarning)
     print(f"{'NMSE in dB':28}{'spectrum':>9}{'error/variance':>16}{'trusted':>10}{'rival':>8}")
     tones()
-    path = Path(os.environ.get("BOSSAMP_DATA", "data"), "gaps", "gaps.npz")
-    if path.exists():
+    folder = Path(os.environ.get("BOSSAMP_DATA", "data"))
+    if (path := folder / "gaps" / "gaps.npz").exists():
         recordings = np.load(path)
         notes = recordings["notes"].astype(float)
-        timing = notes_with_a_gap(notes)
+        notes_with_a_gap(notes)
         notes_with_half_of_the_samples(notes)
         clipped_notes(notes)
         nmr(recordings["nmr"].astype(complex))
         seismic(recordings["seismic"].astype(float))
-        print(timing)
     else:
         print(f"{path} is missing. Its recordings are published in sound-icons, nmrglue and PyLops.")
+
+    if phrases := sorted(folder.glob("speech/*.wav")):
+        sound = np.concatenate([soundfile.read(phrase)[0] for phrase in phrases])
+        print("\nspeech, gap of spectrum  Janssen  error/variance     trusted   time  checked  (over Janssen's time)")
+        for milliseconds in (2, 5, 10, 20):
+            speech_with_a_gap(sound, milliseconds)
+    else:
+        print(f"{folder / 'speech'} is missing. Its recordings are published in alsa-utils.")
     draw_a_gap()
 
 

@@ -39,6 +39,31 @@ def test_a_long_series_with_missing_values_is_mended():
     assert "frames of up to 4096" in result.notes[0]
 
 
+@pytest.mark.parametrize("offset", [0, 101_325])
+def test_an_answer_that_is_no_better_than_silence_in_its_gap_is_doubted(offset):
+    """Both signals are easily predicted from one sample to the next, but only the tones over the whole gap."""
+    rumble = torch.randn(3030, dtype=torch.float64)
+    for _ in range(3):
+        rumble = rumble.unfold(0, 11, 1).mean(-1)
+    x = torch.stack([tones(3000), rumble])
+    mask = with_gap(3000, 1400, 150)
+    with pytest.warns(ub.ConvergenceWarning, match="Do not trust 1 of 2.*gap"):
+        result = ub.recover(Mask(mask), offset + x[:, mask], prior="spectrum")
+    errors = [error_db(found[~mask] - offset, true[~mask]) for found, true in zip(result.x, x, strict=True)]
+    assert errors[0] < -70
+    assert errors[1] > -3
+    assert result.trusted.tolist() == [True, False]
+    assert not any("intercept" in note for note in result.notes)
+
+
+def test_tones_with_an_offset_are_trusted_with_their_own_error():
+    x = tones(6, 128)
+    mask = torch.rand(128) < 0.5
+    result = ub.recover(Mask(mask), 101_325 + noisy(x[:, mask], 30), prior="spectrum")
+    assert result.trusted.all()
+    assert 1 / 5 < (result.x - 101_325 - x).square().sum() / result.variance.sum() < 3
+
+
 def test_what_it_cannot_use_is_warned_of_or_refused():
     x = tones(48, count=1)
     A = torch.randn(24, 48, dtype=torch.float64)

@@ -151,6 +151,13 @@ def test_an_offset_is_no_obstacle(way):
     assert result.prior["spectrum"].mean() == pytest.approx(101_325**2, rel=1e-3)
 
 
+def test_no_offset_is_made_up_under_a_matrix_that_is_blind_to_one():
+    A = torch.randn(40, 64, dtype=torch.float64)
+    A = A - A.mean(-1, keepdim=True)
+    y = 1e16 * A.sum(-1)  # It looks just like the rounding of an offset.
+    assert Stationary(A)(y).abs().max() < 10 * y.abs().max()
+
+
 @pytest.fixture
 def solved(monkeypatch):
     """The length of each frame that is solved."""

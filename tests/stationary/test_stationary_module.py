@@ -166,6 +166,14 @@ def test_what_an_earlier_release_stored_gives_its_answer():
         assert error_db(solver(stored["y"]), stored["x"]) < -80
 
 
+def test_the_members_of_a_runner_up_come_with_a_warning():
+    solver, y = posed("matrix")
+    assert not hasattr(solver, "unfold")
+    solver.keep_runner_up(ub.BOSSAMP(solver.operator, ub.SparseGaussian(0.1)))
+    with pytest.warns(UserWarning, match="model that lost"):
+        assert torch.equal(solver.unfold(2)(y), solver.runner_up.unfold(2)(y))
+
+
 def test_an_empty_batch_has_an_empty_answer():
     solver, y = posed("frames")
     assert solver.solve(y[:0]).variance.shape == (0, 48)

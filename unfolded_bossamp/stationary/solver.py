@@ -31,6 +31,7 @@ _LEAST_FRAME = 8
 _MOST_ROWS = 2048
 _EXACT = 1e-9  # A reading that leaves less of a vague prediction's variance is taken as it is.
 _LEAST_OFFSET = 0.4  # Of the size of y. A smaller mean may be chance, and is left to the spectrum.
+_LEAST_ROW_SUM = 0.01  # Of the largest entry. Below it, a matrix is blind to an offset, and its sums may be rounding.
 _OF_A_RUNNER_UP = ("unfold", "prior", "structure", "layers", "start", "prepare")
 
 
@@ -352,6 +353,8 @@ def _centered(data: Data) -> tuple[Data, Tensor]:
     image = data.is_known.to(data.y.dtype)
     if data.matrix is not None:
         image = image * data.matrix.sum(-1)
+        is_seen = image.abs().amax(-1, keepdim=True) > _LEAST_ROW_SUM * data.matrix.abs().amax((-2, -1)).unsqueeze(-1)
+        image = image * is_seen
     peak = image.detach().abs().amax(-1, keepdim=True)
     direction = image / torch.where(peak > 0, peak, 1.0)
     norm = inner(direction, image).sum(-1, keepdim=True)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...operators import Mask
 from ...solver import Result
 from ...stationary import Stationary
 from ...stationary.iteration import SMOOTHINGS
@@ -18,6 +19,7 @@ from .base import Method
 _LOUDNESS_STEPS = 6  # Along each axis: enough to follow a decay, and too few to follow a gap.
 _SHARPENINGS = 4  # With one, the bootstrap's error on tones was three times the true one.
 _BEYOND_A_GAP = 11  # In samples. A delay by so much more than its length puts a gap on others of the same sound.
+_MOST_ERROR_IN_GAPS = 0.4  # Of silence's. Answers that gained under 1 dB lay above it, on speech and resonances.
 
 
 class Spectrum(Method):
@@ -76,6 +78,14 @@ class Spectrum(Method):
             power = abs2(problem.operator(result.x)).mean(-1, keepdim=True) + noise
         return Evidence(error, expected, noise, power, torch.zeros_like(power), rows)
 
+    def leaves_unfilled(self, result: Result) -> Tensor:
+        """Beside the whole signal the error of a gap is always small. So it is set against that of silence there."""
+        own_axes = self.problem.own_axes
+        is_lost = self._is_lost()
+        error = (result.variance * is_lost).sum(own_axes)
+        of_silence = error + (abs2(result.x - self.found["offset"]) * is_lost).sum(own_axes)
+        return error > _MOST_ERROR_IN_GAPS * of_silence
+
     def _with_new_phases(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """A signal with the spectrum that was found, random phases, and the slow changes of loudness of `x`.
 
@@ -108,8 +118,10 @@ class Spectrum(Method):
         return x.flatten(-len(grid))
 
     def _is_lost(self) -> Tensor:
-        """Which entries (..., N) a mask does not measure, or measures as NaN."""
+        """The entries (..., N) that have no sample of their own."""
         problem = self.problem
+        if not isinstance(problem.operator, Mask):
+            return torch.ones_like(self.found["spectrum"], dtype=torch.bool)
         return problem.operator.adjoint((~problem.y.isnan()).to(problem.y.real.dtype)) == 0
 
     def _note(self, result: Result) -> str:
