@@ -32,9 +32,9 @@ def test_white_noise_is_not_trusted():
 
 def test_a_long_series_with_missing_values_is_mended():
     x = tones(5000)
-    y = torch.where(with_gap(5000, 100, 30), x, torch.nan).numpy()
+    y = torch.where(with_gap(5000, 2400, 30), x, torch.nan).numpy()
     result = ub.recover(Mask(np.ones(5000)), y, prior="spectrum", likelihood=ub.Missing())
-    assert error_db(torch.from_numpy(result.x[100:130]), x[100:130]) < -40
+    assert error_db(torch.from_numpy(result.x[2400:2430]), x[2400:2430]) < -40
     assert result.trusted
     assert "frames of up to 4096" in result.notes[0]
 

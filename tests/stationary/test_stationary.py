@@ -44,6 +44,12 @@ def test_the_variance_is_high_in_a_gap_and_low_beside_it():
     assert 1 / 3 < error_over_variance(result, x) < 3
 
 
+def test_a_noise_of_zero_fills_a_gap_as_no_noise_does():
+    x = torch.randn(403, dtype=torch.float64).unfold(0, 4, 1).sum(-1)
+    mask = with_gap(400, 200, 3)
+    assert error_db(Stationary(Mask(mask), noise_variance=0)(x[mask]), Stationary(Mask(mask))(x[mask])) < -80
+
+
 def test_tones_get_a_narrow_kernel_and_colored_noise_a_wide_one():
     colored = torch.randn(203, dtype=torch.float64).unfold(0, 4, 1).sum(-1)
     mask = torch.rand(200) < 0.6

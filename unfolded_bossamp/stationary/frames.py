@@ -304,7 +304,7 @@ def solve_in_frames(
     longest = torch.zeros_like(solved)
     problems = _under_each_mask(batch, plan.stack, data.y.device)
     groups = plan.groups
-    if likelihood is None and data.noise is None:
+    if likelihood is None:
         groups = groups + [frames._replace(period=Period.TAPERED) for frames in groups if _gains_by_a_taper(frames)]
 
     for frames in groups:
@@ -386,7 +386,7 @@ def _weights(pieces: Data, variance: Tensor, frames: Frames, denoises: bool) -> 
         return weights
     is_mended = ~pieces.is_exact | denoises
     if pieces.noise is not None:
-        is_mended = is_mended | (pieces.noise > 0)
+        is_mended = torch.where(pieces.noise > 0, frames.period != Period.TAPERED, is_mended)  # A taper cannot denoise.
     return weights * is_mended * _hann(frames.shape, weights).square()
 
 
