@@ -196,6 +196,24 @@ def test_every_config_parses_and_a_flag_overrides_it(path):
     assert parse(parser, ["--output", "elsewhere", "--config", str(path)]).output == Path("elsewhere")
 
 
+@pytest.mark.parametrize("infinity", ["inf", ".inf"])
+def test_a_config_names_a_class_and_no_noise_and_flags_add_to_it(infinity, tmp_path):
+    config = tmp_path / "own.yaml"
+    config.write_text(f"data: {{snr_db: {infinity}}}\nmodel: {{class_path: mine.Net, init_args: {{a: 1, b: [2]}}}}")
+    train, evaluate = (importlib.import_module(f"unfolded_bossamp.cli.{name}") for name in ("train", "evaluate"))
+    options = parse(train.parser(), ["--model.init_args.a", "3", "--config", str(config)])
+    assert (options.model.class_path, options.model.init_args) == ("mine.Net", {"a": 3, "b": [2]})
+    assert options.data.snr_db == parse(evaluate.parser(), ["--snr_db", "inf"]).snr_db == float("inf")
+
+
+def test_what_print_config_prints_is_a_config(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["train", "--model.layers", "3", "--print_config"])
+    (tmp_path / "all.yaml").write_text(capsys.readouterr().out)
+    parser = importlib.import_module("unfolded_bossamp.cli.train").parser()
+    assert parse(parser, ["--config", str(tmp_path / "all.yaml")]).model.layers == 3
+
+
 def test_one_file_is_enough_and_the_choices_and_the_error_are_printed(x, capsys):
     A, y = scipy.io.loadmat("A.mat")["A"], np.loadtxt("y.csv", delimiter=",")
     scipy.io.savemat("all.mat", {"A": A, "Y": y, "X": x.numpy().T, "t": np.arange(48.0)})

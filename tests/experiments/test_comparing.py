@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -28,6 +29,17 @@ class Net(torch.nn.Module):
 
     def forward(self, y):
         return self.steps.sum() * y @ self.back
+"""
+MINE_AS_STORED = """
+import torch
+
+class Net(torch.nn.Module):
+    def __init__(self, A):
+        super().__init__()
+        self.back = torch.nn.Parameter(A / 4)
+
+    def forward(self, y):
+        return y @ self.back
 """
 pytestmark = pytest.mark.usefixtures("brief_reports")
 
@@ -130,3 +142,14 @@ def test_mistakes_are_named(options, message, capsys):
     Path("mine.py").write_text(MINE)
     assert run(f"train {SMALL} {options}") == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_run_of_format_4_with_a_users_class_is_evaluated_and_extended(monkeypatch):
+    monkeypatch.setattr("unfolded_bossamp.experiments.signals.MOST_VALIDATION", 512)
+    monkeypatch.delitem(sys.modules, "stored_network", raising=False)
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/format4/own_class", "run")
+    Path("stored_network.py").write_text(MINE_AS_STORED)
+    assert run("evaluate --model run --import stored_network") == 0
+    errors = column("run/evaluation/results.csv", "nmse_db")
+    assert errors["learned"] < errors[SAME_DEPTH] < -1
+    assert run("train --resume -o run --training.steps 3 --import stored_network") == 0

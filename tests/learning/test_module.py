@@ -1,6 +1,7 @@
 """`Training` under a user's Trainer: checkpoints, prediction and several loaders."""
 
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -68,6 +69,14 @@ def test_an_interrupted_run_says_how_to_get_its_best_network(A, x, tmp_path):
     assert_close(ub.Training.load_from_checkpoint(tmp_path / "checkpoint.ckpt").net.state_dict(), net.state_dict())
     with pytest.raises(ValueError, match="these differ: optimizer"):
         ub.fit(mismatched(A), x, snr_db=30, output=tmp_path, resume=True, optimizer="soap", **QUICK)
+
+
+@pytest.mark.parametrize(("name", "length"), [("supervised", 12), ("alone", 6)])
+def test_a_module_that_a_release_pickled_trains_on(name, length):
+    module = torch.load(Path(__file__).parents[1] / "fixtures/format3/training.pt", weights_only=False)[name]
+    quiet_trainer().fit(module, DataLoader(torch.randn(8, length), 4))
+    assert any(parameter.any() for parameter in module.parameters())
+    assert module.scorer.loss_name == ("L1Loss" if name == "supervised" else None)
 
 
 def test_predict_takes_measurements_pairs_dicts_and_signals(A, x):

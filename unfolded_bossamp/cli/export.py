@@ -19,10 +19,11 @@ def parser() -> ArgumentParser:
 
 def run(options: Namespace) -> None:
     from ..experiments.models import import_modules
+    from ..experiments.runs import load_network
     from ..files.exporting import export
-    from ..files.models import load
 
-    import_modules(options["import"])
     check_writable(options.output, [options.model])
-    difference = export(load(options.model), options.output, blocks=options.blocks)
+    network = load_network(options.model, import_modules(options["import"]))
+    operator = None if hasattr(network.module, "operator") else network.operator
+    difference = export(network.module, options.output, blocks=options.blocks, operator=operator)
     print(f"Wrote {options.output}. It differs from the original by at most {difference:.1e} on 1 and on 7 signals.")

@@ -79,7 +79,8 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
             for key in _keys(content, types):
                 _check_key(key, types, f"{path} has the unknown key {key!r}.")
                 given.add(key)
-            configs += ["--config", json.dumps(content, default=str)]
+            own_class = _take_own_class(content)
+            configs += ["--config", _as_text(content), *own_class]
         else:
             given.add(name)
             spelled = _take_value(types.get(name), value if equals else None, words)
@@ -87,6 +88,17 @@ def parse(parser: ArgumentParser, arguments: Sequence[str]) -> Namespace:
     options = parser.parse_args(configs + others)
     options["given"] = given
     return options
+
+
+def _take_own_class(content: dict[str, Any]) -> list[str]:
+    """Remove two keys from a config, where jsonargparse would take them for its own, and return them as flags."""
+    section = content["model"] if isinstance(content.get("model"), dict) else {}
+    flags = []
+    for name in ("class_path", "init_args"):
+        value = section.pop(name, None) or content.pop(f"model.{name}", None)
+        if value:
+            flags.append(f"--model.{name}={value if isinstance(value, str) else json.dumps(value, default=str)}")
+    return flags
 
 
 def _flag_types(parser: ArgumentParser) -> dict[str, Any]:
@@ -113,8 +125,10 @@ def _take_value(hint: Any, attached: str | None, words: list[str]) -> str | None
         if not has_value:
             return "true"
     lists = [kind for kind in kinds if get_origin(kind) in (list, tuple)]
+    if not lists and float in kinds and attached is None and words[:1] == ["inf"]:
+        attached = words.pop(0)
     if not lists:
-        return attached
+        return ".inf" if float in kinds and attached == "inf" else attached
 
     is_numeric = get_args(lists[0])[0] not in (str, Path)
     values = [] if attached is None else [attached]
@@ -167,6 +181,11 @@ def _read_config(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold keys and values, such as 'seed: 1'.")
     return content
+
+
+def _as_text(content: dict[str, Any]) -> str:
+    """For jsonargparse, which reads infinity only as YAML spells it."""
+    return re.sub(r'(?<=[ \[])(-?)(Infinity|"inf")(?=[,\]}])', r"\1.inf", json.dumps(content, default=str))
 
 
 def _keys(content: dict[str, Any], known: Collection[str], prefix: str = "") -> Iterator[str]:
