@@ -39,10 +39,10 @@ class PaperProblem(NamedTuple):
     tuning_y: Tensor
 
     @classmethod
-    def draw(cls, m: int, n: int, batch: int, device: str) -> "PaperProblem":
+    def draw(cls, m: int, n: int, batch: int, device: str, nonzeros: int | None = None) -> "PaperProblem":
         generator = seeded(0)
         A = gaussian_matrix(m, n, generator)
-        active_groups = round(DENSITY * n / GROUP_SIZE)
+        active_groups = round((nonzeros or DENSITY * n) / GROUP_SIZE)
         shape = (batch + _TUNING_SIGNALS, n)
         x = group_sparse_signals(SparseGaussian(DENSITY), shape, GROUP_SIZE, active_groups, generator)
         y, noise_variance = with_noise(x @ A.T, _SNR_DB, generator)

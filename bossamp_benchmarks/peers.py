@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,27 +33,38 @@ PEERS = (
 
 
 def peer_cases(problem: PaperProblem) -> list[TimedCase]:
-    """Of those that are installed."""
-    installed = [peer for peer in PEERS if importlib.util.find_spec(peer.name)]
-    return [case for peer in installed for case in _cases_of(peer, problem)]
+    cases = single_peer_cases(problem, "one")
+    for peer in _installed():
+        A, y, solve = _tuned(peer, problem)
+        cross_validated = partial(_cross_validated, peer, A, y[0])
+        cases.append(TimedCase("batch", peer.name, partial(solve, y), len(y), against="BOSSAMP", every=5))
+        cases.append(TimedCase("batch", f"{peer.name} cross-validated", cross_validated, 1, "recover", every=10))
+    return cases
 
 
-def _cases_of(peer: Peer, problem: PaperProblem) -> list[TimedCase]:
+def single_peer_cases(problem: PaperProblem, name: str) -> list[TimedCase]:
+    cases = []
+    for peer in _installed():
+        _, y, solve = _tuned(peer, problem)
+        singles = y[:_SINGLE_SIGNALS]
+        cases.append(TimedCase(name, peer.name, partial(solve, singles), len(singles), against="recover", every=2))
+    return cases
+
+
+def _installed() -> list[Peer]:
+    return [peer for peer in PEERS if importlib.util.find_spec(peer.name)]
+
+
+def _tuned(peer: Peer, problem: PaperProblem) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The matrix and some measurements as the peer likes them, and its solve at the best penalty."""
+
     def as_array(values: Tensor) -> np.ndarray:
         return values.numpy(force=True).astype(peer.dtype)
 
     A = np.asfortranarray(as_array(problem.A))
-    batch = as_array(problem.y[:_BATCH_SIGNALS])
-    singles = batch[:_SINGLE_SIGNALS]
-    solve = partial(_solved, peer, A)
     with warnings.catch_warnings(action="ignore"):
-        best_share = problem.best_penalty(lambda y, share: solve(as_array(y), share))
-    cross_validated = partial(_cross_validated, peer, A, batch[0])
-    return [
-        TimedCase("one", peer.name, partial(solve, singles, best_share), len(singles), against="recover", every=2),
-        TimedCase("batch", peer.name, partial(solve, batch, best_share), len(batch), against="BOSSAMP", every=5),
-        TimedCase("batch", f"{peer.name} cross-validated", cross_validated, 1, against="recover", every=10),
-    ]
+        best_share = problem.best_penalty(lambda y, share: _solved(peer, A, as_array(y), share))
+    return A, as_array(problem.y[:_BATCH_SIGNALS]), partial(_solved, peer, A, share=best_share)
 
 
 def _solved(peer: Peer, A: np.ndarray, vectors: np.ndarray, share: float) -> np.ndarray:

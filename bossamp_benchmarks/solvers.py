@@ -12,48 +12,66 @@ from unfolded_bossamp.priors import SparseGaussian
 from unfolded_bossamp.recover import recover
 from unfolded_bossamp.solver import BOSSAMP
 from unfolded_bossamp.structures import Groups
+from unfolded_bossamp.utilities.checks import seeded
+from unfolded_bossamp.utilities.tensors import normal_like
 
 from .cases import DENSITY, GROUP_SIZE, PaperProblem, TimedCase
 
 _SINGLE_SIGNALS = 16
+_TRAINED_LAYERS = 10
 _SINGLE_SIGNALS_FOR_RECOVER = 4
 
 
-def solver_cases(problem: PaperProblem, compiled: bool) -> list[TimedCase]:
-    new_solver = partial(BOSSAMP, problem.A, SparseGaussian(DENSITY), Groups(size=GROUP_SIZE))
-    solvers = {"BOSSAMP": new_solver()}
-    if compiled:
-        solvers["BOSSAMP compiled"] = new_solver()
-        solvers["BOSSAMP compiled"].compile()
-    iterations = solvers["BOSSAMP"].solve(problem.y).iterations
-    return [*_one_at_a_time(problem, solvers, iterations), *_in_a_batch(problem, solvers, iterations)]
+def solver_cases(problem: PaperProblem) -> list[TimedCase]:
+    solver = BOSSAMP(problem.A, SparseGaussian(DENSITY), Groups(size=GROUP_SIZE))
+    iterations = solver.solve(problem.y).iterations
+    return [*_one_at_a_time(problem, solver, iterations), *_in_a_batch(problem, solver, iterations)]
 
 
-def _one_at_a_time(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: Tensor) -> list[TimedCase]:
+def _one_at_a_time(problem: PaperProblem, solver: BOSSAMP, iterations: Tensor) -> list[TimedCase]:
     y = problem.y[:_SINGLE_SIGNALS]
 
     def floor() -> None:
         for vector, count in zip(y, iterations.tolist(), strict=False):
             _products(problem.A, vector, count)
 
-    def solve_each(solver: BOSSAMP) -> Tensor:
-        return torch.stack([solver(vector) for vector in y])
+    def solve_each(model: BOSSAMP) -> Tensor:
+        return torch.stack([model(vector) for vector in y])
 
-    # As NumPy's users have them.
+    def floor_of_network() -> None:
+        for vector in y:
+            _products(problem.A, vector, _TRAINED_LAYERS)
+
+    network = _with_own_numbers(solver.unfold(_TRAINED_LAYERS, learn=("damping", "prior", "noise")))
+    return [
+        TimedCase("one", "floor", floor, len(y)),
+        TimedCase("one", "BOSSAMP", partial(solve_each, solver), len(y), against="floor"),
+        recover_case(problem, "one")._replace(against="floor"),
+        TimedCase("one", "floor of ten layers", floor_of_network, len(y)),
+        TimedCase("one", "ten learned layers", partial(solve_each, network), len(y), against="floor of ten layers"),
+    ]
+
+
+def recover_case(problem: PaperProblem, name: str) -> TimedCase:
+    """One signal at a time, as NumPy's users have them."""
     matrix = problem.A.numpy(force=True).astype(np.float64)
-    vectors = y[:_SINGLE_SIGNALS_FOR_RECOVER].numpy(force=True).astype(np.float64)
+    vectors = problem.y[:_SINGLE_SIGNALS_FOR_RECOVER].numpy(force=True).astype(np.float64)
 
     def recover_each() -> np.ndarray:
         return np.stack([recover(matrix, vector, groups=GROUP_SIZE).x for vector in vectors])
 
-    cases = [TimedCase("one", "floor", floor, len(y))]
-    for name, solver in solvers.items():
-        cases.append(TimedCase("one", name, partial(solve_each, solver), len(y), against="floor"))
-    cases.append(TimedCase("one", "recover", recover_each, len(vectors), against="floor"))
-    return cases
+    return TimedCase(name, "recover", recover_each, len(vectors))
 
 
-def _in_a_batch(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: Tensor) -> list[TimedCase]:
+def _with_own_numbers(network: BOSSAMP) -> BOSSAMP:
+    """Each layer's values are moved a little, as training would. Which they are changes no time."""
+    generator = seeded(0)
+    for parameter in network.parameters():
+        parameter.data += 0.02 * normal_like(parameter, generator)
+    return network
+
+
+def _in_a_batch(problem: PaperProblem, solver: BOSSAMP, iterations: Tensor) -> list[TimedCase]:
     A, y = problem.A, problem.y
     batch = len(y)
 
@@ -63,8 +81,7 @@ def _in_a_batch(problem: PaperProblem, solvers: dict[str, BOSSAMP], iterations: 
         _products(A, y[:rest], 1)
 
     cases = [TimedCase("batch", "floor", partial(products, int(iterations.sum())), batch)]
-    for name, solver in solvers.items():
-        cases.append(TimedCase("batch", name, partial(solver, y), batch, against="floor"))
+    cases.append(TimedCase("batch", "BOSSAMP", partial(solver, y), batch, against="floor"))
     for name, baseline in _baselines(problem).items():
         cases.append(TimedCase("batch", name, partial(baseline, y), batch, against="floor", every=5))
     cases.append(TimedCase("batch", "recover", lambda: recover(A, y, groups=GROUP_SIZE).x, batch, against="floor"))

@@ -16,11 +16,17 @@ from torch import Tensor
 from unfolded_bossamp import metrics
 from unfolded_bossamp.files.atomic import check_folder
 from unfolded_bossamp.files.writing import write_table
+from unfolded_bossamp.solver import native
 
 from .cases import PaperProblem, TimedCase
+from .operations import operation_counts
 from .parts import other_parts
-from .peers import peer_cases
-from .solvers import solver_cases
+from .peers import peer_cases, single_peer_cases
+from .solvers import recover_case, solver_cases
+
+_SMALL = (150, 300)
+_SMALL_NONZEROS = 40
+_SMALL_BATCH = 8
 
 
 @dataclass
@@ -32,12 +38,14 @@ class _Timing:
 
 @torch.no_grad()
 def run(
-    output: Path, device: str, *, m: int = 590, n: int = 1000, batch: int = 256, rounds: int = 21, compiled: bool = True
+    output: Path, device: str, *, m: int = 590, n: int = 1000, batch: int = 256, rounds: int = 21
 ) -> tuple[list[dict[str, Any]], list[Path]]:
     """The paper's Gaussian problem with groups of 5, on one matrix, in float32."""
     check_folder(output)
     problem = PaperProblem.draw(m, n, batch, device)
-    cases = [*solver_cases(problem, compiled), *other_parts(problem), *peer_cases(problem)]
+    small = PaperProblem.draw(*_SMALL, batch=_SMALL_BATCH, device=device, nonzeros=_SMALL_NONZEROS)
+    cases = [*solver_cases(problem), *other_parts(problem), *peer_cases(problem)]
+    cases += [recover_case(small, "one, small"), *single_peer_cases(small, "one, small")]
     with warnings.catch_warnings(action="ignore"), _equal_threads():
         timings = _time_in_turn(cases, rounds, device)
 
@@ -45,9 +53,20 @@ def run(
     rows = []
     for timing in timings:
         reference = by_name.get((timing.case.problem, timing.case.against))
-        rows.append(_row(timing, reference, problem.x))
+        rows.append(_row(timing, reference, small.x if timing.case.problem == "one, small" else problem.x))
+    for name, (forward, both) in operation_counts(problem.A, problem.y).items():
+        for part, count in (("forward", forward), ("with the backward pass", both)):
+            rows.append(dict.fromkeys(rows[0]) | {"signals": "operations", "method": f"{name}, {part}", "count": count})
+    rows.append(dict.fromkeys(rows[0]) | {"signals": "iterations in", "method": _loop(device)})
     write_table(output / "speed.csv", rows)
     return rows, [output / "speed.csv"]
+
+
+def _loop(device: str) -> str:
+    """What has run real AMP on a dense matrix."""
+    if not native.VARIANTS:
+        return "the plain layer: the kernel was not built"
+    return f"the native kernel, {native.VARIANTS[-1]}" if torch.device(device).type == "cpu" else "the plain layer"
 
 
 def _equal_threads() -> AbstractContextManager[Any]:
@@ -90,4 +109,5 @@ def _row(timing: _Timing, reference: _Timing | None, x: Tensor) -> dict[str, Any
         "nmse_db": error_db,
         "ratio": ratio,
         "to": case.against,
+        "count": None,
     }
