@@ -186,6 +186,7 @@ def test_it_checks_every_array_before_it_touches_memory():
         array = job[name]
         longer = np.concatenate([array, array], -1)
         faults += [{name: wrong} for wrong in (longer, array[None], array.astype("f4"), None)]
+    faults += [{"run_length": wrong} for wrong in (5, 97, -1, 1.5)]
     read_only = job["x"].copy()
     read_only.flags.writeable = False
     for fault in [*faults, {"x": read_only}, {"x": np.asfortranarray(job["x"])}]:

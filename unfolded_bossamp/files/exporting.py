@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..baselines import BlockLISTA
-from ..operators import Composed, FromFunctions, FromPhysics, as_operator
+from ..operators import Composed, FromFunctions, FromPhysics, Operator, as_operator
 from ..priors import Prior, SparseCustom
 from ..solver import BOSSAMP
+from ..solver.base import Solver
 from ..utilities.checks import check_count, check_number, seeded
 from ..utilities.limits import import_extra
 from ..utilities.tensors import real_type
@@ -48,10 +48,11 @@ def export(
     The file is loaded again and compared with `net`; their largest relative difference is returned.
 
     Args:
-        net: An unfolded solver, one with `tol=0`, or a `BlockLISTA`.
+        net: An unfolded solver, one with `tol=0`, a learned baseline, or another module of `y` alone.
         path: Its suffix picks the format.
         blocks: With `Joint`, the number of blocks B; the shapes are then (batch, B, M) and (batch, B, N).
-        operator: The one to build into the file, in place of the solver's own.
+        operator: The one to build into the file, in place of the solver's own. For a module that holds none, the
+            one that measures the signals of the check.
         noise_variance: The same for the noise variance.
     """
     path = Path(path)
@@ -80,15 +81,19 @@ def export(
 
 def _frozen_copy(net: nn.Module, operator: Any, noise_variance: float | None, is_onnx: bool) -> Any:
     """What is traced: on the CPU, in evaluation mode, and with the work on its operator done."""
-    if not isinstance(net, BOSSAMP | BlockLISTA):
-        raise TypeError(f"export takes a solver or a BlockLISTA, not a {type(net).__name__}.")
-    if isinstance(net, BlockLISTA) and not (operator is None and noise_variance is None):
-        raise ValueError("BlockLISTA knows only its own matrix, and no noise variance. Leave those arguments out.")
-    operator = net.operator if operator is None else as_operator(operator)
+    is_solver = isinstance(net, BOSSAMP)
+    if not isinstance(net, nn.Module) or (isinstance(net, Solver) and not is_solver):
+        raise TypeError(f"export takes a solver or another network of fixed depth, not a {type(net).__name__}.")
+    own = net.operator if isinstance(getattr(net, "operator", None), Operator) else None
+    if not is_solver and (noise_variance is not None or None not in (own, operator)):
+        raise ValueError(
+            f"{type(net).__name__} knows only its own matrix, and no noise variance. Leave those arguments out."
+        )
+    operator = own if operator is None else as_operator(operator)
     _refuse_by_name(net, operator, is_onnx)
 
     frozen: Any = copy.deepcopy(net)
-    if operator is not net.operator:
+    if operator is not own:
         frozen.operator = copy.deepcopy(operator)
     if noise_variance is not None:
         variance = check_number(noise_variance, "noise_variance", least=0)
@@ -96,7 +101,7 @@ def _frozen_copy(net: nn.Module, operator: Any, noise_variance: float | None, is
     return frozen.requires_grad_(False).cpu().eval()  # Moving it prepares a frozen operator.
 
 
-def _refuse_by_name(net: BOSSAMP | BlockLISTA, operator: Any, is_onnx: bool) -> None:
+def _refuse_by_name(net: nn.Module, operator: Any, is_onnx: bool) -> None:
     if operator is None:
         raise ValueError("An exported solver needs one operator. Build it with one, or pass export an operator.")
     if operator.batch_shape[:-1] or (operator.batch_shape and not _is_joint(net)):
@@ -114,10 +119,10 @@ def _refuse_by_name(net: BOSSAMP | BlockLISTA, operator: Any, is_onnx: bool) -> 
         raise ValueError(f"ONNX cannot hold {obstacle}. Export to .pt2 instead.")
 
 
-def _onnx_obstacle(net: BOSSAMP | BlockLISTA, operator: Any) -> str | None:
+def _onnx_obstacle(net: nn.Module, operator: Any) -> str | None:
     if operator.is_complex:
         return "a complex problem"
-    if isinstance(net, BlockLISTA):
+    if not isinstance(net, BOSSAMP):
         return None
     if _has_complex_parts(net):
         return "a complex problem"

@@ -1,5 +1,6 @@
 """The prior's interface, and the mixing with zero that all priors share."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ def l_value_of(density: Tensor) -> Tensor:
     """log P(zero) / P(nonzero). At a density of 1 it outweighs any evidence, yet sums and gradients stay finite."""
     inside = hardtanh(density, 0.0, 1.0)  # Unlike a clamp, it passes no gradient at its ends.
     largest = torch.finfo(density.dtype).max ** 0.75
-    return inside.logit().neg_().clamp(min=-largest)
+    return hardtanh(inside.logit().neg_(), -largest, math.inf)
 
 
 class Prior(HasValues):

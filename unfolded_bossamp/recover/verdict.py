@@ -145,19 +145,25 @@ def _doubt(
         predicts_badly |= held_out.error > _MOST_UNEXPLAINED * problem.y.var(-1, keepdim=True).sum(own_axes)
     fails = is_too_large | predicts_badly
 
+    is_behind_linear = _is_behind_linear(held_out, errors, own_axes) & (error > _NEGLIGIBLE_ERROR * energy)
+    is_unfilled = method.leaves_unfilled(result)
+    has_diverged = (result.status == Status.DIVERGED) | ~(held_out.error + energy).isfinite()
+    doubt = torch.zeros_like(result.status)
+    if not (fails | is_behind_linear | is_unfilled | has_diverged).any():
+        return doubt
+
     is_unseen = is_too_large & (error > 2 * held_out.error)
     is_in_a_grid = bool(problem.grid) or result.coefficients is not None
     causes = (  # The last that holds is named.
-        (Doubt.BEHIND_LINEAR, _is_behind_linear(held_out, errors, own_axes) & (error > _NEGLIGIBLE_ERROR * energy)),
-        (Doubt.UNSEEN, method.leaves_unfilled(result)),
+        (Doubt.BEHIND_LINEAR, is_behind_linear),
+        (Doubt.UNSEEN, is_unfilled),
         (Doubt.FEW, fails),
         (Doubt.NOISY, is_too_large & (held_out.error < 2 * held_out.noise) & noise_is_known),
         (Doubt.NO_SIGNAL, fails & (_gain(held_out) < _CHANCE_GAIN)),
         (Doubt.UNSEEN if is_in_a_grid else Doubt.ALIKE, is_unseen & (held_out.error < held_out.power / 2)),
-        (Doubt.DIVERGED, (result.status == Status.DIVERGED) | ~(held_out.error + energy).isfinite()),
+        (Doubt.DIVERGED, has_diverged),
         (Doubt.NONE, (problem.y == 0).all(own_axes)),
     )
-    doubt = torch.zeros_like(result.status)
     for cause, holds in causes:
         doubt = doubt.masked_fill(holds, cause)
     return doubt
@@ -171,10 +177,11 @@ def _trusts_support(result: Result, problem: InverseProblem, held_out: Evidence,
     support = result.support_probability
     wrong = support.minimum(1 - support).sum(problem.own_axes)
     is_clear = wrong <= _MOST_WRONG * support.sum(problem.own_axes)
+    if problem.axes == 1 or problem.y.shape[-2] < MANY_BLOCKS:
+        return is_clear & (doubt == Doubt.NONE)
     is_only_uncertain = (doubt == Doubt.FEW) | (doubt == Doubt.NOISY) | (doubt == Doubt.ALIKE)
-    has_many_blocks = problem.axes == 2 and problem.y.shape[-2] >= MANY_BLOCKS
     knows_its_error = ~exceeds(held_out, _TOLERATED * (held_out.expected + held_out.noise))
-    return is_clear & ((doubt == Doubt.NONE) | (is_only_uncertain & knows_its_error & has_many_blocks))
+    return is_clear & ((doubt == Doubt.NONE) | (is_only_uncertain & knows_its_error))
 
 
 def _gain(held_out: Evidence) -> Tensor:

@@ -100,7 +100,9 @@ class Frame(NamedTuple):
         """A result in the user's variables."""
         with without_autocast(result.x.device):
             for change, before in reversed(self.steps):
-                result = replace(result, x=change.signal(result.x), **change.leave(result, before))
+                x, fields = change.signal(result.x), change.leave(result, before)
+                if fields or x is not result.x:
+                    result = replace(result, x=x, **fields)
         history = None if result.history is None else self.signal(result.history)
         grid = result.grid or self.prepared.source.grid
         return replace(result, x=self._as_stored(result.x), history=history, grid=grid)

@@ -70,14 +70,14 @@ typedef struct {
 } TYPED(Slab);
 
 INLINE TYPED(Slab) TYPED(slab_at)(const Job *job, real *scratch, Size vector, Size block, Size iteration) {
-    const Size n = job->n, rows = job->components * n;
+    const Size row = padded(job->n), rows = job->components * row;
     const Size layer = MIN(iteration, job->layers - 1);
     const real *prior = (const real *)job->priors + layer * PRIOR_SIZE;
     if (job->tunes_prior && iteration > 0) prior = (const real *)job->tuned + vector * PRIOR_SIZE;
     real *at = scratch + block * slab_size(job);
-    real *components = at + 5 * n;
+    real *components = at + 5 * row;
     return (TYPED(Slab)){
-        prior, at, at + n, at + 2 * n, at + 3 * n, at + 4 * n, components, components + rows, components + 2 * rows};
+        prior, at, at + row, at + 2 * row, at + 3 * row, at + 4 * row, components, components + rows, components + 2 * rows};
 }
 
 /* 1. Decouple. `look` holds A^T r. Returns the power of the residual, times the layer's scale. */
@@ -89,8 +89,7 @@ INLINE real TYPED(decouple)(
     const real floor = ((const real *)job->floor)[vector];
     real power = 0;
     SUMMING(i, job->m, power) power += residual[i] * residual[i];
-    power /= job->m;
-    power = power < floor ? floor : power;
+    power = power / job->m + floor;
     FOR(i, job->n) slab.u[i] = x[i] + look[i] * AT(step);
     FOR(i, job->width) slab.noise[i] = (blind[i] + power * step[i]) * scale;
     return power * scale;
@@ -98,14 +97,14 @@ INLINE real TYPED(decouple)(
 
 /* 2. Denoise, first given that the entry is nonzero. */
 INLINE void TYPED(fill_slab)(const Job *job, const bool each, TYPED(Slab) slab, real *work) {
-    const Size n = job->n, width = job->width, components = job->components;
+    const Size n = job->n, row = padded(n), width = job->width, components = job->components;
     const real *prior = slab.prior, *u = slab.u, *noise = slab.noise;
-    real *offset = work, *curvature = work + n, *top = work + 2 * n, *total = work + 3 * n, *miss = work + 4 * n;
+    real *offset = work, *curvature = work + row, *top = work + 2 * row, *total = work + 3 * row, *miss = work + 4 * row;
 
     /* Each component's log-likelihood. The large term of the zero's comes last, or it would drown their differences. */
     for (Size k = 0; k < components; k++) {
         const real *weight = WEIGHTS(k), *variance = VARIANCES(k), *mean = MEANS(k);
-        real *term = slab.shares + k * n, *gain = slab.gain + k * n, *rest = slab.rest + k * n;
+        real *term = slab.shares + k * row, *gain = slab.gain + k * row, *rest = slab.rest + k * row;
         FOR(i, width) {
             real inverse = 1 / (variance[i] + noise[i]);
             gain[i] = variance[i] * inverse;
@@ -130,11 +129,11 @@ INLINE void TYPED(fill_slab)(const Job *job, const bool each, TYPED(Slab) slab, 
 
     FOR(i, n) top[i] = slab.shares[i], total[i] = miss[i] = slab.mean[i] = slab.variance[i] = 0;
     for (Size k = 1; k < components; k++) {
-        const real *term = slab.shares + k * n;
+        const real *term = slab.shares + k * row;
         FOR(i, n) top[i] = term[i] > top[i] ? term[i] : top[i];
     }
     for (Size k = 0; k < components; k++) {
-        real *share = slab.shares + k * n;
+        real *share = slab.shares + k * row;
         FOR(i, n) {
             real lag = share[i] - top[i];
             share[i] = TYPED(exp)(lag < LEAST_LOG / 2 ? LEAST_LOG / 2 : lag); /* Subnormal numbers are slow. */
@@ -148,8 +147,8 @@ INLINE void TYPED(fill_slab)(const Job *job, const bool each, TYPED(Slab) slab, 
 
     /* The components' means are compared by how far they miss u. That does not cancel at a high SNR. */
     for (Size k = 0; k < components; k++) {
-        const real *mean = MEANS(k), *gain = slab.gain + k * n, *rest = slab.rest + k * n;
-        real *share = slab.shares + k * n;
+        const real *mean = MEANS(k), *gain = slab.gain + k * row, *rest = slab.rest + k * row;
+        real *share = slab.shares + k * row;
         FOR(i, n) {
             share[i] *= total[i];
             slab.mean[i] += share[i] * (AT(gain) * u[i] + AT(rest) * AT(mean));
@@ -157,7 +156,7 @@ INLINE void TYPED(fill_slab)(const Job *job, const bool each, TYPED(Slab) slab, 
         }
     }
     for (Size k = 0; k < components; k++) {
-        const real *variance = VARIANCES(k), *mean = MEANS(k), *rest = slab.rest + k * n, *share = slab.shares + k * n;
+        const real *variance = VARIANCES(k), *mean = MEANS(k), *rest = slab.rest + k * row, *share = slab.shares + k * row;
         FOR(i, n) {
             real apart = AT(rest) * (AT(mean) - u[i]) - miss[i];
             slab.variance[i] += share[i] * (AT(variance) * AT(rest) + apart * apart);
@@ -225,6 +224,15 @@ INLINE void TYPED(others)(const real *values, const int64_t *labels, Size count,
     }
 }
 
+/* Likewise, for groups of `size` consecutive entries. */
+INLINE void TYPED(others_in_runs)(const real *values, Size n, Size size, real *others) {
+    for (Size first = 0; first < n; first += size) {
+        real before = 0, after = 0;
+        for (Size i = first; i < first + size; i++) others[i] = before, before += values[i];
+        for (Size i = first + size - 1; i >= first; i--) others[i] += after, after += values[i];
+    }
+}
+
 /* Belief propagation between groups and entries, as in `OverlappingGroups`. */
 INLINE void TYPED(pass_messages)(
     const Job *job, const bool each, const real *evidence, const real *l_value, real *messages, real *extrinsic, real *work
@@ -270,7 +278,8 @@ INLINE void TYPED(group_update)(const Job *job, const bool each, Size problem, S
     const Size n = job->n, blocks = job->blocks;
     const TYPED(Slab) first = TYPED(slab_at)(job, scratch, problem * blocks, 0, iteration);
     real *extrinsic = (real *)job->extrinsic + problem * blocks * n;
-    real *pooled = work, *from_group = blocks > 1 ? work + n : extrinsic;
+    real *pooled = work, *from_group = blocks > 1 ? work + padded(n) : extrinsic;
+    real *lists = work + 2 * padded(n);
     const real *evidence = blocks > 1 ? pooled : first.evidence;
 
     if (blocks > 1) {
@@ -282,9 +291,11 @@ INLINE void TYPED(group_update)(const Job *job, const bool each, Size problem, S
     }
     if (job->overlaps) {
         real *messages = (real *)job->messages + problem * job->memberships;
-        TYPED(pass_messages)(job, each, evidence, first.prior, messages, from_group, work + 2 * n);
+        TYPED(pass_messages)(job, each, evidence, first.prior, messages, from_group, lists);
+    } else if (job->run_length) {
+        TYPED(others_in_runs)(evidence, n, job->run_length, from_group);
     } else if (job->memberships) {
-        TYPED(others)(evidence, job->group, n, job->groups, work + 2 * n, from_group);
+        TYPED(others)(evidence, job->group, n, job->groups, lists, from_group);
     } else {
         memset(from_group, 0, n * sizeof(real));
     }
@@ -296,7 +307,7 @@ INLINE void TYPED(group_update)(const Job *job, const bool each, Size problem, S
 
 /* 5. Prior update, for a mixture around zero: one step of expectation-maximization. */
 INLINE void TYPED(tune)(const Job *job, const bool each, TYPED(Slab) slab, Size vector, real density) {
-    const Size n = job->n, width = job->width;
+    const Size n = job->n, row = padded(n), width = job->width;
     const real *prior = slab.prior, *u = slab.u, *support = (const real *)job->support + vector * n;
     const real inertia = (real)job->inertia;
     real *tuned = (real *)job->tuned + vector * PRIOR_SIZE;
@@ -304,7 +315,7 @@ INLINE void TYPED(tune)(const Job *job, const bool each, TYPED(Slab) slab, Size 
     SUMMING(i, n, nonzeros) nonzeros += support[i];
 
     for (Size k = 0; k < job->components; k++) {
-        const real *share = slab.shares + k * n, *gain = slab.gain + k * n;
+        const real *share = slab.shares + k * row, *gain = slab.gain + k * row;
         real count = 0, energy = 0;
         SUMMING(i, n, count, energy) {
             real counted = support[i] * share[i];
@@ -333,7 +344,7 @@ INLINE bool TYPED(between_products)(const Job *job, const bool each, Size slot, 
     const Size m = job->m, n = job->n, blocks = job->blocks, problem = job->order[slot];
     const real *scales = (const real *)job->scales + MIN(iteration, job->layers - 1) * SCALES;
     real *looks = (real *)job->look + slot * blocks * n, *residuals = (real *)job->residual + slot * blocks * m;
-    real *powers = scratch + blocks * slab_size(job), *work = powers + blocks;
+    real *powers = scratch + blocks * slab_size(job), *work = powers + padded(blocks);
 
     for (Size b = 0; b < blocks; b++) {
         const Size vector = problem * blocks + b;

@@ -21,7 +21,7 @@ enum { CACHE_LINE = 64, MOST_ARRAYS = 24 };
 
 /* native.py says what each field is. */
 typedef struct {
-    Size problems, blocks, m, n, width, layers, components, memberships, groups, blind_rows, item_size;
+    Size problems, blocks, m, n, width, layers, components, memberships, groups, run_length, blind_rows, item_size;
     bool is_immediate, tunes_prior, overlaps;
     double tol, least_movement, shift_weight, most_share;
     double inertia, least_weight, least_density, most_density, groups_per_entry;
@@ -46,10 +46,13 @@ typedef struct {
 #define LN2_HEAD 0.693359375 /* Its products with whole numbers are exact. */
 #define LN2_TAIL -2.1219444005469058e-4
 
+/* Rows start on cache lines. They are spaced out, since loads wait for stores to addresses a multiple of 4,096 away. */
+INLINE Size padded(Size length) { return (length / 16 + 1) * 16 + 208; }
+
 /* A thread's scratch holds each block's slab and power, and then the lists of the group update. */
-INLINE Size slab_size(const Job *job) { return (5 + 3 * job->components) * job->n; }
-INLINE Size longest_list(const Job *job) { return MAX(job->n, MAX(job->memberships, job->groups)); }
-INLINE Size scratch_size(const Job *job) { return job->blocks * (slab_size(job) + 1) + 8 * longest_list(job); }
+INLINE Size slab_size(const Job *job) { return (5 + 3 * job->components) * padded(job->n); }
+INLINE Size longest_list(const Job *job) { return padded(MAX(job->n, job->memberships)); }
+INLINE Size scratch_size(const Job *job) { return job->blocks * slab_size(job) + padded(job->blocks) + 8 * longest_list(job); }
 
 #define real float
 #define TYPED(name) name##_single
@@ -225,6 +228,7 @@ static bool read_job(Reader *reader, Job *job, bool with_matrix) {
     Size *problems = &job->problems, *blocks = &job->blocks, *m = &job->m, *n = &job->n, *width = &job->width;
     *problems = *blocks = *m = *n = *width = job->layers = job->memberships = job->blind_rows = -1;
 
+    const double run_length = number(reader, "run_length");
     NUMBER(is_immediate), NUMBER(tunes_prior), NUMBER(overlaps);
     NUMBER(tol), NUMBER(least_movement), NUMBER(shift_weight), NUMBER(most_share);
     NUMBER(inertia), NUMBER(least_weight), NUMBER(least_density), NUMBER(most_density), NUMBER(groups_per_entry);
@@ -253,12 +257,14 @@ static bool read_job(Reader *reader, Job *job, bool with_matrix) {
 
     job->components = prior_rows / 3;
     job->groups = job->memberships;
+    job->run_length = run_length >= 1 && run_length <= *n ? (Size)run_length : 0;
     const char *fault = NULL;
     if (!(*problems && *blocks && *m && *n && job->layers)) fault = "The job is empty.";
     else if (*width != 1 && *width != *n) fault = "step needs one value, or one for each column.";
     else if (job->blind_rows != 1 && job->blind_rows != *problems * *blocks) fault = "blind has the wrong shape.";
     else if (prior_rows % 3 != 1 || !job->components) fault = "priors has the wrong shape.";
     else if (!job->overlaps && job->memberships && job->memberships != *n) fault = "group needs a label for each entry.";
+    else if (job->run_length != run_length || *n % MAX(1, job->run_length)) fault = "run_length must divide the entries.";
     else if (!are_below(job->entry, job->memberships, *n)) fault = "entry is out of range.";
     else if (!are_below(job->group, job->memberships, job->groups)) fault = "group is out of range.";
     else if (!are_below(job->order, *problems, *problems)) fault = "order is out of range.";

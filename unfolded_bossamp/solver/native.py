@@ -26,8 +26,8 @@ from ..priors.base import l_value_of
 from ..priors.components import LEAST_WEIGHT
 from ..priors.tally import INERTIA
 from ..stages.amp import AMP, MOST_SHARE
-from ..structures import Joint, OverlappingGroups, Structure
-from ..structures.sharing import Sharing
+from ..structures import Groups, Joint, OverlappingGroups, Structure
+from ..structures.base import Unstructured
 from ..utilities.tensors import has_hooks, is_built_in
 from .loop import NEGLIGIBLE_SHIFT, NEGLIGIBLE_STEP, Driver, by_error, keep_freed_memory
 from .result import Result, Status
@@ -55,8 +55,7 @@ def run(layers: nn.ModuleList, driver: Driver, state: State, problem: Problem) -
 
     job = network | _problems(network, driver, state, problem)
     count, blocks, n = job["x"].shape
-    if count > 1:
-        keep_freed_memory()
+    keep_freed_memory()
     at_once = max(1, _UNKNOWNS_AT_ONCE // (blocks * n))
     for first in range(0, count, at_once):
         some = job if count <= at_once else _some(job, slice(first, first + at_once))
@@ -230,16 +229,17 @@ def _prior_rows(denoiser: SparseDenoiser, dtype: torch.dtype) -> Tensor | None:
 
 
 def _memberships(structure: Structure, n: int) -> Job | None:
-    """The entry and the group of each membership, within a block."""
+    """Within a block: the size of consecutive groups, or else the entry and the group of each membership."""
     inner = structure.groups if isinstance(structure, Joint) else structure
+    none = np.arange(0, dtype=np.int64)
+    unstructured = {"overlaps": False, "run_length": 0, "entry": none, "group": none}
     if isinstance(inner, OverlappingGroups):
-        return {"overlaps": True, "entry": inner.entry.numpy().copy(), "group": inner.group.numpy().copy()}
-    if not Sharing.is_possible(structure):
-        return None
-    groups = Sharing.of(structure).groups
-    entry = np.arange(0 if groups is None else n, dtype=np.int64)
-    group = entry if groups is None else Sharing.of(structure).labels(torch.zeros(n))[0].numpy().copy()
-    return {"overlaps": False, "entry": entry, "group": group}
+        return unstructured | {"overlaps": True, "entry": inner.entry.numpy().copy(), "group": inner.group.numpy().copy()}
+    if not isinstance(inner, Groups):
+        return unstructured if isinstance(inner, Unstructured) else None
+    if inner.labels is None:
+        return unstructured | {"run_length": inner.size}
+    return unstructured | {"entry": np.arange(n, dtype=np.int64), "group": inner.labels.numpy().copy()}
 
 
 #: The arrays with one row for each problem.

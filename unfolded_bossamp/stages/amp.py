@@ -32,7 +32,7 @@ class AMP(Stage):
         if y is not problem.y:
             residual = residual + (y - problem.y)
         u = torch.addcmul(state.x, problem.operator.adjoint(residual), problem.step)
-        power = abs2(residual).mean(-1, keepdim=True).clamp(min=problem.floor)
+        power = abs2(residual).mean(-1, keepdim=True) + problem.floor
         return Look(u, torch.addcmul(problem.blind, power, problem.step), (residual, power))
 
     def onsager_residual(

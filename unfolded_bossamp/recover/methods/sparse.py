@@ -63,6 +63,7 @@ class Sparse(Method):
         self.finds_support = not (is_denoiser or isinstance(options.basis, Basis))
         self.solvers: list[BOSSAMP] = []
         self.choice: Tensor | None = None  # None while the first solves them all.
+        self._from_misfit: Evidence | None = None
 
     def solve(self) -> Result:
         given = self.problem
@@ -95,7 +96,9 @@ class Sparse(Method):
         if problem.likelihood is not None:
             return None
         leaves_rows_out = self.choice is None and solver.first_layer.linear.residual_is_held_out and solver.tol > 0
-        return evidence_from_misfit(problem, result) if problem.is_tall or leaves_rows_out else None
+        if not (problem.is_tall or leaves_rows_out):
+            return None
+        return self._from_misfit or evidence_from_misfit(problem, result)
 
     @property
     def _main_solver(self) -> BOSSAMP:
@@ -125,6 +128,7 @@ class Sparse(Method):
         result = self._follow(plan, settings)
         evidence = evidence_from_misfit(single, result)
         if (evidence.error > _ABOVE_ROUNDING * evidence.power).all():
+            self._from_misfit = evidence
             return result
         self.notes = earlier_notes
         return None
