@@ -6,7 +6,7 @@ import safetensors.torch
 
 import unfolded_bossamp as ub
 from unfolded_bossamp.files.atomic import whole_file
-from unfolded_bossamp.solver.shipped import WEIGHTS
+from unfolded_bossamp.solver.pretrained import WEIGHTS
 
 network = ub.load(sys.argv[1])
 weights = {name: parameter.detach().float().contiguous() for name, parameter in network.named_parameters()}

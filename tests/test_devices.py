@@ -14,7 +14,7 @@ from tests.problems import error_db, small
 from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp import baselines, operators
 
-online = import_module("unfolded_bossamp.recover.online")
+learned = import_module("unfolded_bossamp.recover.methods.learned")
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
 GROUPS, PRIOR = ub.Groups(labels=torch.arange(96) // 4), ub.SparseGaussian(1 / 6)
@@ -116,8 +116,8 @@ RECOVERIES = {
 
 @pytest.mark.parametrize("name", RECOVERIES)
 def test_recover(name, monkeypatch):
-    run = online.OnlineLearning.run
-    monkeypatch.setattr(online.OnlineLearning, "run", lambda self, rates, tick: run(self, rates[:1], tick))
+    run = learned._OnlineLearning.run
+    monkeypatch.setattr(learned._OnlineLearning, "run", lambda self, rates, tick: run(self, rates[:1], tick))
     A, _, y = small(2, torch.float32)
     assert_same_there(lambda to: ub.recover(A.to(to), y.to(to), max_iter=2, **RECOVERIES[name]).x, 0.05)
 

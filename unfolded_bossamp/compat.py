@@ -19,7 +19,6 @@ MOVED = {
     "denoisers.tuning": "denoisers.entrywise",
     "learning.objectives": "learning.losses",
     "learning.scoring": "learning.losses",
-    "solver.shipped": "solver.pretrained",
     "stages.belief": "stages.cavity",
     "stationary.module": "stationary.solver",
 }

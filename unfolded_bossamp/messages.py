@@ -95,5 +95,4 @@ class Prediction(NamedTuple):
     variance: Tensor  # (..., M or 1)
 
 
-Estimate = State
 Step = Callable[[State, Problem], State]

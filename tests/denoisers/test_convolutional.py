@@ -11,6 +11,7 @@ from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.denoisers import unet
 from unfolded_bossamp.denoisers.planes import from_planes, to_planes
 from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil, Radon
+from unfolded_bossamp.solver.pretrained import WEIGHTS
 
 SHAPE = (14, 18)
 

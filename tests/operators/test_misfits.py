@@ -11,7 +11,6 @@ import torch
 from skimage.transform import radon, resize
 
 from unfolded_bossamp.operators import Blur, Mask, MaskedFourier, MultiCoil, Radon
-from unfolded_bossamp.operators.rows import take_rows
 from unfolded_bossamp.stages.least_squares import conjugate_gradients
 
 PICTURE = resize(skimage.data.camera(), (48, 40))
@@ -53,7 +52,6 @@ def centered_spectrum(pictures):
 )
 def test_a_wrong_scan_is_named(sinogram, cause):
     assert cause in misfits(SCANNER, sinogram)
-    assert cause in misfits(take_rows(SCANNER, torch.arange(3, 1440)), sinogram.ravel()[3:])
 
 
 def test_right_scans_pass():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..operators.base import Index
 from ..operators.bases import MOST_CHANNELS
 from ..utilities.checks import check_grid
 
@@ -38,6 +39,13 @@ def has_channels_last(grid: tuple[int, ...]) -> bool:
 def plane_shape(grid: tuple[int, ...]) -> tuple[int, ...]:
     """(H, W)."""
     return grid[:2] if has_channels_last(grid) else grid[-2:]
+
+
+def plane_index(grid: tuple[int, ...], rows: slice, columns: slice) -> Index:
+    """Of these pixels in all channels."""
+    if has_channels_last(grid):
+        return ..., rows, columns, slice(None)
+    return (..., *(slice(None) for _ in grid[:-2]), rows, columns)
 
 
 def split_channels(values: Tensor, grid: tuple[int, ...]) -> Tensor:
@@ -85,8 +93,25 @@ class Span(NamedTuple):
         """Where the inner part lies in the outer one."""
         return slice(self.inner.start - self.outer.start, self.inner.stop - self.outer.start)
 
+    def middle(self, length: int, multiple: int) -> slice:
+        """So many pixels of it at most, from a `multiple` on."""
+        spare = max(0, self.outer.stop - self.outer.start - length)
+        start = self.outer.start + spare // 2 // multiple * multiple
+        return slice(start, min(start + length, self.outer.stop))
 
-def tiles(side: int, most: int, margin: int, multiple: int = 1) -> list[Span]:
+    def fading(self, device: torch.device) -> Tensor:
+        """A weight for each pixel of the outer part. With its neighbors' it sums to one."""
+        margin = max(self.inner.start - self.outer.start, self.outer.stop - self.inner.stop)
+        position = torch.arange(self.outer.start, self.outer.stop, device=device) + 0.5
+        weights = torch.ones_like(position)
+        if self.outer.start < self.inner.start:
+            weights = weights * (0.5 + (position - self.inner.start) / margin).clamp(0, 1)
+        if self.inner.stop < self.outer.stop:
+            weights = weights * (0.5 + (self.inner.stop - position) / margin).clamp(0, 1)
+        return weights
+
+
+def spans_of(side: int, most: int, margin: int, multiple: int = 1) -> list[Span]:
     """Equal tiles of about `most` pixels at most. Each starts at a `multiple`, and so does its margin."""
     count = math.ceil(side / most)
     margin += -margin % multiple

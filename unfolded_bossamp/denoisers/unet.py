@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from ..utilities.checks import seeded
 from ..utilities.tensors import is_plain
-from .planes import tiles
+from .planes import spans_of
 
 _PHASES = 4  # The pixels of a 2 x 2 cell, which become channels at half the resolution.
 _STRIDE = 4  # Of the coarse level. Pictures are padded to a multiple of it.
@@ -118,11 +118,11 @@ class UNet(nn.Module):
         reach = _OUTER_REACH + _BLOCK_REACH * len(self.middle)
         change = cells.new_empty(count, height, width, _PHASES).movedim(-1, 1)
         features = cells.new_empty(count, height, width, len(self.level)).movedim(-1, 1)
-        spans = [tiles(side, _TILE_SIDE, reach, multiple=_STRIDE // 2) for side in (height, width)]
+        spans = [spans_of(side, _TILE_SIDE, reach, multiple=_STRIDE // 2) for side in (height, width)]
         for index, rows, columns in itertools.product(range(count), *spans):
             plane = slice(index, index + 1)
             outer = (plane, ..., rows.outer, columns.outer)
-            framed = (plane, ..., *(slice(span.outer.start, span.outer.stop + 2) for span in (rows, columns)))
+            framed = (plane, slice(None), *(slice(span.outer.start, span.outer.stop + 2) for span in (rows, columns)))
             parts = answer(cells[framed], level[outer], None if memory is None else memory[outer])
             for whole, part in zip((change, features), parts, strict=True):
                 whole[plane, :, rows.inner, columns.inner] = part[..., rows.kept, columns.kept]

@@ -14,6 +14,7 @@ from ..utilities.tensors import Module, abs2, as_tensor, complex_type, fixed_sig
 
 T = TypeVar("T")
 RowEigenbasis = tuple["Operator | None", Tensor]
+Index = tuple[Any, ...]  # Into pictures: an ellipsis, and then a slice for each of their axes.
 
 _ENTRIES_AT_ONCE = 2**22
 _MOST_ENTRIES_VISITED = 2**26
@@ -82,8 +83,8 @@ class Operator(Module):
         """From (..., N) to the picture that the measurements show, which is all of `grid` unless borders are open."""
         return self._vector(x, self.shape[1]).unflatten(-1, self.grid or (-1,))
 
-    def window(self, y: Tensor, index: tuple[slice, ...]) -> "tuple[Operator, Tensor] | None":
-        """The operator and the measurements of `crop(x)[..., *index]` alone, if measurements are so local."""
+    def window(self, y: Tensor, index: Index) -> "tuple[Operator, Tensor] | None":
+        """The operator and the measurements of `crop(x)[index]` alone, if measurements are so local."""
         return None
 
     @property
@@ -347,6 +348,9 @@ class Wrapper(Operator):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.operator.batch_shape
+
+    def crop(self, x: Tensor) -> Tensor:
+        return self.operator.crop(x) if self.grid else super().crop(x)
 
     def take_matrices(self, index: Tensor) -> Operator | None:
         inner = self.operator.take_matrices(index)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ..utilities.checks import check_choice, check_count, check_finite, check_grid
 from ..utilities.tensors import abs2, as_tensor, by_parts, real_type, with_precision
-from .base import Mended, Operator, RowEigenbasis
+from .base import Index, Mended, Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
 from .fourier import Hartley, transformed
 from .misfits import noise_of_a_wrong_kernel, order_misfits
@@ -115,8 +115,8 @@ class Blur(Operator):
         note = "The picture's opposite edges do not meet, so it was solved with open borders."
         return Mended(opened, y, (note,), least_noise)
 
-    def window(self, y: Tensor, index: tuple[slice, ...]) -> tuple[Operator, Tensor] | None:
-        spans = [range(side)[part] for side, part in zip(self.image_shape, index, strict=True)]
+    def window(self, y: Tensor, index: Index) -> tuple[Operator, Tensor] | None:
+        spans = [range(side)[part] for side, part in zip(self.image_shape, index[1:], strict=True)]
         kept = list(index)
         for axis in self._blurred_axes:
             span = spans[axis]
@@ -125,7 +125,7 @@ class Blur(Operator):
                 return None
             kept[axis] = slice(span.start // self.stride, span.stop // self.stride)
         part = Blur(self.kernel, [len(span) for span in spans], self.stride, self.axes, boundary="open")
-        return part, y.unflatten(-1, self.measurement_shape)[(..., *kept)].flatten(-len(self.grid))
+        return part, y.unflatten(-1, self.measurement_shape)[tuple(kept)].flatten(-len(self.grid))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self._weighted_energy(torch.ones(self.shape[0], dtype=self._entry_type(dtype), device=self.device))
@@ -191,7 +191,7 @@ class Blur(Operator):
             return sides
         return tuple(self.stride * _quick_length(-(-side // self.stride)) for side in sides)
 
-    def _kept(self) -> tuple[Any, ...]:
+    def _kept(self) -> Index:
         """The index of the pixels that the stride keeps."""
         slices = [slice(None)] * len(self.grid)
         for axis in self._blurred_axes:
@@ -299,7 +299,8 @@ def _padded(arrays: Tensor, sides: Sequence[int]) -> Tensor:
 
 def _corner(arrays: Tensor, sides: Sequence[int]) -> Tensor:
     """The adjoint of `_padded`."""
-    return arrays[(..., *(slice(side) for side in sides))]
+    index: Index = (..., *(slice(side) for side in sides))
+    return arrays[index]
 
 
 def _quick_length(least: int) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..utilities.checks import check_count, check_grid
 from ..utilities.tensors import abs2, as_tensor, real_type, with_precision
-from .base import Operator, RowEigenbasis
+from .base import Index, Operator, RowEigenbasis
 from .bases import MOST_CHANNELS
 from .fourier import fft_on_grid, ifft_on_grid
 from .misfits import order_misfits, spectrum_order_misfits, spoke_misfits
@@ -231,12 +231,12 @@ class Mask(_SampledTransform):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._fill(y)
 
-    def window(self, y: Tensor, index: tuple[slice, ...]) -> tuple[Operator, Tensor] | None:
-        mask = self.mask[(..., *index)]
+    def window(self, y: Tensor, index: Index) -> tuple[Operator, Tensor] | None:
+        mask = self.mask[index]
         if not mask.flatten(-self.axes).any(-1).all():
             return None
         part = Mask(mask, self.axes)
-        return part, part(self.crop(self._fill(y))[(..., *index)].flatten(-self.axes))
+        return part, part(self.crop(self._fill(y))[index].flatten(-self.axes))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self.mask.flatten(-self.axes).to(self._entry_type(dtype))

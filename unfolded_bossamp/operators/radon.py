@@ -24,7 +24,7 @@ _FEW_ANGLES = 8
 
 # The axis counts as misplaced from so many detectors on, or from this share of them, plus so many standard errors.
 _AXIS_TOLERANCE = 0.4
-_AXIS_BIAS = 0.002  # On a real scan, the centers of mass missed the best axis by 0.0013 of the detector.
+_AXIS_BIAS = 0.001
 _AXIS_ERRORS = 3
 
 
@@ -145,7 +145,7 @@ class Radon(Operator):
             notes.append(
                 f"The sinogram's axis is at detector {center:g}, not at {self._axis():g}. Pass center={center:g}."
             )
-        if failing := self._failing(stack, center).any(0).nonzero()[0].tolist():
+        if failing := np.flatnonzero(self._failing(stack, center).any(0)).tolist():
             notes.append(f"The detectors {failing} are failing. Set them to NaN, and pass likelihood=ub.Missing().")
         return notes
 
@@ -163,7 +163,7 @@ class Radon(Operator):
         if is_failing.any():
             is_left_out = torch.from_numpy(is_failing.repeat(len(self.angles), -1)).to(y.device)
             y = y.masked_fill(is_left_out.view(y.shape), math.nan)
-            notes.append(f"Left out the failing detectors {is_failing.any(0).nonzero()[0].tolist()}.")
+            notes.append(f"Left out the failing detectors {np.flatnonzero(is_failing.any(0)).tolist()}.")
         return Mended(operator, y, tuple(notes))
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:

@@ -70,13 +70,6 @@ class Rows(Wrapper):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.operator.adjoint(self._fill(y))
 
-    def misfits(self, y: Tensor, x: Tensor) -> list[str]:
-        is_kept = self._fill(torch.ones_like(y.real)) > 0
-        return self.operator.misfits(torch.where(is_kept, self._fill(y), torch.nan), x)
-
-    def crop(self, x: Tensor) -> Tensor:
-        return self.operator.crop(x)
-
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         if self.shape == self.operator.shape:
             return self.operator.column_energy(dtype)

@@ -13,6 +13,8 @@ _END_SHARE = 0.01  # Of the detector, on each side.
 _CLEAR_END = 0.15  # The most that an end may read, over a projection's peak, if the object is wholly in view.
 _EQUAL_SUMS = 0.01  # Their standard deviation over their mean.
 _MOST_ERROR = 0.02  # Of an axis, over the detector's width. A short arc or strong noise leaves it open.
+_FAINT = 0.02  # Of the peak. On a real scan, what lay below this moved the axis by 0.7 of 640 detectors.
+_RIM = 5  # Detectors. Faint values beside the object still count.
 _LEAST_VIEWS = 6  # Twice the numbers of a sinusoid.
 _MOST_STEP_TO_OPPOSITE = 6.0  # Degrees, by which two views may miss being opposite.
 _MOST_MISMATCH = 0.1  # Of two such views, over that of unrelated ones.
@@ -126,9 +128,11 @@ def _is_in_view(sinogram: np.ndarray) -> bool:
 
 
 def _moments(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each projection's center of mass, and its variance about that. A background would pull both to the middle."""
-    background = min(np.median(end) for end in _ends(sinogram))
-    weights = sinogram - background
+    """Each projection's center of mass, and its variance about that. The background is left out of both."""
+    from scipy.ndimage import maximum_filter1d
+
+    weights = sinogram - min(np.median(end) for end in _ends(sinogram))
+    weights = weights * maximum_filter1d(weights > _FAINT * weights.max(), _RIM, axis=0)
     weights = weights / weights.sum(0)
     index = np.arange(len(sinogram))
     centers = index @ weights

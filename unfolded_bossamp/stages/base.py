@@ -31,11 +31,7 @@ class Stage(HasValues):
     needs_slope = True
 
     # Whether each estimate is made to agree with `y`, the first one too. Without a noise it then takes `y` as exact.
-    starts_from_prior = True
-
-    @property
-    def agrees_with_y(self) -> bool:
-        return not self.starts_from_prior
+    agrees_with_y = False
 
     # Whether its residual leaves each row out by itself. Its power is then the effective noise, and the misfit tells
     # what held-out rows would.

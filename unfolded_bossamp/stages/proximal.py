@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..messages import Denoised, Estimate, Look, Prediction, Problem, State
+from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Operator
 from ..operators.blur import PeriodicExtension
 from ..operators.support import support_of
@@ -17,7 +17,7 @@ from .least_squares import conjugate_gradients, regularized_solution, weighted_s
 from .spectrum import Effort, Spectrum, spectrum_of
 
 _MOST_STEPS = 40
-_BORDER_STEPS = 12
+_BORDER_STEPS = 12  # Of conjugate gradients, on the rows that a blur lacks.
 
 # The least regularization, over the mean eigenvalue. Below it, rounding in float32 would be amplified.
 _LEAST_RATIO = 1e-5
@@ -73,7 +73,7 @@ class Proximal(Stage):
     needs_slope = False
     needs_column_norms = False
     can_tune_noise = False
-    starts_from_prior = False
+    agrees_with_y = True
 
     def __init__(self, high: float = 0.7, low: float = 0.04, inner_steps: int = 8) -> None:
         super().__init__()
@@ -90,7 +90,7 @@ class Proximal(Stage):
 
     def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Spectrum:
         if (extension := PeriodicExtension.of(operator, dtype)) is not None:
-            eigenvalues = extension.eigenvalues
+            eigenvalues = extension.eigenvalues  # Those of the periodic blur stand for the operator's.
             return Spectrum(
                 operator, None, eigenvalues, torch.full_like(eigenvalues, operator.shape[0] / eigenvalues.shape[-1])
             )
@@ -158,16 +158,11 @@ class Proximal(Stage):
         variance = _PREDICTION_SHARE * problem.power_of(state.variance)
         return Prediction(problem.operator(state.stage.denoised), variance.expand(problem.y.shape))
 
-    def finish(self, estimate: Estimate, problem: Problem) -> Estimate:
+    def finish(self, estimate: State, problem: Problem) -> State:
         if support_of(problem.operator) is None:
             return estimate
         is_inside = problem.energy > 0
         return estimate._replace(x=estimate.x * is_inside, variance=estimate.variance * is_inside)
-
-    def learn(self, names: tuple[str, ...]) -> None:
-        if "damping" in names:
-            self.learn_values()
-        super().learn(names)
 
     def _steps(self, problem: Problem) -> int:
         return min(problem.depth, _MOST_STEPS)

@@ -1,6 +1,7 @@
 """`prior="picture"`: the shipped unfolded network, or the user's own, with the noise estimated for it."""
 
 import copy
+import itertools
 import math
 import warnings
 from dataclasses import replace
@@ -11,12 +12,24 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...denoisers import Convolutional
-from ...denoisers.planes import checked_picture_shape, join_channels, plane_shape, split_channels
+from ...denoisers.planes import (
+    Span,
+    checked_picture_shape,
+    has_channels_last,
+    join_channels,
+    plane_index,
+    plane_shape,
+    spans_of,
+    split_channels,
+)
 from ...denoisers.training import Descent
+from ...likelihoods import Missing
+from ...operators.base import Index
 from ...solver import BOSSAMP, Result
 from ...solver.pretrained import reconfigured, shipped_network
 from ...stages import Proximal
 from ...utilities.checks import seeded
+from ...utilities.limits import require_memory
 from ...utilities.tensors import abs2, normal_like
 from ..arguments import Options
 from ..noise import estimate_noise
@@ -24,12 +37,22 @@ from ..problem import InverseProblem, in_single_precision
 from ..validation import Split, split_rows
 from .base import Method, as_finished, progress_bar
 
+Tile = tuple[Span, ...]  # Its rows and its columns.
+
 _VIEWS = 2  # Of the picture, whose answers each layer averages.
 _QUICK_LAYERS = 10  # For finding the noise and for the checks, where the last tenths of a decibel do not matter.
 _SMALL_PICTURE = 2**14  # Pixels. There, more exact inner solves cost little, and they pay for projections.
 _INNER_STEPS_IF_SMALL = 24
 _ACTIVITY_WINDOW = 5
 _EVEN_SHARE = 0.2  # Of the error, which lies everywhere alike.
+
+_QUICK_ENTRIES = 2**18  # With more, the progress is shown.
+_MOST_PIXELS = 2**20  # With more, a picture is solved in tiles if its operator allows.
+_TILE_SIDE = 768
+_TILE_MARGIN = 24  # Tiles also start at multiples of it, which the usual strides divide.
+_SAMPLE_SIDE = 288
+_BYTES_PER_ENTRY = 300
+_BYTES_PER_ROW = 40
 
 _ADAPTING_STEPS = 30  # For each picture,
 _MOST_PICTURES = 4  # up to so many. More pictures share the steps.
@@ -52,23 +75,47 @@ class Picture(Method):
             options = replace(options, adapt=False)
         self.network = _network(options.prior)
         grid = checked_picture_shape(problem.grid or self.network.prior.shape or ())
-        super().__init__(in_single_precision(problem)._replace(grid=grid), options)
+        super().__init__(in_single_precision(problem._replace(grid=grid)), options)
         self.depth = min(len(self.network.layers), options.max_iter)
         self.uses = {"prior", "max_iter", "real", "adapt", "progress"}
         if options.linear == self.network.linear:
             self.uses.add("linear")
+        self.sample: Picture | None = None  # Of a large picture, a window that stands for it,
+        self.sample_index: Index = ()  # and where that lies.
 
     def solve(self) -> Result:
-        problem = self.problem
-        self.quick = self._configured(min(self.depth, _QUICK_LAYERS), views=1)
-        if problem.noise is None and (problem.likelihood is None or problem.likelihood.needs_noise):
-            self.problem = problem._replace(noise=estimate_noise(problem, self.again, self.options.real))
-        self.notes.append(f"Solved with the picture network, in {self.depth} layers.")
-        if self.options.adapt:
-            self.network = self._configured(self.depth, views=1)
-            _adapt(self.network, self.problem, self.options.progress)
-            self.notes.append("It was first adapted to these measurements.")
-        return _solved(self.make_solver(), self.problem)
+        tiles = _tiles_of(self.problem)
+        if tiles:
+            self.sample_index = _typical_window(self.problem, tiles)
+            self.sample = Picture(_window(self.problem, self.sample_index), self.options)
+            self.sample._settle()
+            self.problem = self.problem._replace(noise=self.sample.problem.noise)
+            self.network = self.sample.network
+            self.notes = [*self.sample.notes, f"The picture was solved in {len(tiles)} tiles, and checked on a crop."]
+        else:
+            _require_memory(self.problem)
+            self._settle()
+
+        network = self.make_solver()
+        if tiles:  # Each tile's operator tells its shape.
+            network = reconfigured(network, self.depth, None, _VIEWS)
+        is_long = math.prod((*self.problem.batch, *self.problem.grid)) > _QUICK_ENTRIES
+        steps = self.depth * max(1, len(tiles))
+        with progress_bar("Solving for the picture", steps, self.options.progress, is_long) as tick:
+            for layer in network.layers:
+                layer.register_forward_hook(lambda *_: tick())
+            return _solved_in_tiles(network, self.problem, tiles) if tiles else _solved(network, self.problem)
+
+    def stand_in(self, result: Result) -> tuple[Method, Result] | None:
+        """The sample's answer has the variance that the whole answer claims there."""
+        if self.sample is None:
+            return None
+        part = self.sample.again(self.sample.problem)
+        in_whole = self.problem.operator.crop(result.variance)[self.sample_index]
+        in_part = self.sample.problem.operator.crop(part.variance)
+        axes = tuple(range(-len(self.problem.grid), 0))
+        factor = (in_whole.mean(axes) / in_part.mean(axes)).nan_to_num(1.0, 1.0)
+        return self.sample, replace(part, variance=part.variance * factor.unsqueeze(-1))
 
     def again(self, problem: InverseProblem) -> Result:
         return _solved(self.quick, problem)
@@ -89,6 +136,34 @@ class Picture(Method):
         rows = _mirrored_indices(height, width, width // 16 + 1, result.x.device)
         columns = _mirrored_indices(width, height, height // 16 + 1, result.x.device)
         return join_channels(planes[..., rows, :][..., columns].flatten(-2), grid)
+
+    def _settle(self) -> None:
+        """Choose the operator, the noise and the network."""
+        least_noise = self._mend()
+        problem = self.problem
+        self.quick = self._configured(min(self.depth, _QUICK_LAYERS), views=1)
+        if problem.noise is None and (problem.likelihood is None or problem.likelihood.needs_noise):
+            noise = estimate_noise(problem, self.again, self.options.real)
+            if least_noise is not None and problem.likelihood is None:
+                noise = noise.maximum(least_noise)
+            self.problem = problem._replace(noise=noise)
+        self.notes.append(f"Solved with the picture network, in {self.depth} layers.")
+        if self.options.adapt:
+            self.network = self._configured(self.depth, views=1)
+            _adapt(self.network, self.problem, self.options.progress)
+            self.notes.append("It was first adapted to these measurements.")
+
+    def _mend(self) -> Tensor | None:
+        """Go on with the problem as the operator finds that it was measured. It returns the least noise to assume."""
+        problem = self.problem
+        if problem.grid != problem.operator.grid:
+            return None
+        operator, y, notes, least_noise = problem.operator.mended(problem.y)
+        self.problem = problem._replace(operator=operator, y=y, grid=operator.grid)
+        if problem.likelihood is None and y.isnan().any():
+            self.problem = self.problem._replace(likelihood=Missing())
+        self.notes += notes
+        return least_noise
 
     def _configured(self, layers: int, views: int, **posed: Any) -> BOSSAMP:
         problem = self.problem
@@ -112,6 +187,82 @@ def _solved(network: BOSSAMP, problem: InverseProblem) -> Result:
     result = as_finished(problem.solved_by(network))
     variance = result.variance * _relative_activity(result.x, problem.grid)
     return replace(result, variance=variance)
+
+
+def _require_memory(problem: InverseProblem) -> None:
+    m, n = problem.operator.shape
+    parts = 2 if problem.y.is_complex() else 1
+    require_memory(
+        parts * (_BYTES_PER_ENTRY * n + _BYTES_PER_ROW * m),
+        f"A picture of {' x '.join(map(str, problem.grid))} under this operator",
+        "Recover a smaller picture. Under a Mask or a Blur it is solved in tiles, whatever its size.",
+        problem.y.device,
+    )
+
+
+def _tiles_of(problem: InverseProblem) -> list[Tile]:
+    """Empty unless the picture is large, and each of its tiles has measurements of its own."""
+    operator = problem.operator
+    if problem.grid != operator.grid or math.prod(plane_shape(problem.grid)) <= _MOST_PIXELS:
+        return []
+    if not _is_same_for_all_rows(problem):
+        return []
+    sides = plane_shape(operator.crop(problem.y.new_empty(0, operator.shape[1])).shape[1:])
+    spans = (spans_of(side, _TILE_SIDE, _TILE_MARGIN, _TILE_MARGIN) for side in sides)
+    tiles = list(itertools.product(*spans))
+    indices = (plane_index(problem.grid, rows.outer, columns.outer) for rows, columns in tiles)
+    return tiles if all(operator.window(problem.y, index) for index in indices) else []
+
+
+def _is_same_for_all_rows(problem: InverseProblem) -> bool:
+    """An instrument with a setting for each row refuses any other number of them."""
+    try:
+        if problem.likelihood is not None:
+            problem.likelihood.check(problem.operator.shape[0] + 1)
+    except ValueError:
+        return False
+    return True
+
+
+def _window(problem: InverseProblem, index: Index) -> InverseProblem:
+    window = problem.operator.window(problem.y, index)
+    assert window is not None
+    operator, y = window
+    return problem._replace(operator=operator, y=y, grid=operator.grid)
+
+
+def _typical_window(problem: InverseProblem, tiles: list[Tile]) -> Index:
+    """Of the tiles' centers, the one whose measurements are of median roughness, and so neither sky nor foliage."""
+    roughness = []
+    for tile in tiles:
+        index = plane_index(problem.grid, *(span.middle(_SAMPLE_SIDE, _TILE_MARGIN) for span in tile))
+        if problem.operator.window(problem.y, index) is None:
+            index = plane_index(problem.grid, *(span.outer for span in tile))
+        roughness.append((float(_window(problem, index).y.diff().abs().nanmean().nan_to_num()), index))
+    return sorted(roughness, key=lambda pair: pair[0])[len(tiles) // 2][1]
+
+
+def _solved_in_tiles(network: BOSSAMP, problem: InverseProblem, tiles: list[Tile]) -> Result:
+    """Neighbors fade into each other. The margins of an open scene are left at zero."""
+    operator = problem.operator
+    whole: dict[str, Tensor] = {}
+    statuses = []
+    for rows, columns in tiles:
+        index = plane_index(problem.grid, rows.outer, columns.outer)
+        window = _window(problem, index)
+        result = _solved(network, window)
+        statuses.append(result.status)
+        weights = rows.fading(problem.y.device).outer(columns.fading(problem.y.device))
+        if has_channels_last(problem.grid):
+            weights = weights.unsqueeze(-1)
+        for name in ("x", "variance"):
+            part = window.operator.crop(getattr(result, name))
+            if name not in whole:
+                whole[name] = part.new_zeros(*problem.batch, operator.shape[1])
+            operator.crop(whole[name])[index] += weights * part
+    support = torch.ones_like(whole["variance"])
+    status = torch.stack(statuses).amax(0)
+    return replace(result, x=whole["x"], variance=whole["variance"], support_probability=support, status=status)
 
 
 def _relative_activity(x: Tensor, grid: tuple[int, ...]) -> Tensor:
