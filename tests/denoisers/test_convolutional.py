@@ -11,7 +11,10 @@ from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.denoisers import unet
 from unfolded_bossamp.denoisers.planes import from_planes, to_planes
 from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil, Radon
+from unfolded_bossamp.operators.blur import PeriodicExtension
+from unfolded_bossamp.operators.rows import take_rows
 from unfolded_bossamp.solver.pretrained import WEIGHTS
+from unfolded_bossamp.stages import proximal
 
 SHAPE = (14, 18)
 
@@ -215,3 +218,19 @@ def test_an_offset_does_no_harm_when_convolutions_round_as_tf32_does(monkeypatch
     conv2d = torch.conv2d
     monkeypatch.setattr(unet.functional, "conv2d", lambda x, w, **more: conv2d(ten_bits(x), ten_bits(w), **more))
     assert error_db(net(mask(x + 1000), mask) - 1000, x) < error_db(exact, x) + 0.5
+
+
+@pytest.mark.parametrize("shape", [(9,), (8, 6), (8, 6, 2)])
+@pytest.mark.parametrize(("stride", "dtype"), [(1, torch.float64), (2, torch.complex128)])
+def test_the_solve_for_a_blurs_missing_rows_is_the_dense_one(shape, stride, dtype, monkeypatch):
+    monkeypatch.setattr(proximal, "_MISSING_ROW_STEPS", 30)
+    axes = min(2, len(shape))
+    shape = (*(stride * side for side in shape[:axes]), *shape[axes:])
+    blur = Blur(torch.rand(2, *(3, 4)[:axes]).double(), shape, stride, axes, boundary="open")
+    operator = take_rows(blur, torch.arange(1, blur.shape[0] - 2))
+    y = torch.randn(2, operator.shape[0], dtype=dtype)
+    ratio = torch.tensor([[0.01], [1.0]], dtype=torch.float64)
+    found = proximal._solution_by_extension(PeriodicExtension.of(operator, dtype), y, ratio)
+    A = operator.to_dense(torch.float64).to(dtype)
+    weights = torch.linalg.solve(A @ A.mH + ratio[..., None] * torch.eye(A.shape[-2]), y)
+    assert_close(found, operator.adjoint(weights), atol=2e-3, rtol=0)

@@ -207,3 +207,10 @@ def test_plain_recover_says_what_to_pass(spoil, advice):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_narrow_range_far_from_zero_clips_only_at_its_limits():
+    y = torch.tensor([101_324.5, 101_325.5], dtype=torch.float64)
+    one = torch.ones_like(y)
+    mean, _ = ub.Clipped(101_324, 101_326).posterior(y, 101_325 * one, one, 1e-8 * one)
+    assert (mean - y).abs().max() < 1e-3

@@ -85,7 +85,7 @@ CASES = {
     ),
 }
 BATCHED = ["slices", "slices with masks", "masks", "fourier masks", "color blurs"]
-FAMILIES = ["slices with masks", "masks", "fourier masks", "radon", "color blurs"]
+FAMILIES = ["slices with masks", "masks", "fourier masks", "narrow detector", "open color blurs"]
 
 
 def operator_and_matrix(name):

@@ -94,6 +94,17 @@ def test_borders_are_opened_unless_they_wrap_around(mode, stride):
     assert blur.mended(y).operator.boundary == ("wrap" if mode == "wrap" else "open")
 
 
+def test_a_wrong_kernel_shows_at_its_zeros_and_the_right_one_does_not():
+    kernel = np.ones((5, 5)) / 25
+    scene = resize(skimage.data.camera(), (160, 160))
+    blur = Blur(kernel, scene.shape, boundary="open")
+    with_a_ghost = 0.95 * kernel + 0.05 * np.eye(1, 25, 3).reshape(5, 5)
+    y = np.stack([scipy.ndimage.convolve(scene, each) for each in (kernel, with_a_ghost)])
+    right, wrong = blur.mended(blur.flatten(np.round(255 * y) / 255)).least_noise
+    assert right == 0
+    assert wrong > 4 / 12 / 255**2
+
+
 @pytest.mark.parametrize("kind", ["pixels", "frequencies", "blur"])
 def test_matlabs_order_is_named(kind):
     mask = np.random.default_rng(0).random(PICTURE.shape) < (1 if kind == "blur" else 0.5)

@@ -1,14 +1,19 @@
+from importlib import import_module
+
 import numpy as np
 import pytest
+import scipy.ndimage
 import skimage.data
 import torch
 from skimage.restoration import inpaint_biharmonic
-from skimage.transform import resize
+from skimage.transform import radon, resize
 from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db
-from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil
+from unfolded_bossamp.operators import Blocks, Blur, Mask, MaskedFourier, MultiCoil, Radon
+
+method = import_module("unfolded_bossamp.recover.methods.picture")
 
 SHAPE = (38, 45)
 PICTURE = torch.from_numpy(resize(skimage.data.camera()[50:250, 130:370], SHAPE)).float()  # Not trained on.
@@ -176,3 +181,70 @@ def test_a_small_scene_does_as_well_in_a_large_dark_frame_as_alone():
         result = ub.recover(operator, operator(picture.flatten()), prior="picture", noise_variance=0, check=False)
         errors.append(error_db(result.x, picture.flatten()))
     assert errors[1] < errors[0] + 1.5
+
+
+@pytest.mark.parametrize(("width", "mode"), [(1.0, "constant"), (2.5, "reflect")])
+def test_a_photograph_that_does_not_wrap_around_gains_and_knows_its_error(width, mode):
+    lens = gaussian_blur(width)
+    y = np.round(255 * scipy.ndimage.convolve(PICTURE.numpy(), lens.kernel.numpy(), mode=mode)) / 255
+    result = ub.recover(lens, y, prior="picture")
+    assert "open borders" in result.notes[0]
+    assert result.image.shape == SHAPE
+    assert error_db(result.x, X) < error_db(y.ravel(), X) - 4
+    assert 1 / 3 < np.square(result.x - X.numpy()).sum() / result.variance.sum() < 3
+
+
+@torch.no_grad()
+def test_a_very_wide_blur_does_not_run_away():
+    taps = torch.exp(-0.5 * (torch.arange(-18, 19) / 7) ** 2)
+    lens = Blur(taps.outer(taps) / taps.sum() ** 2, SHAPE, boundary="open")
+    scene = torch.from_numpy(resize(skimage.data.camera(), lens.grid)).float().flatten()
+    y = lens(scene)
+    found = lens.crop(ub.pretrained("picture")(y, lens, noise_variance=1e-6))
+    assert error_db(found.flatten(), lens.crop(scene).flatten()) < error_db(y, lens.crop(scene).flatten())
+
+
+def test_a_scan_is_solved_about_its_own_axis_without_a_failing_detector_and_a_wrong_arc_is_doubted():
+    phantom = np.pad(resize(skimage.data.shepp_logan_phantom(), (28, 28)), ((8, 4), (4, 8)))
+    angles = np.arange(0.0, 180, 9)
+    sinogram = np.roll(radon(phantom, angles), 2, 0)
+    sinogram[27] += 4
+    scanner = Radon(phantom.shape, angles)
+    result = ub.recover(scanner, sinogram, prior="picture", max_iter=10)
+    assert result.trusted
+    assert "axis at detector 22" in result.notes[0]
+    flawless = ub.recover(scanner, radon(phantom, angles), prior="picture", max_iter=10, check=False)
+    assert error_db(result.x, phantom.ravel()) < error_db(flawless.x, phantom.ravel()) + 2
+    with pytest.warns(ub.ConvergenceWarning, match="360 degrees"):
+        assert not ub.recover(scanner, radon(phantom, 2 * angles), prior="picture", max_iter=2).trusted
+
+
+@pytest.mark.parametrize("kind", ["color pixels", "blur", "open blur with a stride"])
+def test_a_large_picture_is_solved_in_tiles_nearly_as_well_and_shows_its_progress(kind, monkeypatch, capsys):
+    photograph = skimage.data.immunohistochemistry()[:200, :100]
+    x = torch.from_numpy(resize(photograph if "color" in kind else photograph[..., 0], (60, 30))).float()
+    if kind == "color pixels":
+        operator = Mask(torch.rand(x.shape) < 0.5)
+    elif kind == "blur":
+        operator = Blur(torch.ones(3, 3) / 9, x.shape)
+    else:
+        operator = Blur(torch.ones(3, 3) / 9, (58, 28), stride=2, boundary="open")
+    y = operator(x.flatten()) + 0.01 * torch.randn(operator.shape[0])
+    truth = operator.crop(x.flatten()).flatten()
+    options = {"prior": "picture", "noise_variance": 1e-4, "max_iter": 10}
+    whole = ub.recover(operator, y, check=False, **options)
+
+    for name, value in {"_MOST_PIXELS": 1000, "_TILE_SIDE": 32, "_TILE_MARGIN": 6, "_SAMPLE_SIDE": 24}.items():
+        monkeypatch.setattr(method, name, value)
+    result = ub.recover(operator, y, progress=True, **options)
+    assert "in 2 tiles" in str(result.notes)
+    assert "20 of 20" in capsys.readouterr().err
+    assert result.trusted
+    assert error_db(result.x, truth) < error_db(whole.x, truth) + 0.5
+    assert 1 / 3 < (result.x - truth).square().sum() / result.variance.sum() < 3
+
+
+def test_a_picture_that_does_not_fit_is_refused_at_once(monkeypatch):
+    monkeypatch.setenv("BOSSAMP_MEMORY_GB", "0.01")
+    with pytest.raises(ValueError, match="A picture of 300 x 300 under this operator needs"):
+        ub.recover(MaskedFourier(torch.ones(300, 300)), torch.ones(90_000), prior="picture")

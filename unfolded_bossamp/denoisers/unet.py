@@ -23,7 +23,7 @@ _BRANCH_GAIN = 0.3
 _OUTPUT_GAIN = 0.05
 
 # In cells. A larger picture is worked in tiles.
-_TILE_SIDE = 384
+_TILE_SIDE = 448
 _OUTER_REACH = 6  # Of the encoder, the decoder and the output, with one for the coarse grid.
 _BLOCK_REACH = 4
 

@@ -10,6 +10,7 @@ from ..utilities.tensors import uniform_like
 from .base import Likelihood, check_rows, checked_reals, checked_share, gaussian_posterior, posterior_before_noise
 from .truncated import truncated_moments
 
+_MOST_SLACK = 1e-3  # Of the range between two limits.
 _LIMIT_ROUNDING = 1e-5  # A limit and its clipped values may have been rounded apart, as by a text file.
 
 
@@ -115,8 +116,8 @@ class Clipped(_Intervals):
     def _cell(self, y: Tensor) -> tuple[Tensor, Tensor]:
         low = self.low.to(y.dtype)
         high = self.high.to(y.dtype)
-        is_under = y <= low + _slack(low)
-        is_over = y >= high - _slack(high)
+        is_under = y <= low + _slack(low, high - low)
+        is_over = y >= high - _slack(high, high - low)
         inside = y.clamp(low, high)
         return torch.where(is_under, -math.inf, inside), torch.where(is_over, math.inf, inside)
 
@@ -124,8 +125,9 @@ class Clipped(_Intervals):
         return y.clamp(self.low.to(y), self.high.to(y))
 
 
-def _slack(limit: Tensor) -> Tensor:
-    return _LIMIT_ROUNDING * limit.nan_to_num(0, 0, 0).abs()
+def _slack(limit: Tensor, span: Tensor) -> Tensor:
+    """A stored reading may fall short of the limit by its rounding. A narrow range far from zero must stay open."""
+    return (_LIMIT_ROUNDING * limit.nan_to_num(0, 0, 0).abs()).minimum(_MOST_SLACK * span)
 
 
 class Missing(Likelihood):

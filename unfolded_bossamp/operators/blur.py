@@ -18,9 +18,10 @@ from .rows import Rows
 
 _ROUNDING = 16  # The error of a convolution through the FFT, in machine epsilons.
 
-# The ringing at the edges, over that inside. Without a stride, periodically blurred photographs had 0.4 to 1.2,
-# and those with zero or mirrored borders 1.4 to 470, unless the blur was too slight to matter.
+# The ringing at the edges, over that inside. Of periodically blurred photographs, one in a hundred had more than 1.4.
+# With zero borders all had, and with mirrored ones nine in ten.
 _SEAM = 1.5
+_SEAM_LENGTH = 8  # Pixels.
 _SEAM_FLOOR = 1e-3  # Of the blur's power. Weaker frequencies are not restored.
 _SEAM_ROUNDING = 1e-9  # Of the picture's power.
 
@@ -162,6 +163,7 @@ class Blur(Operator):
         """Whether y, with the blur undone, rings where its edges meet. A mere step there is no fault."""
         blurred = self._without_gaps(y)
         axes = self._blurred_axes
+        own_axes = tuple(range(-len(self.grid), 0))
         power = self._power(blurred.dtype)
         gains = (power + _SEAM_FLOOR * power.amax(axes, keepdim=True)).rsqrt()
 
@@ -178,9 +180,12 @@ class Blur(Operator):
             edge = sharpened_steps(edge, axis)
             steps = sharpened_steps(blurred, axis)
             steps = steps - edge * (steps * edge).sum(axis, keepdim=True) / edge.square().sum(axis, keepdim=True)
-            ringing = steps.square().roll(near, axis).movedim(axis, -len(self.grid)).flatten(-len(self.grid))
-            at_seam, inside = ringing.tensor_split([2 * near * self.shape[0] // blurred.shape[axis]], -1)
-            if (at_seam.mean(-1) > _SEAM * inside.mean(-1) + _SEAM_ROUNDING * blurred.square().mean()).any():
+            for other in set(axes) - {axis}:  # Unlike noise, the ringing runs along the edge.
+                length = min(_SEAM_LENGTH, steps.shape[other])
+                steps = steps.movedim(other, -1).unfold(-1, length, length).mean(-1).movedim(-1, other)
+            ringing = steps.square().roll(near, axis).tensor_split([2 * near], axis)
+            at_seam, inside = (part.mean(own_axes) for part in ringing)
+            if (at_seam > _SEAM * inside + _SEAM_ROUNDING * blurred.square().mean(own_axes)).any():
                 return True
         return False
 
@@ -247,9 +252,10 @@ class PeriodicExtension:
     The FFT inverts B B^H, so a solve has to iterate only on the rows that are missing. Vectors hold all of B's rows.
     """
 
-    def __init__(self, blur: Blur, fill: Callable[[Tensor], Tensor], dtype: torch.dtype) -> None:
+    def __init__(self, operator: Operator, blur: Blur, dtype: torch.dtype) -> None:
         self.blur = blur
-        self.fill = fill
+        self.rows = operator.shape[0]
+        self.fill = operator._fill if isinstance(operator, Rows) else lambda y: y
         self.period = tuple(side // blur.stride for side in blur._period())
         self.sides = (*self.period, *blur.grid[blur.axes :])
         half = self.period[-1] // 2 + 1
@@ -260,9 +266,9 @@ class PeriodicExtension:
     @staticmethod
     def of(operator: Operator, dtype: torch.dtype) -> "PeriodicExtension | None":
         if isinstance(operator, Rows) and isinstance(operator.operator, Blur):
-            return PeriodicExtension(operator.operator, operator._fill, dtype)
+            return PeriodicExtension(operator, operator.operator, dtype)
         if isinstance(operator, Blur) and operator.boundary == "open":
-            return PeriodicExtension(operator, lambda y: y, dtype)
+            return PeriodicExtension(operator, operator, dtype)
         return None
 
     @property
@@ -277,16 +283,71 @@ class PeriodicExtension:
 
     def inverse_gram(self, ratio: Tensor) -> Callable[[Tensor], Tensor]:
         """The product with (B B^H + ratio)^-1, for one `ratio` (..., 1) a vector."""
-        gains = 1 / (self.power + ratio.unflatten(-1, (1,) * len(self.sides)))
+        gains = self._gains(ratio)
 
         def product(vectors: Tensor) -> Tensor:
             return self.blur._filtered(vectors.unflatten(-1, self.sides), gains, self.period).flatten(-len(self.sides))
 
         return product
 
+    def preconditioner(self, ratio: Tensor) -> Callable[[Tensor], Tensor]:
+        """Nearly the inverse of `inverse_gram` on the missing rows. It is exact on each margin and on each row alone.
+
+        Without it, a solve that is cut short leaves ringing at the borders, which under a wide Gaussian blur grows
+        from layer to layer.
+        """
+        axes = self.blur._blurred_axes
+        gains = self._gains(ratio)
+        response = transformed(torch.fft.irfftn, gains, self.period, axes)
+        diagonal = response.amax(axes, keepdim=True)
+        measured = self.blur.measurement_shape
+        margins = [_Margin(response, axes, axis, measured[axis]) for axis in axes if measured[axis] < self.sides[axis]]
+        is_left_out = 1 - self.fill(ratio.new_ones(self.rows))
+        inner_weights = _padded(is_left_out.view(measured), self.sides) / diagonal
+
+        def product(vectors: Tensor) -> Tensor:
+            arrays = vectors.unflatten(-1, self.sides)
+            on_margins = (by_parts(margin.solve, arrays) for margin in margins)
+            return sum(on_margins, start=inner_weights * arrays).flatten(-len(self.sides))
+
+        return product
+
     def adjoint(self, vectors: Tensor) -> Tensor:
         """B^H, as far as the operator's own scene reaches."""
         return self.blur._spread(vectors.unflatten(-1, self.sides), self.blur._response(vectors.dtype))
+
+    def _gains(self, ratio: Tensor) -> Tensor:
+        return 1 / (self.power + ratio.unflatten(-1, (1,) * len(self.sides)))
+
+
+class _Margin:
+    """A periodic filter within the strip from `start` to the end of one `axis`.
+
+    Along the strip it is still periodic. So each frequency there has its own small Toeplitz system across it.
+    """
+
+    def __init__(self, response: Tensor, axes: tuple[int, ...], axis: int, start: int) -> None:
+        self.axis = axis
+        self.start = start
+        self.along = tuple(other for other in axes if other != axis)
+        self.lengths = tuple(response.shape[other] for other in self.along)
+        width = response.shape[axis] - start
+        index = torch.arange(width, device=response.device)
+        lags = torch.arange(1 - width, width, device=response.device) % response.shape[axis]
+        spectra = self._transformed(torch.fft.rfftn, response.index_select(axis, lags)).movedim(axis, -1)
+        matrices = spectra[..., index[:, None] - index + width - 1]
+        self.inverses = torch.linalg.inv_ex(matrices).inverse
+
+    def solve(self, arrays: Tensor) -> Tensor:
+        """It is zero outside the strip."""
+        strip = arrays.narrow(self.axis, self.start, self.inverses.shape[-1])
+        spectra = self._transformed(torch.fft.rfftn, strip).movedim(self.axis, -1)
+        solved = (self.inverses * spectra.unsqueeze(-2)).sum(-1).movedim(-1, self.axis)
+        before = [0, 0] * (-self.axis - 1) + [self.start, 0]
+        return pad(self._transformed(torch.fft.irfftn, solved), before)
+
+    def _transformed(self, fft: Callable[..., Tensor], arrays: Tensor) -> Tensor:
+        return transformed(fft, arrays, self.lengths, self.along) if self.along else arrays
 
 
 def _padded(arrays: Tensor, sides: Sequence[int]) -> Tensor:

@@ -30,8 +30,8 @@ def transformed(
     """One of torch's FFTs, also of an empty batch, which MKL refuses."""
     if arrays.numel():
         return fft(arrays, sides, axes, norm)
-    one = fft(arrays.new_zeros(arrays.shape[axes[0] :]), sides, axes, norm)
-    return one.expand(*arrays.shape[: axes[0]], *one.shape)
+    one = fft(arrays.new_zeros([max(side, 1) for side in arrays.shape]), sides, axes, norm)
+    return one[tuple(slice(None if side else 0) for side in arrays.shape)]
 
 
 class Hartley(Operator):

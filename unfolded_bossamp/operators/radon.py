@@ -101,7 +101,8 @@ class Radon(Operator):
                 f"{tuple(sinogram.shape)}. If its rows are the angles, swap its last two axes."
             )
         detectors = sinogram.shape[-2]
-        axis = sinograms.find_axis(sinograms.mean_slice(sinogram.numpy(force=True)), degrees)
+        stack = sinogram.reshape(-1, detectors, len(degrees)).numpy(force=True)
+        axis, _ = sinograms.survey(stack, degrees, detectors // 2)
         if axis is None:
             warnings.warn(
                 "The sinogram does not show its axis, which takes an object that is wholly in view or two opposite "
@@ -141,11 +142,12 @@ class Radon(Operator):
         stack = self._sinograms(y)
         if notes := self._misfits_of_scan(stack):
             return notes
-        if (center := self._other_axis(stack)) is not None:
+        center, is_failing = self._survey(stack)
+        if center is not None:
             notes.append(
                 f"The sinogram's axis is at detector {center:g}, not at {self._axis():g}. Pass center={center:g}."
             )
-        if failing := np.flatnonzero(self._failing(stack, center).any(0)).tolist():
+        if failing := np.flatnonzero(is_failing.any(0)).tolist():
             notes.append(f"The detectors {failing} are failing. Set them to NaN, and pass likelihood=ub.Missing().")
         return notes
 
@@ -155,14 +157,13 @@ class Radon(Operator):
             return Mended(self, y)
         operator = self
         notes = []
-        center = self._other_axis(stack)
+        center, is_failing = self._survey(stack)
         if center is not None and self.center is None:
             operator = Radon(self.grid, self.angles, self.circle, center, self.detectors).to(y.device)
             notes.append(f"Solved with the axis at detector {center:g}, where the sinogram shows it.")
-        is_failing = self._failing(stack, center)
         if is_failing.any():
             is_left_out = torch.from_numpy(is_failing.repeat(len(self.angles), -1)).to(y.device)
-            y = y.masked_fill(is_left_out.view(y.shape), math.nan)
+            y = y.masked_fill(is_left_out.reshape(y.shape), math.nan)
             notes.append(f"Left out the failing detectors {np.flatnonzero(is_failing.any(0)).tolist()}.")
         return Mended(operator, y, tuple(notes))
 
@@ -198,19 +199,13 @@ class Radon(Operator):
             ]
         return []
 
-    def _other_axis(self, stack: np.ndarray) -> float | None:
-        """Where the sinograms show it, if that is clearly not where the operator has it."""
-        axis = sinograms.find_axis(sinograms.mean_slice(stack), np.array(self.angles))
-        if axis is None:
-            return None
-        tolerance = max(_AXIS_TOLERANCE, _AXIS_BIAS * self.detectors) + _AXIS_ERRORS * axis.error
-        return axis.center if abs(axis.center - self._axis()) > tolerance else None
-
-    def _failing(self, stack: np.ndarray, center: float | None) -> np.ndarray:
-        """(count, detectors)."""
-        center = self._axis() if center is None else center
-        is_failing = np.stack([sinograms.failing_detectors(sinogram, center) for sinogram in stack])
-        return is_failing & ~np.isnan(stack).all(-1)  # Those are left out already.
+    def _survey(self, stack: np.ndarray) -> tuple[float | None, np.ndarray]:
+        """The axis, if it is clearly not where the operator has it, and the failing detectors (count, detectors)."""
+        axis, is_failing = sinograms.survey(stack, np.array(self.angles), self._axis())
+        tolerance = max(_AXIS_TOLERANCE, _AXIS_BIAS * self.detectors)
+        if axis is None or abs(axis.center - self._axis()) <= tolerance + _AXIS_ERRORS * axis.error:
+            return None, is_failing
+        return axis.center, is_failing
 
     def _weighted_energy(self, weights: Tensor) -> Tensor:
         return self.back_projection(weights, squared=True)

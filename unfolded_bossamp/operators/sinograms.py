@@ -36,7 +36,17 @@ class Axis(NamedTuple):
     error: float  # Its standard error.
 
 
-def find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> Axis | None:
+def survey(stack: np.ndarray, degrees: np.ndarray, assumed_center: float) -> tuple[Axis | None, np.ndarray]:
+    """The common axis of sinograms (count, detectors, angles), and each one's failing detectors (count, detectors)."""
+    axis = _find_axis(mean_slice(stack), degrees)
+    center = assumed_center if axis is None else axis.center
+    is_failing = np.stack([_failing_detectors(sinogram, center) for sinogram in stack])
+    if is_failing.any():
+        axis = _find_axis(mean_slice(np.where(is_failing[..., None], np.nan, stack)), degrees)
+    return axis, is_failing & ~np.isnan(stack).all(-1)
+
+
+def _find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> Axis | None:
     """None if the object overhangs the detector and no two views are opposite."""
     if not _is_in_view(sinogram) or len(degrees) < _LEAST_VIEWS:
         return _axis_of_opposite_views(sinogram, degrees)
@@ -72,7 +82,7 @@ def better_arc(sinogram: np.ndarray, degrees: np.ndarray) -> float | None:
     return best if miss(1) > max(_LEAST_MISS, _BETTER_FIT * miss(best)) else None
 
 
-def failing_detectors(sinogram: np.ndarray, center: float) -> np.ndarray:
+def _failing_detectors(sinogram: np.ndarray, center: float) -> np.ndarray:
     """True for those that differ from their neighbors in view after view, which no part of the object does.
 
     Only a thin tube around the axis would, and that shows on both sides of it.

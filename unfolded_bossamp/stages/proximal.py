@@ -17,12 +17,17 @@ from .least_squares import conjugate_gradients, regularized_solution, weighted_s
 from .spectrum import Effort, Spectrum, spectrum_of
 
 _MOST_STEPS = 40
-_BORDER_STEPS = 12  # Of conjugate gradients, on the rows that a blur lacks.
+_MISSING_ROW_STEPS = 10  # Of conjugate gradients, on the rows that a periodic blur lacks.
 
 # The least regularization, over the mean eigenvalue. Below it, rounding in float32 would be amplified.
 _LEAST_RATIO = 1e-5
 _LEAST_ROW_RATIO = 1e-2  # Likewise where each row has its own noise, so that a few inner steps are enough.
+_LEAST_EXTENDED_RATIO = 1e-6  # Over the largest eigenvalue, so that float32 can solve for a blur's missing rows.
 _UNINFORMATIVE = 150  # A row's noise over the belief's variance, from which it counts as not measured.
+
+# The least share of the directions from which the whole error is inferred. A wide blur resolves fewer, and holds most
+# of the error in those. The level would then far exceed the picture's contrast, where a network draws a grid.
+_LEAST_RESOLVED = 0.04
 
 _PREDICTION_SHARE = 0.3  # Of the denoiser's level, as the variance of a prediction.
 
@@ -186,6 +191,7 @@ class Proximal(Stage):
         if noise.shape[-1] == 1:
             ratio = ratio_for(noise, _LEAST_RATIO)
             if (extension := PeriodicExtension.of(problem.operator, residual.dtype)) is not None:
+                ratio = ratio.maximum(_LEAST_EXTENDED_RATIO * eigenvalues.amax(-1, keepdim=True))
                 step = _solution_by_extension(extension, residual, ratio)
             else:
                 step = regularized_solution(spectrum, eigenvalues, residual, ratio, self.inner_steps)
@@ -199,7 +205,7 @@ class Proximal(Stage):
 
         # Each direction counts by how much of its error the step removes.
         resolved = counts * eigenvalues / (eigenvalues + ratio)
-        resolved_share = _total(resolved) / spectrum.operator.shape[1] + tiny
+        resolved_share = (_total(resolved) / spectrum.operator.shape[1]).clamp(min=_LEAST_RESOLVED)
         resolved_eigenvalue = _total(resolved * eigenvalues) / (_total(resolved) + tiny) + tiny
         belief_error = abs2(step).mean(-1, keepdim=True) / resolved_share
         return _Correction(step, belief_error, noise / resolved_eigenvalue)
@@ -210,7 +216,12 @@ def _solution_by_extension(extension: PeriodicExtension, y: Tensor, ratio: Tenso
     inverse = extension.inverse_gram(ratio)
     known = extension.extended(y)
     is_missing = 1 - extension.extended(ratio.new_ones(y.shape[-1]))
-    missing = conjugate_gradients(lambda rows: is_missing * inverse(rows), -is_missing * inverse(known), _BORDER_STEPS)
+    missing = conjugate_gradients(
+        lambda rows: is_missing * inverse(rows),
+        -is_missing * inverse(known),
+        _MISSING_ROW_STEPS,
+        extension.preconditioner(ratio),
+    )
     return extension.adjoint(inverse(known + missing))
 
 

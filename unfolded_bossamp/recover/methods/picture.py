@@ -25,6 +25,7 @@ from ...denoisers.planes import (
 from ...denoisers.training import Descent
 from ...likelihoods import Missing
 from ...operators.base import Index
+from ...operators.blur import Blur, PeriodicExtension
 from ...solver import BOSSAMP, Result
 from ...solver.pretrained import reconfigured, shipped_network
 from ...stages import Proximal
@@ -45,6 +46,13 @@ _SMALL_PICTURE = 2**14  # Pixels. There, more exact inner solves cost little, an
 _INNER_STEPS_IF_SMALL = 24
 _ACTIVITY_WINDOW = 5
 _EVEN_SHARE = 0.2  # Of the error, which lies everywhere alike.
+
+# The bootstrap's zoom is this power of the share of frequencies at which a blur leaves more detail than noise. Without
+# it, wide Gaussians had 3 to 18 times the error that it found.
+_ZOOM_EXPONENT = -0.2
+_MOST_ZOOM = 1.7
+_DETAIL = 0.01  # The power at a high frequency, over the picture's variance.
+_CUBIC_TAPS = (-1, 0, 1, 2)
 
 _QUICK_ENTRIES = 2**18  # With more, the progress is shown.
 _MOST_PIXELS = 2**20  # With more, a picture is solved in tiles if its operator allows.
@@ -132,10 +140,11 @@ class Picture(Method):
         """Transposed about a point near its center. What a picture that is not square then lacks is mirrored in."""
         grid = self.problem.grid
         height, width = plane_shape(grid)
+        zoom = _zoom_for(self.problem)
         planes = split_channels(result.x, grid).unflatten(-1, (height, width)).mT
-        rows = _mirrored_indices(height, width, width // 16 + 1, result.x.device)
-        columns = _mirrored_indices(width, height, height // 16 + 1, result.x.device)
-        return join_channels(planes[..., rows, :][..., columns].flatten(-2), grid)
+        planes = _resampled(planes, -2, height, width // 16 + 1, zoom)
+        planes = _resampled(planes, -1, width, height // 16 + 1, zoom)
+        return join_channels(planes.flatten(-2), grid)
 
     def _settle(self) -> None:
         """Choose the operator, the noise and the network."""
@@ -325,12 +334,39 @@ def _random_shift(x: Tensor, grid: tuple[int, ...], generator: torch.Generator) 
     height, width = plane_shape(grid)
     planes = split_channels(x, grid).unflatten(-1, (height, width))
     down, across = (torch.rand(2, generator=generator, device="cpu") / 4 - 1 / 8).tolist()
-    rows = _mirrored_indices(height, height, round(down * height), x.device)
-    columns = _mirrored_indices(width, width, round(across * width), x.device)
-    return join_channels(planes[..., rows, :][..., columns].flatten(-2), grid)
+    unchanged = torch.ones(1, device=x.device)
+    planes = _resampled(planes, -2, height, round(down * height), unchanged)
+    planes = _resampled(planes, -1, width, round(across * width), unchanged)
+    return join_channels(planes.flatten(-2), grid)
 
 
-def _mirrored_indices(count: int, side: int, offset: int, device: torch.device) -> Tensor:
-    """So many in a row around the middle of a `side`, moved by `offset`, and reflected at its ends."""
-    positions = (torch.arange(count, device=device) + (side - count) // 2 + offset) % (2 * side)
-    return torch.where(positions < side, positions, 2 * side - 1 - positions)
+def _zoom_for(problem: InverseProblem) -> Tensor:
+    """How far (..., 1) the bootstrap zooms out of the answer, so that it again has the detail that a blur removes."""
+    operator = problem.operator
+    y = problem.y
+    if not isinstance(operator, Blur) or problem.noise is None:
+        return torch.ones(1, device=y.device)
+    eigenvalues = PeriodicExtension(operator, operator, y.dtype).eigenvalues
+    contrast = abs2(y - y.nanmean(-1, keepdim=True)).nanmean(-1, keepdim=True)
+    is_kept = _DETAIL * contrast * eigenvalues > problem.noise * eigenvalues.amax(-1, keepdim=True)
+    kept = is_kept.float().mean(-1, keepdim=True) / operator.stride**operator.axes
+    return (kept**_ZOOM_EXPONENT).clamp(max=_MOST_ZOOM)
+
+
+def _resampled(planes: Tensor, axis: int, count: int, offset: int, step: Tensor) -> Tensor:
+    """So many pixels along `axis` of (..., channels, H, W), `step` (..., 1) apart around its middle plus `offset`.
+
+    Between pixels it interpolates cubically, and beyond the ends it mirrors.
+    """
+    planes = planes.movedim(axis, -1)
+    side = planes.shape[-1]
+    middle = (side - count) // 2 + count // 2 + offset
+    positions = (middle + step * (torch.arange(count, device=planes.device) - count // 2))[..., None, None, :]
+    fraction = positions - positions.floor()
+    total = planes.new_zeros(())
+    for tap in _CUBIC_TAPS:
+        weight = math.prod((fraction - other) / (tap - other) for other in _CUBIC_TAPS if other != tap)
+        index = (positions.floor().long() + tap) % (2 * side)
+        index = torch.where(index < side, index, 2 * side - 1 - index)
+        total = total + weight * planes.gather(-1, index.expand(*planes.shape[:-1], count))
+    return total.movedim(-1, axis)
