@@ -3,7 +3,6 @@
 import pytest
 import torch
 from torch.testing import assert_close
-from unfolded_bossamp.solver.shipped import WEIGHTS
 
 import unfolded_bossamp as ub
 from tests.problems import error_db

@@ -1,7 +1,6 @@
 """Operators that hold their entries."""
 
 import warnings
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..utilities.checks import check_finite
-from ..utilities.tensors import abs2, as_tensor, is_plain
+from ..utilities.tensors import abs2, as_tensor, is_plain, real_type
 from .base import Operator
 
 _ENTRIES_IN_CACHE = 2**18
+_ROWS_AT_ONCE = 128
 
 
 class Dense(Operator):
@@ -49,12 +49,17 @@ class Dense(Operator):
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         matrix = self.to_dense(dtype)
-        if not is_plain(matrix) or not matrix.is_cpu or matrix.numel() <= 4 * _ENTRIES_IN_CACHE:
+        is_large = matrix.numel() > _ENTRIES_IN_CACHE and self.shape[1] > _ROWS_AT_ONCE
+        if not (is_plain(matrix) and matrix.is_cpu and is_large) or matrix.requires_grad:
             return abs2(matrix).sum(-2)
-        # On a CPU it is faster to square a few rows at a time, since the squares then stay in the cache.
-        rows_at_once = max(1, _ENTRIES_IN_CACHE * self.shape[0] // matrix.numel())
-        partial_sums = (abs2(rows).sum(-2) for rows in matrix.split(rows_at_once, -2))
-        return reduce(torch.add, partial_sums)
+        # NumPy needs no array of the squares. It adds them one by one, so blocks keep the rounding small.
+        entries = matrix.numpy(force=True)
+        parts = (entries.real, entries.imag) if self.is_complex else (entries,)
+        blocks = (
+            part[..., row : row + _ROWS_AT_ONCE, :] for part in parts for row in range(0, self.shape[0], _ROWS_AT_ONCE)
+        )
+        energy = sum(np.einsum("...ij,...ij->...j", block, block).astype(np.float64) for block in blocks)
+        return torch.from_numpy(np.asarray(energy)).to(real_type(matrix.dtype))
 
     def at_precision(self, dtype: torch.dtype) -> Operator:
         return self if dtype == self.matrix.dtype else Dense(self.matrix.to(dtype))

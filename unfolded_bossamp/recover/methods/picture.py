@@ -59,8 +59,11 @@ _MOST_PIXELS = 2**20  # With more, a picture is solved in tiles if its operator 
 _TILE_SIDE = 768
 _TILE_MARGIN = 24  # Tiles also start at multiples of it, which the usual strides divide.
 _SAMPLE_SIDE = 288
-_BYTES_PER_ENTRY = 300
+
+# Measured as the growth of the process, for each real number.
+_BYTES_PER_ENTRY = 270
 _BYTES_PER_ROW = 40
+_BYTES_PER_ANSWER = 55
 
 _ADAPTING_STEPS = 30  # For each picture,
 _MOST_PICTURES = 4  # up to so many. More pictures share the steps.
@@ -93,6 +96,7 @@ class Picture(Method):
 
     def solve(self) -> Result:
         tiles = _tiles_of(self.problem)
+        _require_memory(self.problem, len(tiles))
         if tiles:
             self.sample_index = _typical_window(self.problem, tiles)
             self.sample = Picture(_window(self.problem, self.sample_index), self.options)
@@ -101,7 +105,6 @@ class Picture(Method):
             self.network = self.sample.network
             self.notes = [*self.sample.notes, f"The picture was solved in {len(tiles)} tiles, and checked on a crop."]
         else:
-            _require_memory(self.problem)
             self._settle()
 
         network = self.make_solver()
@@ -198,13 +201,16 @@ def _solved(network: BOSSAMP, problem: InverseProblem) -> Result:
     return replace(result, variance=variance)
 
 
-def _require_memory(problem: InverseProblem) -> None:
+def _require_memory(problem: InverseProblem, tiles: int) -> None:
+    """The solver takes a large batch in chunks, but all the answers stay."""
     m, n = problem.operator.shape
     parts = 2 if problem.y.is_complex() else 1
+    solving = (_BYTES_PER_ENTRY * n + _BYTES_PER_ROW * m) // max(1, tiles)
+    keeping = _BYTES_PER_ANSWER * n * math.prod(problem.batch)
     require_memory(
-        parts * (_BYTES_PER_ENTRY * n + _BYTES_PER_ROW * m),
+        parts * (solving + keeping),
         f"A picture of {' x '.join(map(str, problem.grid))} under this operator",
-        "Recover a smaller picture. Under a Mask or a Blur it is solved in tiles, whatever its size.",
+        "Recover a smaller picture, or fewer at once.",
         problem.y.device,
     )
 
