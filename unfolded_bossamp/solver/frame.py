@@ -279,8 +279,8 @@ class Rotated(Change):
 def _variances_times(result: Result, unit: Tensor) -> dict[str, Any]:
     """Those of the estimate and of its tuned prior, for entries that are `unit` times as large."""
     prior = dict(result.prior)
-    if "variances" in prior:
-        prior["variances"] = prior["variances"] * unit.square().unsqueeze(-1)
+    if "variances" in prior:  # With the few components last, the product would take four times as long.
+        prior["variances"] = (prior["variances"].mT * unit.square().unsqueeze(-2)).mT
     if "variance" in prior:
         prior["variance"] = prior["variance"] * unit.square()
     return {"variance": result.variance * unit * unit, "prior": prior}
