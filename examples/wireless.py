@@ -126,7 +126,7 @@ def learning_on(cell: Cell) -> dict[str, tuple[Tensor, Tensor]]:
     return {name: error_rates(score, x) for name, score in scores.items()}
 
 
-def symbols(count: int = 6000, side: int = 8, snr_db: float = 22) -> None:
+def symbols(count: int = 40_000, side: int = 8, snr_db: float = 22) -> None:
     levels = torch.tensor([-3.0, -1.0, 1.0, 3.0]) / 10**0.5
     alphabet = (levels[:, None] + 1j * levels).flatten()
     A = torch.randn(count, side, side, dtype=torch.complex64) / side**0.5
