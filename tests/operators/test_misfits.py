@@ -94,6 +94,15 @@ def test_borders_are_opened_unless_they_wrap_around(mode, stride):
     assert blur.mended(y).operator.boundary == ("wrap" if mode == "wrap" else "open")
 
 
+def test_edges_that_do_not_meet_are_named_but_not_a_star_beside_one():
+    kernel = np.ones((5, 5)) / 25
+    blur = Blur(kernel, PICTURE.shape)
+    stars = np.zeros(PICTURE.shape)
+    stars[[1, 20], [9, 30]] = [1, 0.1]
+    assert "do not meet" in misfits(blur, scipy.ndimage.convolve(PICTURE, kernel, mode="constant"))
+    assert [misfits(blur, scipy.ndimage.convolve(each, kernel, mode="wrap")) for each in (PICTURE, stars)] == ["", ""]
+
+
 def test_a_wrong_kernel_shows_at_its_zeros_and_the_right_one_does_not():
     kernel = np.ones((5, 5)) / 25
     scene = resize(skimage.data.camera(), (160, 160))

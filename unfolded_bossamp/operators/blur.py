@@ -21,6 +21,8 @@ _ROUNDING = 16  # The error of a convolution through the FFT, in machine epsilon
 # The ringing at the edges, over that inside. Of periodically blurred photographs, one in a hundred had more than 1.4.
 # With zero borders all had, and with mirrored ones nine in ten.
 _SEAM = 1.5
+_GLARING_SEAM = 4.0  # Open borders cost little if they are needless, but a false doubt costs more.
+_MOST_KURTOSIS = 6
 _SEAM_LENGTH = 8  # Pixels.
 _SEAM_FLOOR = 1e-3  # Of the blur's power. Weaker frequencies are not restored.
 _SEAM_ROUNDING = 1e-9  # Of the picture's power.
@@ -99,10 +101,21 @@ class Blur(Operator):
     def misfits(self, y: Tensor, x: Tensor) -> list[str]:
         if self.axes < 2:
             return []
-        return order_misfits(y, torch.ones(self.measurement_shape, dtype=torch.bool, device=y.device))
+        if notes := order_misfits(y, torch.ones(self.measurement_shape, dtype=torch.bool, device=y.device)):
+            return notes
+        # Among a few stars, a bright one near an edge would pass for a seam.
+        flat = self._without_gaps(y).flatten(-len(self.grid))
+        deviations = (flat - flat.mean(-1, keepdim=True)).square()
+        is_full = deviations.square().mean(-1) < _MOST_KURTOSIS * deviations.mean(-1).square()
+        if self.boundary == "open" or not (is_full & self._has_a_seam(y, _GLARING_SEAM)).any():
+            return []
+        return [
+            "The picture's opposite edges do not meet, but this blur wraps around. "
+            'Pass prior="picture", which solves with open borders.'
+        ]
 
     def mended(self, y: Tensor) -> Mended:
-        if self.boundary == "wrap" and not self._has_a_seam(y):
+        if self.boundary == "wrap" and not self._has_a_seam(y, _SEAM).any():
             return Mended(self, y)
         least_noise = None
         if self.axes == 2 and self.stride == 1 and not y.isnan().any():
@@ -159,7 +172,7 @@ class Blur(Operator):
         y = y.real
         return torch.where(y.isnan(), y.nanmean(-1, keepdim=True), y).unflatten(-1, self.measurement_shape)
 
-    def _has_a_seam(self, y: Tensor) -> bool:
+    def _has_a_seam(self, y: Tensor, least: float) -> Tensor:
         """Whether y, with the blur undone, rings where its edges meet. A mere step there is no fault."""
         blurred = self._without_gaps(y)
         axes = self._blurred_axes
@@ -171,6 +184,7 @@ class Blur(Operator):
             sharpened = torch.fft.ifftn(torch.fft.fftn(arrays, dim=axes) * gains, dim=axes).real
             return sharpened - sharpened.roll(1, axis)
 
+        has_a_seam = torch.zeros(y.shape[:-1], dtype=torch.bool, device=y.device)
         for axis, reach in zip(axes, self.kernel.shape[-self.axes :], strict=True):
             near = min(blurred.shape[axis] // 4, reach // (2 * self.stride) + 2)
             if reach == 1 or not near:
@@ -185,9 +199,8 @@ class Blur(Operator):
                 steps = steps.movedim(other, -1).unfold(-1, length, length).mean(-1).movedim(-1, other)
             ringing = steps.square().roll(near, axis).tensor_split([2 * near], axis)
             at_seam, inside = (part.mean(own_axes) for part in ringing)
-            if (at_seam > _SEAM * inside + _SEAM_ROUNDING * blurred.square().mean(own_axes)).any():
-                return True
-        return False
+            has_a_seam |= at_seam > least * inside + _SEAM_ROUNDING * blurred.square().mean(own_axes)
+        return has_a_seam
 
     def _period(self) -> tuple[int, ...]:
         """The sides of the FFT. An open scene is padded to ones that suit it, and the picture lies in their corner."""

@@ -349,11 +349,11 @@ def _random_shift(x: Tensor, grid: tuple[int, ...], generator: torch.Generator) 
 def _zoom_for(problem: InverseProblem) -> Tensor:
     """How far (..., 1) the bootstrap zooms out of the answer, so that it again has the detail that a blur removes."""
     operator = problem.operator
-    y = problem.y
+    y = problem.y.real
     if not isinstance(operator, Blur) or problem.noise is None:
         return torch.ones(1, device=y.device)
     eigenvalues = PeriodicExtension(operator, operator, y.dtype).eigenvalues
-    contrast = abs2(y - y.nanmean(-1, keepdim=True)).nanmean(-1, keepdim=True)
+    contrast = (y - y.nanmean(-1, keepdim=True)).square().nanmean(-1, keepdim=True)
     is_kept = _DETAIL * contrast * eigenvalues > problem.noise * eigenvalues.amax(-1, keepdim=True)
     kept = is_kept.float().mean(-1, keepdim=True) / operator.stride**operator.axes
     return (kept**_ZOOM_EXPONENT).clamp(max=_MOST_ZOOM)
