@@ -182,3 +182,15 @@ def test_groups_that_the_winning_prior_cannot_use_are_warned_of(monkeypatch):
     with pytest.warns(UserWarning, match="groups had no effect, since the spectrum prior") as caught:
         ub.recover(A, measure(A, x, 40)[0], prior="learn", groups=4, check=False)
     assert caught[0].filename == __file__
+
+
+def test_a_new_stage_is_one_line_of_the_table(monkeypatch):
+    class Mine(ub.stages.VAMP):
+        name = "mine"
+        usual_damping = 0.25
+
+    monkeypatch.setitem(ub.stages.BY_NAME, "mine", Mine)
+    A, x, y = small()
+    result = ub.recover(A, y, groups=4, linear="mine")
+    assert (result.linear, result.solver.first_layer.damping, result.trusted.all()) == ("mine", 0.25, True)
+    assert error_db(result.x, x) < -25

@@ -67,7 +67,7 @@ def recover(
             "picture" is for photographs and scans, and "spectrum" for stationary signals. A prior, a denoiser or a
             fine-tuned picture network is used as it is.
         noise_variance: A number, or one for each vector of `y`. By default it is estimated.
-        linear: "amp", "vamp", "ep", "sbl", "annealed", "proximal" or a `Stage`, to use that stage alone.
+        linear: A `Stage`, or the name of one in `ub.stages` such as "vamp", to use that stage alone.
         max_iter: The most iterations of one attempt.
         tol: A problem stops when |x_new - x| <= tol |x|. Unless this is below 1e-4, AMP also stops when its steps
             are negligible beside its own error.

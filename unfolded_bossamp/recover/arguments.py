@@ -18,7 +18,7 @@ from ..operators.bases import as_basis
 from ..solver.base import copy_of
 from ..solver.inputs import check_entries, checked_noise, checked_y, noise_for, with_batch_axes, working_type
 from ..solver.layer import as_prior, check_likelihood
-from ..stages import BY_NAME, Stage
+from ..stages import BY_NAME, Stage, stage_of
 from ..structures import Groups, Joint, Structure
 from ..utilities.checks import check_choice, check_count, check_grid, check_number
 from ..utilities.tensors import as_tensor, real_type, with_precision
@@ -129,8 +129,10 @@ def _checked_grid(shape: Shape, operator: Operator) -> tuple[int, ...]:
 def _parsed_options(given: Options, operator: Operator, y: Tensor, grid: tuple[int, ...]) -> Options:
     if given.linear is not None and not isinstance(given.linear, Stage):
         check_choice(given.linear, "linear", BY_NAME)
-    if given.nonnegative and (given.prior is not None or given.basis is not None or given.stage_name == "sbl"):
-        raise ValueError('nonnegative=True is a prior of its own. Leave out prior, basis and linear="sbl".')
+    if given.nonnegative and (given.prior is not None or given.basis is not None):
+        raise ValueError("nonnegative=True is a prior of its own. Leave out prior and basis.")
+    if given.nonnegative and given.linear is not None and stage_of(given.linear).pools_blocks:
+        raise ValueError(f'nonnegative=True is a prior of its own. Leave out linear="{given.stage_name}".')
     groups = _parsed_groups(given.groups, grid)
     joint = bool(given.joint)
     if isinstance(groups, Joint):

@@ -145,8 +145,9 @@ def build_layer(
     likelihood = likelihood or Gaussian()
     is_gaussian = isinstance(likelihood, Gaussian)
     name = f'linear="{stage.name}"'
-    if not is_gaussian and type(stage).predict is Stage.predict:
-        raise ValueError(f'{name} takes only Gaussian noise. Use "amp", "vamp", "ep" or "proximal" with a likelihood.')
+    if not is_gaussian and not stage.can_predict():
+        others = ", ".join(f'"{other.name}"' for other in stages.BY_NAME.values() if other.can_predict())
+        raise ValueError(f"{name} takes only Gaussian noise. With a likelihood, use one of {others}.")
     if "noise" in tune and is_gaussian and not stage.can_tune_noise:
         raise ValueError(f"{name} cannot tune the noise. Pass noise_variance, or let ub.recover estimate it.")
     stage.tunes_noise = "noise" in tune and is_gaussian

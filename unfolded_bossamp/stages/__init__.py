@@ -12,3 +12,8 @@ from .vamp import VAMP
 __all__ = ["AMP", "EP", "SBL", "VAMP", "Annealed", "Covariance", "Proximal", "Stage"]
 
 BY_NAME: dict[str, type[Stage]] = {stage.name: stage for stage in (AMP, VAMP, EP, SBL, Covariance, Annealed, Proximal)}
+
+
+def stage_of(linear: str | Stage) -> Stage | type[Stage]:
+    """Something to ask what the stage declares."""
+    return BY_NAME[linear] if isinstance(linear, str) else linear

@@ -123,6 +123,10 @@ class Stage(HasValues):
         """What the other measurements say of each. Only a likelihood other than the Gaussian asks for this."""
         raise NotImplementedError(f"{type(self).__name__} must define predict(state, problem) to take a likelihood.")
 
+    @classmethod
+    def can_predict(cls) -> bool:
+        return cls.predict is not Stage.predict
+
     def finish(self, estimate: State, problem: Problem) -> State:
         """The last word on the final state, which comes without the parts' shares."""
         return estimate

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ...operators import Operator
 from ...solver import BOSSAMP, Result, Status
-from ...stages import BY_NAME, Stage
+from ...stages import Stage, stage_of
 from ...structures import Groups
 from ..arguments import DEFAULT_TOL, Options
 from ..problem import InverseProblem
@@ -206,11 +206,6 @@ def _reusable_solver(settings: Settings, group_size: int | None) -> BOSSAMP:
     """Building a solver is an eighth of a small solve."""
     structure = None if group_size is None else Groups(group_size)
     return replace(settings, structure=structure).build()
-
-
-def stage_of(linear: str | Stage) -> Stage | type[Stage]:
-    """Something to ask what the stage declares."""
-    return BY_NAME[linear] if isinstance(linear, str) else linear
 
 
 @contextmanager

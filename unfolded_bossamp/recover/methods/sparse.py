@@ -21,6 +21,7 @@ from ...solver import BOSSAMP, Result, Status
 from ...solver.batches import choose, map_leaves, put
 from ...solver.frame import are_correlated, root_mean_square
 from ...solver.prepared import prepared
+from ...stages import stage_of
 from ...structures import Groups, Joint, Structure
 from ...structures.sharing import Sharing
 from ...utilities.tensors import abs2, median_of_positive
@@ -29,7 +30,7 @@ from ..diagnosis import Plan, are_crowded, plan_for, stage_made_for
 from ..noise import estimate_noise, noise_bound
 from ..problem import InverseProblem, column_energy, in_single_precision, noise_of
 from ..validation import CHOOSING, LEAST_ROWS, Evidence, evidence_from_misfit, held_out_evidence, split_rows
-from .base import Method, Settings, as_joint, rebuilt, shifted, stage_of
+from .base import Method, Settings, as_joint, rebuilt, shifted
 
 _LEAST_ROUNDED = 2**17  # Entries of a matrix. Below that the products are not where the time goes.
 _ABOVE_ROUNDING = 1e-6  # The least error, over the power of y, that float32 leaves as it is.
