@@ -112,3 +112,13 @@ def test_a_state_dict_of_format_1_loads_into_a_model_that_holds_the_solver():
     net = ub.BOSSAMP(0 * stored["A"], ub.SparseGaussian(0.5), ub.Groups(size=2)).unfold(2)
     torch.nn.Sequential(net).load_state_dict({f"0.{name}": tensor for name, tensor in old.items()})
     assert_close(net(stored["y"]), stored["plain"], atol=1e-9, rtol=0)
+
+
+def test_pickles_of_format_3_open_although_their_classes_have_moved():
+    stored = torch.load(FIXTURES / "format3" / "pickled.pt", weights_only=False)
+    y = stored["y"]
+    assert_close({name: stored["solvers"][name](y) for name in stored["expected"]}, stored["expected"])
+    assert isinstance(stored["solvers"]["module"].prior.module, torch.nn.CosineSimilarity)
+    solver, prepared, expected = stored["ep"]
+    assert_close(solver(y, prepared), expected)
+    assert (stored["result"].support_trusted, stored["result"].solver(y).shape) == (None, (2, 12))

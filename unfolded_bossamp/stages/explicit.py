@@ -12,7 +12,7 @@ from ..utilities.tensors import abs2, has_doubles, with_precision
 from .base import Stage
 
 
-class Matrices(NamedTuple):
+class _Matrices(NamedTuple):
     whole: Dense
     square: Dense | None  # R of A = Q R, if A is tall.
     rotation: Dense | None  # Q^H
@@ -38,7 +38,7 @@ class Explicit(Stage):
         m, n = operator.shape
         return 3 * min(m, n) * (min(m, n) + n)
 
-    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Matrices:
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> _Matrices:
         m, n = operator.shape
         require_memory(
             max(self.workspace(operator), 3 * m * n) * (16 if dtype.is_complex else 8),
@@ -50,9 +50,9 @@ class Explicit(Stage):
         # Their variances cancel too many digits for float32, so double is used wherever the device has it.
         matrix = with_precision(matrix, torch.float64) if has_doubles(matrix.device) else matrix
         if m <= n:
-            return Matrices(Dense(matrix), None, None)
+            return _Matrices(Dense(matrix), None, None)
         columns, square = torch.linalg.qr(matrix)
-        return Matrices(Dense(matrix), Dense(square), Dense(columns.mH.resolve_conj()))
+        return _Matrices(Dense(matrix), Dense(square), Dense(columns.mH.resolve_conj()))
 
     def _system(self, problem: Problem, reduce: bool = True) -> ReducedSystem:
         whole, square, rotation, _ = problem.prepared

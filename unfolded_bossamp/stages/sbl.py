@@ -16,7 +16,6 @@ from ..structures.sharing import Sharing
 from ..utilities.checks import check_number
 from ..utilities.tensors import abs2, eigh, with_precision
 from .base import columns_of, damp, present, scaled
-from .explicit import Matrices
 from .pooled import (
     BlockFit,
     Pooled,
@@ -81,7 +80,7 @@ class SBL(Pooled):
     def preparation_key(self) -> Any:
         return SBL if type(self).prepare is SBL.prepare else self
 
-    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Matrices:
+    def prepare(self, operator: Operator, energy: Tensor, dtype: torch.dtype) -> Any:
         matrices = super().prepare(operator, energy, dtype)
         matrix = (matrices.square or matrices.whole).matrix.detach()
         gram = (matrix * columns_of(abs2(matrix).sum(-2, keepdim=True)).step) @ matrix.mH
