@@ -167,6 +167,15 @@ def test_infinities_of_the_logarithm_are_missing(flags, call):
     np.testing.assert_allclose(call["y"], np.where(np.isinf(sinogram), np.nan, sinogram).ravel(), atol=1e-5)
 
 
+def test_a_failing_detector_is_left_out_before_its_bin_hides_it(call):
+    sinogram = disk_sinogram(21, np.arange(0, 180, 6.0))
+    spoiled = sinogram.copy()
+    spoiled[28] += 2
+    np.save("y.npy", spoiled)
+    run("y.npy --angles 180 --bin 2")
+    np.testing.assert_allclose(call["y"].reshape(24, -1)[14], sinogram[29], atol=1e-6)
+
+
 def test_a_cube_with_its_bands_last_is_a_stack_of_pictures():
     cube = HEAD[:16, :18, None] * np.linspace(0.5, 1, 8)
     np.save("cube.npy", cube)

@@ -42,6 +42,7 @@ _FLAGS = {
     r"If it is a stack of \d+ masks.*": "If it is a stack of masks, recover each picture by itself.",
     r"pass numpy.degrees\(angles\)": "give them in degrees",
     r"Poisson\((gain|background)=\.\.\.\)": r"--\1",
+    r" If the measurements are samples of the signal, pass ub\.operators\.Mask.*": " For a series, use --series.",
     r"Pass fftshift\(kspace\)": "Save fftshift(kspace)",
     r"\b(real|nonnegative|intercept|joint|centered|adapt)=True": r"--\1",
     r"\b(adapt|check)=False": r"--\1 false",

@@ -16,6 +16,7 @@ from ...files.scans import holds_kspace, holds_projections, picked_slices, read_
 from ...files.sources import split_source
 from ...files.variables import Shape, dense
 from ...operators import Blur, Mask, MaskedFourier, MultiCoil, Operator, Radon
+from ...operators.sinograms import survey
 from .flags import chosen_prior, given, naming_flags
 from .measurements import Measurements, Sources
 
@@ -83,7 +84,8 @@ def read_sinogram(sources: Sources, options: Namespace) -> Measurements:
         sinogram = np.where(is_finite, sinogram, np.nan)
 
     factor = 1 if options.bin is None else options.bin
-    sinogram = _binned(sinogram, factor)
+    if factor != 1:
+        sinogram = _binned(_without_failing_detectors(sinogram, angles), factor)
     middle_of_bin = (factor - 1) / 2
     center = None if options.center is None else (options.center - middle_of_bin) / factor
     with naming_flags():
@@ -142,13 +144,21 @@ def _line_integrals(transmission: np.ndarray, is_normalized: bool) -> np.ndarray
         return -np.log(transmission)
 
 
+def _without_failing_detectors(sinogram: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """`recover` looks for them too, but a bin would hide them among their neighbors."""
+    stack = sinogram.reshape(-1, *sinogram.shape[-2:])
+    _, is_failing = survey(stack, angles, stack.shape[1] // 2)
+    if not is_failing.any():
+        return sinogram
+    tell_aside(f"Left out the failing detector pixels {np.flatnonzero(is_failing.any(axis=0)).tolist()}.")
+    return np.where(is_failing[..., None], np.nan, stack).reshape(sinogram.shape)
+
+
 def _binned(sinogram: np.ndarray, factor: int) -> np.ndarray:
     """The mean of each `factor` detector pixels, without the missing ones. Any left at the end are cut."""
     detectors = sinogram.shape[-2]
     if not 1 <= factor <= detectors // 2:
         raise ValueError(f"--bin must lie from 1 to half of the {detectors} detector pixels, not at {factor}.")
-    if factor == 1:
-        return sinogram
     *batch, _, views = sinogram.shape
     bins = sinogram[..., : detectors - detectors % factor, :].reshape(*batch, -1, factor, views)
     with warnings.catch_warnings(action="ignore"):  # A bin may have no value.

@@ -29,9 +29,7 @@ _MOST_INTERCEPTS = 12
 
 def solve(options: Namespace, inputs: Inputs) -> Result:
     """The summary reports on convergence, so its warnings are left out."""
-    shows_own_progress = inputs.prior == "learn" or options.adapt
-    progress = contextlib.nullcontext() if shows_own_progress else waiting("Solving")
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), progress, naming_flags():
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning), waiting("Solving"), naming_flags():
         if inputs.model is None:
             result = _recover(options, inputs)
             return _denoised(result, inputs) if options.denoise and inputs.prior == "spectrum" else result
@@ -88,24 +86,9 @@ def _recover(options: Namespace, inputs: Inputs) -> Result:
     )
 
 
-def waiting(title: str) -> contextlib.AbstractContextManager[None]:
-    """On a terminal a spinner with the elapsed time, and elsewhere a line at growing intervals."""
-    return _spinner(title) if sys.stderr.isatty() else _occasional_lines(title)
-
-
 @contextlib.contextmanager
-def _spinner(title: str) -> Iterator[None]:
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
-
-    columns = SpinnerColumn("line"), title, TimeElapsedColumn()
-    with Progress(*columns, console=Console(file=sys.stderr), transient=True, redirect_stdout=False) as spinner:
-        spinner.add_task(title, total=None)
-        yield
-
-
-@contextlib.contextmanager
-def _occasional_lines(title: str) -> Iterator[None]:
+def waiting(title: str) -> Iterator[None]:
+    """A line at growing intervals. The library's bars cover only the steps that it can count."""
     done = threading.Event()
     start = time.monotonic()
 
