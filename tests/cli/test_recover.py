@@ -1,6 +1,8 @@
 import re
 import time
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from unfolded_bossamp.cli.recover import parser
 from unfolded_bossamp.cli.recovery import solving
 from unfolded_bossamp.cli.recovery.flags import with_flags
 from unfolded_bossamp.files.reading import read_array
+from unfolded_bossamp.recover.notes import Doubt, doubts
 
 ROWS, COLUMNS = np.mgrid[:15, :16]
 PICTURE = (128 + 70 * np.cos(ROWS / 4) + 50 * np.sin(COLUMNS / 3)).round() / 255
@@ -172,6 +175,7 @@ def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, cap
     ("arguments", "message"),
     [
         ("A.npy y.npy --nonnegative --basis dct", "--nonnegative is .* --prior, --basis and --linear sbl"),
+        ("A.npy y.npy --linear vmap", "vamp"),
         ("y.npy", "add --series"),
         ("mask.png", "--pixels"),
         ("A.npy y.npy --prior picture", "needs --shape"),
@@ -207,6 +211,14 @@ def test_tones_are_sparse_in_the_fourier_basis(problem):
     np.save("y.npy", problem[0] @ x)
     assert run("A.npy y.npy --basis fourier --check false -o x.npy") == 0
     assert error_db(np.load("x.npy"), torch.tensor(x)) < -30
+
+
+def test_each_kind_of_doubt_is_a_warning(problem, monkeypatch, capsys):
+    notes = doubts(torch.tensor([Doubt.NOISY, Doubt.VALUES]), (), SimpleNamespace(uses=()))
+    result = ub.recover(problem[0], torch.tensor(problem[2]), check=False)
+    monkeypatch.setattr(solving, "recover", lambda *_, **__: replace(result, notes=notes))
+    run("A.npy y.npy")
+    assert re.fullmatch("warning: Do not trust 1 of 2.*\nwarning: For 1 of 2.* --support .*\n", capsys.readouterr().err)
 
 
 def test_notes_name_flags():

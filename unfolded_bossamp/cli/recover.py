@@ -62,8 +62,8 @@ def _add_general(parser: ArgumentParser) -> None:
     add("--noise_variance", type=float | None, help="The noise's variance; by default it is estimated, or the model's.")
     add(
         "--linear",
-        type=Literal["amp", "vamp", "ep", "sbl", "annealed", "proximal"] | None,
-        help="The linear stage; by default chosen from the matrix.",
+        type=str | None,
+        help="The linear stage, such as amp, vamp or ep; by default the matrix decides.",
     )
     add(
         "--layout",

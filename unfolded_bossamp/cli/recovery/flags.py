@@ -43,6 +43,7 @@ _FLAGS = {
     r"pass numpy.degrees\(angles\)": "give them in degrees",
     r"Poisson\((gain|background)=\.\.\.\)": r"--\1",
     r" If the measurements are samples of the signal, pass ub\.operators\.Mask.*": " For a series, use --series.",
+    r"on support_probability but not on x": "on --support but not on --output",
     r"Pass fftshift\(kspace\)": "Save fftshift(kspace)",
     r"\b(real|nonnegative|intercept|joint|centered|adapt)=True": r"--\1",
     r"\b(adapt|check)=False": r"--\1 false",

@@ -1,6 +1,7 @@
 """From the inputs to a result, and what is printed during the work and after it."""
 
 import contextlib
+import re
 import sys
 import threading
 import time
@@ -24,6 +25,7 @@ from .inputs import Inputs, Model
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 10.0, 300.0  # Seconds.
 
+_DOUBT = re.compile(r"Do not trust|For \d+ of \d+ answers, rely")  # How the notes on a doubted answer start.
 _MOST_INTERCEPTS = 12
 
 
@@ -117,12 +119,11 @@ def print_summary(options: Namespace, inputs: Inputs, result: Result) -> None:
     print(_iterations(result, inputs))
 
     notes = [heeding_model(with_flags(note), options) for note in result.notes]
+    doubts = [note for note in notes if _DOUBT.match(note)]
+    notes = [note for note in notes if note not in doubts]
     diverged = int((result.status == Status.DIVERGED).sum())
-    warning = None
-    if result.trusted is not None and not result.trusted.all():
-        warning = notes.pop()  # The last note gives the reason.
-    elif diverged:
-        warning = f"{diverged} problems diverged."
+    if diverged and not doubts:
+        doubts.append(f"{diverged} problems diverged.")
     for note in notes:
         print(note)
     if result.intercept is not None:
@@ -130,8 +131,8 @@ def print_summary(options: Namespace, inputs: Inputs, result: Result) -> None:
         print(f"Intercept: {listed(intercepts, _MOST_INTERCEPTS)}")
     if inputs.truth is not None:
         print(_error(result.x, inputs.truth))
-    if warning:
-        print(f"warning: {warning}", file=sys.stderr)
+    for doubt in doubts:
+        print(f"warning: {doubt}", file=sys.stderr)
 
 
 def _iterations(result: Result, inputs: Inputs) -> str:
