@@ -121,6 +121,9 @@ def tuning() -> Iterator[Case]:
         yield case("blurred pictures", Blur(taps.outer(taps), (SIDE, SIDE)), x, snr_db, prior="picture")
     for rows in (8, 128):
         yield case("block camera", Blocks(gaussian(rows, 256), (SIDE, SIDE)), x, 40, prior="picture")
+    decays = (-torch.linspace(0, 5, 200).outer(0.3 + 4 * torch.rand(40))).exp().double()
+    for active, snr_db in ((1, 60), (2, 90), (3, 50)):
+        yield case("nearly dependent decays", decays, sparse(8, 40, active).double(), snr_db)
 
 
 def held_out() -> Iterator[Case]:
@@ -174,6 +177,9 @@ def held_out() -> Iterator[Case]:
             prior="picture",
             real=True,
         )
+    design = torch.from_numpy(np.load(folder / "regression/bardet.npz")["X"]).float()
+    standardized = (design - design.mean(0)) / design.std(0)
+    yield case("a real design of splines", standardized, sparse(60, 100, 3, 5), 15, groups=5)
 
 
 def run(case: Case) -> Tensor:

@@ -33,7 +33,7 @@ _MOST_ENTRIES_MADE_DENSE = 2**22
 _LOST_DIRECTION = 1e-3  # A singular value, over the largest.
 
 _MOST_WAVES = 16
-_LEAST_WAVES = 8
+_LEAST_WAVES = 6
 _ENTRIES_OF_WAVES = 2**22  # Each wave costs a product, and a large solve has only some fifty.
 _BURST = 256  # Samples. A band of less than about a hundredth of the frequencies then goes unnoticed.
 _SEEN_BADLY = 0.2  # A wave's gain, over the mean one.

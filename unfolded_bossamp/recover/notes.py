@@ -51,6 +51,7 @@ _WHAT_TO_SAY = {"groups": "groups", "joint": "joint", "basis": "a basis"}
 
 _VECTORS = 8  # So many are looked at for symptoms.
 _LEAST_ROWS = 24
+_MOST_READINGS = 2**15  # Of each, to look for an instrument's marks.
 _WILD = 8  # A residual, over the median one.
 _MATERIAL = 0.5  # A wild residual, over the size of y. A nearly exact fit has residuals of all sizes below that.
 
@@ -141,8 +142,9 @@ def _symmetry(operator: Operator, y: Tensor) -> str | None:
 
 def _instrument(operator: Operator, y: Tensor, residual: Tensor) -> str | None:
     is_measured = y.any(-1)
-    y = y[is_measured]
-    residual = residual[is_measured]
+    stride = 1 + y.shape[-1] // _MOST_READINGS
+    y = y[is_measured, ::stride]
+    residual = residual[is_measured, ::stride]
     steps = y.sort().values.diff()
     if not steps.all() and (note := _repeated_readings(operator, y, steps)):
         return note

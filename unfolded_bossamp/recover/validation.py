@@ -89,7 +89,7 @@ def _choose_rows(
     is_dominant = _are_dominant(operator, grid, is_live, like)
     lots = lots.index_fill(0, labels[is_dominant], 1.5)[labels] + 2 * ~is_live
     count = min(m, max(2, round(share * live_count)))
-    held = lots <= lots.sort().values[count - 1]
+    held = lots <= lots.topk(count, largest=False, sorted=False).values.max()
     if 2 * held.sum() > m:  # The rows are nearly all the same.
         held = torch.arange(m, device=like.device) % 10 == 0
     return held, live_count / m
