@@ -214,3 +214,11 @@ def test_a_converter_behind_pools_is_still_seen():
     A = (torch.rand(200, 300) < 0.5).double()
     y = (signals(2, 300).abs() @ A.T / 0.7).round() * 0.7
     assert "Quantized" in str(ub.recover(A, y, max_iter=20, check=False))
+
+
+def test_a_limit_that_another_vector_passes_is_not_suggested():
+    A, x = matrix(200, 300), signals(3, 300, active=12)
+    y = measure(A, x)[0].clamp(min=-0.3)
+    assert "Clipped(-0.3, None)" in str(ub.recover(A, y, max_iter=20, check=False))
+    y[0] = measure(A, x[0])[0]
+    assert "Clipped" not in str(ub.recover(A, y, max_iter=20, check=False))

@@ -169,7 +169,7 @@ def _repeated_readings(operator: Operator, y: Tensor, steps: Tensor) -> str | No
     if levels <= y.shape[-1] / 5:
         note = f"y takes only {levels} distinct values. Pass likelihood=ub.Quantized(thresholds)."
         return None if is_explained else note
-    low, high = (_pile_at(end, y) for end in y.aminmax(dim=-1, keepdim=True))
+    low, high = _limit(y, -1), _limit(y, 1)
     if low == "0" and weight is not None:
         low = "None"
     return None if low == high == "None" else f"y piles up at its extremes. Pass likelihood=ub.Clipped({low}, {high})."
@@ -191,10 +191,11 @@ def _are_whole(values: Tensor) -> bool:
     return bool(((values - values.round()).abs() < 1e-3).all())
 
 
-def _pile_at(end: Tensor, y: Tensor) -> str:
-    """The limit as an argument of `Clipped`."""
-    repeats = ((y == end).sum(-1) - 1).float().mean()
-    return f"{float(end.median()):.6g}" if repeats > max(2, 0.01 * y.shape[-1]) else "None"
+def _limit(y: Tensor, side: int) -> str:
+    """As an argument of `Clipped`. All vectors have one limit, so readings must pile up at the farthest of all."""
+    end = side * (side * y).max()
+    repeats = ((y == end).sum(-1) - 1).clamp(min=0).float().mean()
+    return f"{float(end) + 0.0:.6g}" if repeats > max(2, 0.01 * y.shape[-1]) else "None"
 
 
 def _real_parts(values: Tensor) -> Tensor:
