@@ -103,6 +103,11 @@ def test_the_rounding_of_a_blurred_picture_is_found_as_its_noise(as_functions):
     assert error_db(result.x, X) < error_db(y, X) - 3
 
 
+def test_a_complex_picture_under_a_blur_is_checked():
+    lens = gaussian_blur(1.0)
+    assert ub.recover(lens, lens(X * (1 + 1j)), prior="picture", noise_variance=1e-5, max_iter=5).trusted
+
+
 def test_a_blur_inverted_under_too_little_noise_is_doubted():
     lens = gaussian_blur(1.5)
     y = lens(X) + 0.004 * torch.randn(len(X))

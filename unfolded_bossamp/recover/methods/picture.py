@@ -81,9 +81,6 @@ class Picture(Method):
     def __init__(self, problem: InverseProblem, options: Options) -> None:
         if options.basis is not None or options.groups is not None or options.joint:
             raise ValueError('prior="picture" needs no basis, groups or joint. For color, pass shape=(H, W, 3).')
-        if options.adapt and problem.likelihood is not None:
-            warnings.warn("adapt had no effect, since it needs plain measurements, not a likelihood.", stacklevel=4)
-            options = replace(options, adapt=False)
         self.network = _network(options.prior)
         grid = checked_picture_shape(problem.grid or self.network.prior.shape or ())
         super().__init__(in_single_precision(problem._replace(grid=grid)), options)
@@ -103,7 +100,9 @@ class Picture(Method):
             self.sample._settle()
             self.problem = self.problem._replace(noise=self.sample.problem.noise)
             self.network = self.sample.network
-            self.notes = [*self.sample.notes, f"The picture was solved in {len(tiles)} tiles, and checked on a crop."]
+            borders = " with open borders" if isinstance(self.problem.operator, Blur) else ""
+            note = f"The picture was solved in {len(tiles)} tiles{borders}, and checked on a crop."
+            self.notes = [*self.sample.notes, note]
         else:
             self._settle()
 
@@ -160,7 +159,9 @@ class Picture(Method):
                 noise = noise.maximum(least_noise)
             self.problem = problem._replace(noise=noise)
         self.notes.append(f"Solved with the picture network, in {self.depth} layers.")
-        if self.options.adapt:
+        if self.options.adapt and problem.likelihood is not None:
+            warnings.warn("adapt had no effect, since it needs plain measurements, not a likelihood.", stacklevel=4)
+        elif self.options.adapt:
             self.network = self._configured(self.depth, views=1)
             _adapt(self.network, self.problem, self.options.progress)
             self.notes.append("It was first adapted to these measurements.")
