@@ -45,13 +45,13 @@ def networks(A: Tensor, snr_db: float) -> dict[str, nn.Module]:
     }
 
 
-def compared(A: Tensor, snr_db: float, steps: int, seeds: int, folder: Path) -> list[dict]:
+def compared(A: Tensor, snr_db: float, loss: str, steps: int, seeds: int, folder: Path) -> list[dict]:
     methods: dict[str, list[nn.Module]] = {}
     for seed in range(seeds):
         for name, net in networks(A, snr_db).items():
             run = folder / f"{name}-{seed}"
             resume = (run / "checkpoint.ckpt").exists()
-            ub.fit(net, draw, snr_db=snr_db, loss="layers", steps=steps, seed=seed, output=run, resume=resume)
+            ub.fit(net, draw, snr_db=snr_db, loss=loss, steps=steps, seed=seed, output=run, resume=resume)
             methods.setdefault(name, []).append(net)
     methods["BOSSAMP, untrained"] = [networks(A, snr_db)["BOSSAMP"]]
     return ub.compare(methods, draw, snr_db=snr_db, seed=seeds, output=folder)
@@ -61,12 +61,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1000, help="Batches of 32 for each network.")
     parser.add_argument("--seeds", type=int, default=1, help="How often each network is trained.")
+    parser.add_argument("--loss", default="layers", help="With squared, only the last layer's error counts.")
     options = parser.parse_args()
 
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     for axes, (title, (snr_db, condition)) in zip(figure.subplots(1, 3), CONDITIONS.items(), strict=True):
-        folder = Path("runs/lista", title.replace(",", "").replace(" ", "_"))
-        rows = compared(matrix(condition), snr_db, options.steps, options.seeds, folder)
+        folder = Path("runs/lista", options.loss, title.replace(",", "").replace(" ", "_"))
+        rows = compared(matrix(condition), snr_db, options.loss, options.steps, options.seeds, folder)
         print(f"\n{title}: NMSE in dB after 4, 8 and 16 layers; parameters; ms per signal")
         for row, marker in zip(rows, "s^do ", strict=True):
             errors = row["nmse_db_by_layer"]

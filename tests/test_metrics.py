@@ -19,3 +19,11 @@ def test_extreme_values_keep_their_error(scale):
 def test_a_column_is_not_broadcast_against_a_row():
     with pytest.raises(ValueError, match="last axis"):
         metrics.nmse(torch.ones(4, 1), torch.ones(4))
+
+
+def test_the_equal_error_rate_is_the_best_of_all_thresholds_and_keeps_ties_together():
+    is_active = torch.rand(300) < 0.2
+    score = (torch.randn(300) + 1.5 * is_active).round(decimals=1)
+    rates = [max((score[is_active] < t).float().mean(), (score[~is_active] >= t).float().mean()) for t in score]
+    assert float(metrics.equal_error_rate(score, is_active)) == pytest.approx(float(min(rates)), abs=1e-6)
+    assert metrics.equal_error_rate(torch.ones(300), is_active) == 1

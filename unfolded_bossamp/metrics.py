@@ -1,4 +1,4 @@
-"""Errors of an estimate, one for each vector on the last axis."""
+"""Errors of an estimate, one for each vector on the last axis, and the error of a detector."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .utilities.tensors import abs2, as_tensor, with_precision
 
-__all__ = ["db", "fanmse", "nmse"]
+__all__ = ["db", "equal_error_rate", "fanmse", "nmse"]
 
 
 def nmse(estimate: Any, truth: Any) -> Tensor:
@@ -23,6 +23,25 @@ def fanmse(estimate: Any, truth: Any) -> Tensor:
     """The false-alarm NMSE: the estimate's energy where the truth is zero, over |truth|^2."""
     estimate, truth = _pair(estimate, truth)
     return _relative(estimate * (truth == 0), truth)
+
+
+def equal_error_rate(score: Any, is_active: Any) -> Tensor:
+    """The rate at which missed detections and false alarms are equal, for one threshold on all of `score`.
+
+    Where no threshold makes them equal, it is the least that the larger of the two can be. Equal scores go together.
+    """
+    score = as_tensor(score, "score")
+    is_active = as_tensor(is_active, "is_active", device=score.device) != 0
+    if score.shape != is_active.shape or score.is_complex():
+        raise ValueError(f"score must be real, and have the shape of is_active, {tuple(is_active.shape)}.")
+    if is_active.all() or not is_active.any():
+        raise ValueError("An equal error rate needs both active and silent entries.")
+    ranked, order = score.flatten().nan_to_num(-torch.inf).sort(descending=True)
+    found = is_active.flatten()[order]
+    missed = 1 - found.cumsum(0) / found.sum()
+    false_alarms = (~found).cumsum(0) / (~found).sum()
+    is_last_of_its_score = torch.cat([ranked[1:] != ranked[:-1], found.new_ones(1)])
+    return missed.maximum(false_alarms)[is_last_of_its_score].min()
 
 
 def db(value: Any) -> Tensor:

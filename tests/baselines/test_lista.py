@@ -5,6 +5,7 @@ from torch.testing import assert_close
 
 import unfolded_bossamp as ub
 from tests.problems import error_db, matrix
+from tests.strict_device import DEVICE, StrictDevice
 from unfolded_bossamp.baselines import ALISTA, LAMP, LISTA
 from unfolded_bossamp.baselines.lista import _bernoulli_gaussian, decorrelating_matrix
 
@@ -41,6 +42,15 @@ def test_lamps_denoiser_is_the_posterior_mean_and_its_divergence_the_derivative(
     weights = slab * (-((u[:, None] - grid) ** 2) / (2 * noise)).exp()
     assert_close(mean, weights @ grid / (weights.sum(1) + 0.9 * (-(u**2) / (2 * noise)).exp()), atol=1e-6, rtol=0)
     assert_close(divergence[0], torch.autograd.grad(mean.sum(), u)[0].mean())
+
+
+@pytest.mark.parametrize("network", [LISTA, ALISTA, LAMP])
+def test_each_is_compared_on_another_device_as_on_the_cpu(network):
+    net, x = network(matrix(8, 16, dtype=torch.float32), 2), torch.randn(3, 16)
+    [expected] = ub.compare({"net": net}, x, snr_db=20)
+    with StrictDevice():
+        [found] = ub.compare({"net": net.to(DEVICE)}, x, snr_db=20)
+    assert found["nmse_db_by_layer"] == pytest.approx(expected["nmse_db_by_layer"], abs=1e-3)
 
 
 @pytest.mark.parametrize("network", [LISTA, ALISTA, LAMP])

@@ -13,6 +13,7 @@ import torch
 import unfolded_bossamp as ub
 from tests.learning.helpers import Shrinker, column, run
 from tests.problems import error_db
+from unfolded_bossamp.cli import main
 
 SMALL = "--data.signals synthetic --data.n 40 --data.rows 20 --training.steps 2 --training.batch_size 4"
 SAME_DEPTH = "fixed, same depth"
@@ -103,6 +104,16 @@ def test_runs_are_compared_over_their_seeds_and_other_problems_are_refused(capsy
     assert "keys differ: data.snr_db" in errors
     assert run("evaluate --compare bossamp0 noisy --snr_db 10") == 0
     assert list(table("runs/comparison/results.csv")) == ["BOSSAMP, snr_db=None", "BOSSAMP, snr_db=5.0"]
+
+
+def test_the_wireless_config_trains_on_the_support_and_the_table_tells_its_errors(monkeypatch):
+    monkeypatch.setattr("unfolded_bossamp.experiments.signals._ACCESS_VALIDATION", 2)
+    monkeypatch.setattr("unfolded_bossamp.experiments.signals._MOST_ACCESS_PROBLEMS", 4)
+    config = Path(__file__).parents[2] / "configs/wireless.yaml"
+    assert main(["train", "--config", str(config), "--training.steps=1", "--training.batch_size=1"]) == 0
+    assert run("evaluate") == 0
+    rates = column("runs/001/evaluation/results.csv", "equal_error_rate")
+    assert rates["learned"] < 0.2 < rates["linear MMSE"]
 
 
 @pytest.mark.parametrize("learns", ["prior", "operator"])

@@ -54,6 +54,23 @@ def test_the_loss_of_the_symbols_is_their_cross_entropy_and_trains(density):
     assert loss_of(net, x, y, loss="symbols") < 0.8 * before
 
 
+def test_training_on_symbols_lowers_the_errors_of_a_qam_detector():
+    levels = torch.tensor([-3.0, -1, 1, 3]) / 10**0.5
+    alphabet = (levels[:, None] + 1j * levels).flatten()
+    x, A = alphabet[torch.randint(16, (3000, 8))], torch.randn(3000, 8, 8, dtype=torch.complex64) / 8**0.5
+    y = (A @ x[..., None])[..., 0] + 0.1 * torch.randn_like(x)
+    prior, stage = ub.SparseDiscrete(1.0, alphabet), ub.stages.EP(damps="precision")
+    net = ub.BOSSAMP(None, prior, linear=stage, damping=0.5, noise_variance=0.01).unfold(4, "damping")
+
+    @torch.no_grad()
+    def errors():
+        return (alphabet[net.solve(y[1000:], A[1000:]).symbol_probability.argmax(-1)] != x[1000:]).sum()
+
+    before, pairs = errors(), {"measurements": y[:1000], "operator": A[:1000], "validation": 0.3}
+    ub.fit(net, x[:1000], loss="symbols", learning_rate=0.05, **pairs, **QUICK | {"batch_size": 64})
+    assert errors() < before
+
+
 def test_a_result_loss_sees_the_history_and_the_probabilities(A, x):
     shapes = set()
 

@@ -77,8 +77,10 @@ def evaluate(subject: Subject, output: Path, with_recover: bool) -> tuple[list[R
 def compare_runs(subjects: dict[Path, Subject], output: Path) -> tuple[list[Row], list[Path]]:
     """Runs that differ only in their seeds are one method. Every method must have met the same problems."""
     seed = min(subject.task.seed for subject in subjects.values())
+    detects = any(subject.detects for subject in subjects.values())
     batches = {}
     for source, subject in subjects.items():
+        subject.detects = detects
         subject.task = replace(subject.task, seed=seed)  # All get the same noise, and the same drawn signals.
         _tell_other_noise(subject, subject.network.solver)
         batches[source] = subject.measure(subject.task.test_batches(), subject.network)
@@ -118,8 +120,9 @@ def open_subject(
 
     network = copy.deepcopy(network)  # The task's operator stays on the CPU.
     network.module.to(device).eval()
+    detects = settings.training.loss == "support"
     has_other_data = bool(changes.keys() - {"layout"})
-    return Subject(network, record, settings, task, trained_here, has_other_data, imports)
+    return Subject(network, record, settings, task, trained_here, has_other_data, detects, imports)
 
 
 def _record_of(source: Path, changes: dict[str, Any]) -> RunRecord | None:
@@ -192,7 +195,7 @@ def _row(rival: Rival, subject: Subject, batches: list[Batch]) -> Row:
     row: Row = {}
     if task.is_alone:
         row[HiddenRows.name] = task.scorer().score(subject.network, batches, rival.network.estimate).db
-    row |= score(rival.network, batches, task.signals.shape)
+    row |= score(rival.network, batches, task.signals.shape, detection=subject.detects)
     return row | {"detail": "; ".join(filter(None, [rival.detail, row["detail"]]))}
 
 

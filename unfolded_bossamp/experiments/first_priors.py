@@ -30,6 +30,7 @@ _LEAST_FITTED_ON = 16
 
 _ZERO = 1e-5  # An entry below this share of the root mean square counts as zero.
 _SPARSE_SHARE = 0.05  # Signals with fewer zeros than this count as compressible.
+_LEVELS = 8  # Of the prior "powers".
 _LEAST_POWER = 1e-9  # Of an entry, over the mean.
 
 
@@ -63,6 +64,8 @@ def first_prior(model: Model, task: Task, batches: list[Batch], basis: Operator 
     x = unknowns_of(task, batches, basis, model.decorrelate)
     if model.density is not None or model.variance is not None:
         return _given_prior(model, x)
+    if model.prior == "powers":
+        return _prior_of_levels(x, task, model.per_entry)
     is_plain_gaussian = model.prior == "gaussian" and not (model.per_entry or model.basis)
     if task.signals.told_prior and is_plain_gaussian:
         return task.signals.told_prior
@@ -118,6 +121,16 @@ def _given_prior(model: Model, x: Tensor) -> Prior:
         raise ValueError("density and variance go together, and with the gaussian prior. Without them it is fitted.")
     ones = torch.ones(x.shape[1:] if model.per_entry else (), dtype=torch.float64)
     return SparseGaussian(model.density * ones, model.variance * ones)
+
+
+def _prior_of_levels(x: Tensor, task: Task, per_entry: bool) -> Prior:
+    """Zero-mean Gaussians, at evenly spaced quantiles of the nonzero entries' power over their blocks."""
+    if per_entry or not is_sparse(x):
+        raise ValueError("model.prior powers is fitted to signals with exact zeros, and not for each entry.")
+    power = abs2(x).mean(1) if task.signals.joint else abs2(x)
+    active = power[power > _ZERO**2 * power.mean()].sort().values
+    middles = (torch.arange(_LEVELS) + 0.5) / _LEVELS
+    return SparseMixture(len(active) / power.numel(), torch.ones(_LEVELS), active[(middles * len(active)).long()])
 
 
 def _prior_for_rate(name: str, task: Task, power: Tensor) -> Prior:

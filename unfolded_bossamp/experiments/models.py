@@ -144,9 +144,12 @@ def _with_choices(settings: Settings, task: Task) -> Settings:
     """With the stage and the damping chosen, unless they were told."""
     model = settings.model
     damping = model.damping
-    if damping is None:
+    linear = model.linear or _usual_stage(model, task)
+    if damping is None and model.prior == "powers":
+        damping = stages.BY_NAME[linear].usual_damping
+    elif damping is None:
         damping = _CONTEXT_DAMPING if model.has_context else 0.0
-    return settings.with_model(linear=model.linear or _usual_stage(model, task), damping=damping)
+    return settings.with_model(linear=linear, damping=damping)
 
 
 def _unfolded(solver: BOSSAMP, model: Model, task: Task) -> BOSSAMP:

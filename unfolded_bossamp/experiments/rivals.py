@@ -74,6 +74,7 @@ class Subject:
         trained_here: Whether the task has the run's own training and validation signals. Without them, what must be
             fitted or chosen is left out.
         has_other_data: Whether the user has replaced the run's test signals or their noise.
+        detects: Whether the table tells how well the support is found.
         imports: The Python modules that the user has named.
     """
 
@@ -83,6 +84,7 @@ class Subject:
     task: Task
     trained_here: bool
     has_other_data: bool
+    detects: bool
     imports: Collection[str]
 
     def measure(self, batches: list[Batch], rival: Network) -> list[Batch]:
@@ -232,10 +234,11 @@ def _variant(fixed: BOSSAMP, **changes: Any) -> BOSSAMP:
 def _best_fixed(fixed: BOSSAMP, known: Structure | None, task: Task) -> BOSSAMP:
     """With the structure, schedule and damping that do best on validation."""
     if isinstance(fixed.prior, Prior):
+        dampings = dict.fromkeys([*_DAMPINGS, round(float(fixed.first_layer.damping), 6)])
         distinct = {repr(structure): structure for structure in (fixed.structure, known)}
         variants = [
             _variant(fixed, structure=structure, schedule=schedule, damping=damping)
-            for structure, schedule, damping in itertools.product(distinct.values(), _SCHEDULES, _DAMPINGS)
+            for structure, schedule, damping in itertools.product(distinct.values(), _SCHEDULES, dampings)
         ]
     else:
         variants = [_variant(fixed), _variant(fixed, damping=_DAMPING_WITH_A_NETWORK)]

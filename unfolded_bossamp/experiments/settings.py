@@ -132,8 +132,8 @@ class Model:
         learn: What is learned: in each layer damping, prior, noise, structure and stage, and for all of them the
             operator and the basis.
         tied: All layers share one set of learned values.
-        prior: The distribution of the nonzeros; a context, learned from the data or the shipped one of pictures; or
-            an untrained convolutional network.
+        prior: The distribution of the nonzeros, of which powers is a mixture without means, for the covariance stage;
+            a context, learned from the data or the shipped one of pictures; or an untrained convolutional network.
         context_steps: How long a context learns from the signals before the network does; by default as in Context.fit.
         density: The Gaussian prior's start. Without it, the prior is the named problem's, or fitted.
         variance: The Gaussian prior's start, together with density.
@@ -146,7 +146,8 @@ class Model:
         basis: Where the signals are sparse: dct, a wavelet's name, or a file with a synthesis matrix.
         linear: The linear stage; by default chosen from the matrix.
         schedule: Whether a group update serves the next iteration or this one.
-        damping: The share of the old value that is kept, before training; by default 0, or 0.2 with a context.
+        damping: The share of the old value that is kept, before training; by default 0, 0.2 with a context, and the
+            stage's usual one with powers.
         noise_variance: Where the stage or the instrument needs it; by default the training data's, or tuned.
         tune: What each problem estimates for itself, out of prior and noise.
         activation_checkpointing: Train a deep network in less memory.
@@ -159,7 +160,9 @@ class Model:
     layers: int = 8
     learn: list[str] = field(default_factory=lambda: ["damping", "prior"])
     tied: bool = False
-    prior: Literal["gaussian", "mixture", "nonnegative", "binary", "context", "picture", "convolutional"] = "gaussian"
+    prior: Literal["gaussian", "mixture", "powers", "nonnegative", "binary", "context", "picture", "convolutional"] = (
+        "gaussian"
+    )
     context_steps: int | None = None
     density: float | None = None
     variance: float | None = None
@@ -170,7 +173,7 @@ class Model:
     joint: bool = False
     decorrelate: bool = False
     basis: str | None = None
-    linear: Literal["amp", "vamp", "ep", "annealed", "proximal"] | None = None
+    linear: Literal["amp", "vamp", "ep", "annealed", "proximal", "covariance"] | None = None
     schedule: Literal["paper", "immediate"] = "paper"
     damping: float | None = None
     noise_variance: float | None = None

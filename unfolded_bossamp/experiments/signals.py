@@ -52,6 +52,7 @@ _ANTENNAS = 32
 _POWER_SPREAD_DB = 20
 _ACCESS_SNR_DB = 31  # Of all users together, where the weakest possible one has 0 dB.
 _ACCESS_VALIDATION = 64
+_MOST_ACCESS_PROBLEMS = 128
 
 
 class Part(NamedTuple):
@@ -78,6 +79,7 @@ class Signals:
     true_prior: Prior | None = None
     told_prior: Prior | None = None  # What the untrained solver is given.
     has_complex_matrix: bool = False
+    most_drawn: int | None = None  # At once, where each is large.
 
 
 def _split(count: int, test_share: float, seed: int, all_for_testing: bool = False) -> list[list[int]]:
@@ -147,7 +149,8 @@ def _draw_access(count: int, generator: torch.Generator) -> Tensor:
 def _access(data: Data, seed: int) -> Signals:
     validation = Part(_draw_access(_ACCESS_VALIDATION, stream(seed, VALIDATION)))
     drawn = Part(_draw_access)
-    return Signals(drawn, validation, drawn, _USERS, _PILOTS, _ACCESS_SNR_DB, joint=True, has_complex_matrix=True)
+    signals = Signals(drawn, validation, drawn, _USERS, _PILOTS, _ACCESS_SNR_DB, joint=True)
+    return replace(signals, has_complex_matrix=True, most_drawn=_MOST_ACCESS_PROBLEMS)
 
 
 def _digits(data: Data, seed: int) -> Signals:

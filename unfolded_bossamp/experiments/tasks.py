@@ -100,7 +100,8 @@ class Task:
         each = {} if part.operators is None else {"operator": part.operators}
         source = source_of((part.signals, part.measurements), reader, self.seed, each)
         if callable(part.signals):
-            examples = source.batch(0, most or _DRAWN_FOR_TESTING, stream(self.seed, key))
+            count = most or _DRAWN_FOR_TESTING
+            examples = source.batch(0, min(count, self.signals.most_drawn or count), stream(self.seed, key))
         else:
             examples = source.sample(most or sys.maxsize)
         batches = Measuring(self.operator, self.snr_db, self.matrices).fixed_batches(examples, self.seed, key)

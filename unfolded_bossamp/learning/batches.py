@@ -172,7 +172,7 @@ class Measuring:
     def _simulated(self, batch: Batch, snr_db: tuple[float, float], generator: torch.Generator) -> Batch:
         # Stored runs resume exactly only while the draws keep this order.
         signals = batch.known
-        position = torch.rand(len(signals), *(1,) * signals.ndim, generator=generator)
+        position = torch.rand(len(signals), *(1,) * signals.ndim, generator=generator, device="cpu")
         noise = _white_noise(signals, batch.operator_or(self.operator), generator)
         if self.matrices is not None:
             operator, own_snr_db = acquisition_from(self.matrices, generator)
@@ -278,7 +278,7 @@ def _on_device(operator: Operator, device: torch.device) -> Operator:
 
 def _white_noise(signals: Tensor, operator: Operator, generator: torch.Generator) -> Tensor:
     """Real and imaginary parts for each measurement."""
-    return torch.randn(*signals.shape[:-1], operator.shape[0], 2, generator=generator)
+    return torch.randn(*signals.shape[:-1], operator.shape[0], 2, generator=generator, device="cpu")
 
 
 def _draws_differ(draw: DrawOperator) -> bool:

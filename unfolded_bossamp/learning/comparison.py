@@ -21,6 +21,7 @@ from ..operators.bases import MOST_CHANNELS
 from ..solver import ConvergenceWarning, Status
 from ..solver.unfolding import frozen_by_user
 from ..utilities.checks import check_count, check_grid, stream
+from ..utilities.tensors import abs2
 from .batches import Batch, DrawOperator
 from .data import Data
 from .network import Network, evaluating
@@ -37,11 +38,12 @@ HEADINGS = {
     "fanmse_db": "FANMSE, dB",
     "psnr_db": "PSNR, dB",
     "ssim": "SSIM",
+    "equal_error_rate": "equal error rate",
     "iterations": "iter.",
     "parameters": "param.",
     "ms_per_signal": "ms per signal",
 }
-_WITH_SPREAD = ("held_out_db", "nmse_db", "psnr_db", "ms_per_signal", BY_LAYER)
+_WITH_SPREAD = ("held_out_db", "nmse_db", "psnr_db", "equal_error_rate", "ms_per_signal", BY_LAYER)
 
 _TEST = 6  # The key of the noise's random streams. It is neither training's nor validation's.
 _MOST_UNSTORED = 1024  # Test signals from a function or a loader.
@@ -69,6 +71,7 @@ def compare(
     noise_variance: Any = None,
     matrices: DrawOperator | None = None,
     shape: Sequence[int] | None = None,
+    detection: bool = False,
     seed: int = 0,
     output: str | os.PathLike[str] | None = None,
 ) -> list[dict[str, Any]]:
@@ -89,6 +92,7 @@ def compare(
         noise_variance: That of recorded measurements, for the methods that take one.
         matrices: A function `draw(generator)` that gives each batch a new operator.
         shape: A picture's sides, which add "psnr_db" and "ssim".
+        detection: Add the "equal_error_rate" of finding the nonzero entries.
         seed: Decides the noise.
         output: A folder for results.csv, results.tex, and the error by layer as CSV and as a plot.
     """
@@ -115,7 +119,8 @@ def compare(
         for name, networks in runs.items():
             for network in networks:
                 _check_serves(name, network, batches)
-        rows = summarize({name: [score(network, batches, grid) for network in each] for name, each in runs.items()})
+    scores = {name: [score(network, batches, grid, detection) for network in each] for name, each in runs.items()}
+    rows = summarize(scores)
     if output is not None:
         write_comparison(Path(output), rows)
     return rows
@@ -181,7 +186,7 @@ def same_operator(first: Any, second: Any) -> bool:
 
 
 @torch.no_grad()
-def score(network: Network, batches: list[Batch], shape: tuple[int, ...] | None = None) -> Row:
+def score(network: Network, batches: list[Batch], shape: tuple[int, ...] | None, detection: bool) -> Row:
     """One method's row, from batches that hold their measurements. Its detail tells of any divergence."""
     batches = [network.measure(batch) for batch in batches]
     iterates_to_tolerance = network.has_solve and bool(getattr(network.module, "tol", 0))
@@ -193,6 +198,9 @@ def score(network: Network, batches: list[Batch], shape: tuple[int, ...] | None 
             estimates = torch.cat([result.x.cpu() for result in results])
             truth = truth_in(batches)
             row = true_errors(estimates, truth) | picture_quality(estimates, truth, shape)
+            if detection:
+                evidence = torch.cat([_evidence_of_activity(network, batch).cpu() for batch in batches])
+                row["equal_error_rate"] = float(metrics.equal_error_rate(evidence, truth != 0))
             if network.has_iterates and not iterates_to_tolerance:
                 by_layer = _by_layer(network, batches)
 
@@ -249,6 +257,15 @@ def _by_layer(network: Network, batches: list[Batch]) -> list[float]:
         truth = batch.known.flatten(1)
         errors.append(metrics.nmse(history.flatten(2), truth)[:, truth.any(1)].cpu())
     return metrics.db(torch.cat(errors, 1).mean(1)).tolist()
+
+
+def _evidence_of_activity(network: Network, batch: Batch) -> Tensor:
+    """A solver's probability of each entry, or else the estimate's energy over the blocks."""
+    result = network.result(batch) if network.has_solve else network.answer(batch)
+    if result.support_probability is not None and result.coefficients is None:
+        return result.support_probability
+    energy = abs2(result.x)
+    return energy.mean(1, keepdim=True).expand_as(energy) if energy.ndim > 2 else energy
 
 
 def _parameter_count(network: Network) -> int:

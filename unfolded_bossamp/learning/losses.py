@@ -299,7 +299,7 @@ class HiddenRows:
 
 def _part_of_partition(operator: Operator, y: Tensor, seed: int, index: int) -> _Split:
     """The ten splits hide each row once."""
-    order = torch.randperm(operator.shape[0], generator=stream(seed, _SPLITTING))
+    order = torch.randperm(operator.shape[0], generator=stream(seed, _SPLITTING), device="cpu")
     is_hidden = (order % _SPLITS == index).to(y.device)
     kept = (~is_hidden).nonzero()[:, 0]
     return _Split(kept, is_hidden.nonzero()[:, 0], take_rows(operator, kept))

@@ -37,7 +37,8 @@ class Network:
         self._given_operator = operator
         self._holder = next((part for part in self.parts if _holds_operator(part)), None)
         self._arguments = {name: _arguments_of(getattr(module, name, None)) for name in ("solve", "iterates")}
-        self._arguments["__call__"] = _arguments_of(getattr(module, "forward", module))
+        uncompiled = getattr(module, "_orig_mod", module)  # torch.compile hides the arguments.
+        self._arguments["__call__"] = _arguments_of(getattr(uncompiled, "forward", module))
 
     @property
     def name(self) -> str:
