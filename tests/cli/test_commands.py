@@ -149,6 +149,7 @@ def test_users_files_train_and_evaluate(options, x, capsys):
         ("recover y.csv --model A.mat", "no model that ub.save wrote"),
         ("train --config typo.yaml", "unknown key 'model.layer'. Did you mean 'model.layers'"),
         ("train --config y.csv", "must hold keys"),
+        ("train --model.linear gamp", "model.linear takes 'amp'"),
         ("train --steps 5", "Did you mean 'training.steps'"),
         ("train --model.layers many", "layers"),
         ("train --data.signals digit", "Did you mean 'digits'"),

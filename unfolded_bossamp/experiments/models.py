@@ -27,7 +27,7 @@ from ..solver import BOSSAMP, pretrained
 from ..solver.frame import end_to_end, principal_axes
 from ..solver.unfolding import resampled_layers
 from ..structures import Groups, Joint, Neighborhood, Structure
-from ..utilities.checks import stream
+from ..utilities.checks import check_choice, stream
 from .first_priors import SPARSE_PRIORS, first_context, first_prior, fitting_batches
 from .problems import RandomOperators
 from .settings import LEARNED_MATRICES, SHIPPED_START, Model, Settings, changed_fields
@@ -144,7 +144,7 @@ def _with_choices(settings: Settings, task: Task) -> Settings:
     """With the stage and the damping chosen, unless they were told."""
     model = settings.model
     damping = model.damping
-    linear = model.linear or _usual_stage(model, task)
+    linear = check_choice(model.linear or _usual_stage(model, task), "model.linear", stages.BY_NAME)
     if damping is None and model.prior == "powers":
         damping = stages.BY_NAME[linear].usual_damping
     elif damping is None:

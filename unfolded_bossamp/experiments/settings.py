@@ -144,7 +144,7 @@ class Model:
         joint: Each signal is several blocks with one support; the named problems know this themselves.
         decorrelate: Solve on the principal axes of the blocks.
         basis: Where the signals are sparse: dct, a wavelet's name, or a file with a synthesis matrix.
-        linear: The linear stage; by default chosen from the matrix.
+        linear: The linear stage's name, such as amp or vamp; by default chosen from the matrix.
         schedule: Whether a group update serves the next iteration or this one.
         damping: The share of the old value that is kept, before training; by default 0, 0.2 with a context, and the
             stage's usual one with powers.
@@ -173,7 +173,7 @@ class Model:
     joint: bool = False
     decorrelate: bool = False
     basis: str | None = None
-    linear: Literal["amp", "vamp", "ep", "annealed", "proximal", "covariance"] | None = None
+    linear: str | None = None
     schedule: Literal["paper", "immediate"] = "paper"
     damping: float | None = None
     noise_variance: float | None = None
