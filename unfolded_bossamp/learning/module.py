@@ -208,7 +208,10 @@ class Training(lightning.LightningModule):
                 "The loss has no gradient: no trainable parameter reaches it. Look for detach, no_grad, item, NumPy "
                 "or a comparison on the way from the network's weights to the loss."
             )
-        self._log({"loss": loss.detach()})
+        if self.trainer.loggers:
+            self._log({"loss": loss.detach()})
+        else:  # Callbacks can read it all the same, and a log takes a few percent of a small step.
+            self.trainer.callback_metrics["loss"] = loss.detach()
         if self.trainer.world_size == 1:
             return loss
         # DistributedDataParallel waits for a gradient of each parameter, also of one that the loss does not depend on.
