@@ -218,6 +218,7 @@ def test_a_scan_is_solved_about_its_own_axis_without_a_failing_detector_and_a_wr
     result = ub.recover(scanner, sinogram, prior="picture", max_iter=10)
     assert result.trusted
     assert "axis at detector 22" in result.notes[0]
+    assert result.image[0, 0] == 0
     flawless = ub.recover(scanner, radon(phantom, angles), prior="picture", max_iter=10, check=False)
     assert error_db(result.x, phantom.ravel()) < error_db(flawless.x, phantom.ravel()) + 2
     with pytest.warns(ub.ConvergenceWarning, match="360 degrees"):

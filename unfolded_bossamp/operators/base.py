@@ -333,6 +333,7 @@ class Mended(NamedTuple):
     y: Tensor  # NaN where a measurement is to be left out.
     notes: tuple[str, ...] = ()  # What was changed, and why.
     least_noise: Tensor | None = None  # (..., 1): a variance that covers the error which is left in the operator.
+    extent: Tensor | None = None  # (..., N): false where y shows that the picture is empty.
 
 
 class Wrapper(Operator):

@@ -165,7 +165,8 @@ class Radon(Operator):
             is_left_out = torch.from_numpy(is_failing.repeat(len(self.angles), -1)).to(y.device)
             y = y.masked_fill(is_left_out.reshape(y.shape), math.nan)
             notes.append(f"Left out the failing detectors {np.flatnonzero(is_failing.any(0)).tolist()}.")
-        return Mended(operator, y, tuple(notes))
+        extent = None if operator.center is None else operator._extent(stack).to(y.device).view(*y.shape[:-1], -1)
+        return Mended(operator, y, tuple(notes), extent=extent)
 
     def column_energy(self, dtype: torch.dtype | None = None) -> Tensor:
         return self._weighted_energy(torch.ones(self.shape[0], dtype=self._entry_type(dtype), device=self.device))
@@ -179,6 +180,14 @@ class Radon(Operator):
 
     def _sinograms(self, y: Tensor) -> np.ndarray:
         return y.real.reshape(-1, *self.measurement_shape).numpy(force=True)
+
+    def _extent(self, stack: np.ndarray) -> Tensor:
+        """(count, N). The corners are seen from few angles, and collect whatever a real scan leaves unexplained."""
+        rows, columns = (np.arange(side) - side // 2 for side in self.grid)
+        distance = np.hypot(rows[:, None], columns).ravel()
+        degrees = np.array(self.angles)
+        radii = [sinograms.bounding_radius(sinograms.mean_slice(each), degrees, self._axis()) for each in stack]
+        return torch.from_numpy(distance <= np.array(radii)[:, None])
 
     def _misfits_of_scan(self, stack: np.ndarray) -> list[str]:
         """Those that would mislead the search for the axis and for failing detectors."""

@@ -57,6 +57,15 @@ def _find_axis(sinogram: np.ndarray, degrees: np.ndarray) -> Axis | None:
     return Axis(round(center, 2), error)
 
 
+def bounding_radius(sinogram: np.ndarray, degrees: np.ndarray, center: float) -> float:
+    """Of a circle about the axis that holds the object. It is infinite unless both ends see past the object."""
+    if not _clear_ends(sinogram).all():
+        return np.inf
+    directions = np.sort(degrees % 180)
+    widest_gap = np.diff(directions, append=directions[0] + 180).max()
+    return (max(center, len(sinogram) - 1 - center) + 1) / np.cos(np.radians(widest_gap / 2))
+
+
 def lacks_logarithm(sinogram: np.ndarray) -> bool:
     """Whether both ends are the brightest part, as they are in the intensities behind an object."""
     profile = sinogram.mean(1)
@@ -128,12 +137,16 @@ def _ends(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return sinogram[:width].mean(0), sinogram[-width:].mean(0)
 
 
+def _clear_ends(sinogram: np.ndarray) -> np.ndarray:
+    return np.quantile(np.abs(_ends(sinogram)), 0.9, axis=1) < _CLEAR_END * sinogram.max(0).mean()
+
+
 def _is_in_view(sinogram: np.ndarray) -> bool:
     """An object that just fills the field touches one end. Then it must show by the projections' equal sums."""
     sums = sinogram.sum(0)
     if not (sums > 0).all():
         return False
-    is_clear = np.quantile(np.abs(_ends(sinogram)), 0.9, axis=1) < _CLEAR_END * sinogram.max(0).mean()
+    is_clear = _clear_ends(sinogram)
     return bool(is_clear.all() or (is_clear.any() and sums.std() < _EQUAL_SUMS * sums.mean()))
 
 

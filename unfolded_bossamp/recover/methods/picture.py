@@ -24,7 +24,7 @@ from ...denoisers.planes import (
 )
 from ...denoisers.training import Descent
 from ...likelihoods import Missing
-from ...operators.base import Index
+from ...operators.base import Index, Mended
 from ...operators.blur import Blur, PeriodicExtension
 from ...solver import BOSSAMP, Result
 from ...solver.pretrained import reconfigured, shipped_network
@@ -88,6 +88,7 @@ class Picture(Method):
         self.uses = {"prior", "max_iter", "real", "adapt", "progress"}
         if options.linear == self.network.linear:
             self.uses.add("linear")
+        self.extent: Tensor | None = None
         self.sample: Picture | None = None  # Of a large picture, a window that stands for it,
         self.sample_index: Index = ()  # and where that lies.
 
@@ -114,7 +115,10 @@ class Picture(Method):
         with progress_bar("Solving for the picture", steps, self.options.progress, is_long) as tick:
             for layer in network.layers:
                 layer.register_forward_hook(lambda *_: tick())
-            return _solved_in_tiles(network, self.problem, tiles) if tiles else _solved(network, self.problem)
+            result = _solved_in_tiles(network, self.problem, tiles) if tiles else _solved(network, self.problem)
+        if self.extent is None:
+            return result
+        return replace(result, x=result.x * self.extent, variance=result.variance * self.extent)
 
     def stand_in(self, result: Result) -> tuple[Method, Result] | None:
         """The sample's answer has the variance that the whole answer claims there."""
@@ -150,13 +154,14 @@ class Picture(Method):
 
     def _settle(self) -> None:
         """Choose the operator, the noise and the network."""
-        least_noise = self._mend()
+        mended = self._mend()
+        self.extent = mended.extent
         problem = self.problem
         self.quick = self._configured(min(self.depth, _QUICK_LAYERS), views=1)
         if problem.noise is None and (problem.likelihood is None or problem.likelihood.needs_noise):
             noise = estimate_noise(problem, self.again, self.options.real)
-            if least_noise is not None and problem.likelihood is None:
-                noise = noise.maximum(least_noise)
+            if mended.least_noise is not None and problem.likelihood is None:
+                noise = noise.maximum(mended.least_noise)
             self.problem = problem._replace(noise=noise)
         self.notes.append(f"Solved with the picture network, in {self.depth} layers.")
         if self.options.adapt and problem.likelihood is not None:
@@ -166,17 +171,17 @@ class Picture(Method):
             _adapt(self.network, self.problem, self.options.progress)
             self.notes.append("It was first adapted to these measurements.")
 
-    def _mend(self) -> Tensor | None:
-        """Go on with the problem as the operator finds that it was measured. It returns the least noise to assume."""
+    def _mend(self) -> Mended:
+        """Go on with the problem as the operator finds that it was measured."""
         problem = self.problem
         if problem.grid != problem.operator.grid:
-            return None
-        operator, y, notes, least_noise = problem.operator.mended(problem.y)
-        self.problem = problem._replace(operator=operator, y=y, grid=operator.grid)
-        if problem.likelihood is None and y.isnan().any():
+            return Mended(problem.operator, problem.y)
+        mended = problem.operator.mended(problem.y)
+        self.problem = problem._replace(operator=mended.operator, y=mended.y, grid=mended.operator.grid)
+        if problem.likelihood is None and mended.y.isnan().any():
             self.problem = self.problem._replace(likelihood=Missing())
-        self.notes += notes
-        return least_noise
+        self.notes += mended.notes
+        return mended
 
     def _configured(self, layers: int, views: int, **posed: Any) -> BOSSAMP:
         problem = self.problem
