@@ -16,11 +16,16 @@ def test_all_methods_see_the_same_noise_at_its_ratio(A, x):
     seen = {}
 
     def noting(name):
-        return lambda y: seen.setdefault(name, y) @ A
+        def spoiling(y, noise_variance):
+            seen[name], seen["variance"] = y.clone(), noise_variance
+            return y.mul_(2) @ A
+
+        return spoiling
 
     ub.compare({"one": noting("one"), "other": noting("other")}, x[:100], operator=A, snr_db=20)
     assert_close(seen["one"], seen["other"], atol=0, rtol=0)
     assert error_db(seen["one"], x[:100] @ A.T) == pytest.approx(-20, abs=0.3)
+    assert_close(seen["variance"], (seen["one"] - x[:100] @ A.T).square().mean(-1))
 
 
 def test_the_rows_hold_each_methods_errors_and_parameters(A, x):
@@ -63,6 +68,7 @@ def test_seeds_give_a_mean_and_a_spread_and_names_stay_text(A, x, tmp_path):
         (lambda A: {"methods": {"a": [mismatched(A, 2), mismatched(A, 3)]}}, "differ in depth"),
         (lambda A: {"methods": {"a": torch.nn.Linear(48, 5)}, "operator": A}, "gave shape"),
         (lambda A: {"methods": {"a": PlainLISTA(A)}}, "no operator"),
+        (lambda A: {"methods": {"a": mismatched(A)}, "shape": (9, 9)}, "does not hold"),
         (lambda A: {"methods": [mismatched(A)]}, "by name"),
     ],
 )

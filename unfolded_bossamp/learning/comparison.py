@@ -154,7 +154,9 @@ def _reference(runs: dict[str, list[Network]], has_own: bool) -> Network:
             )
 
     def knowledge(network: Network) -> tuple[Any, ...]:
-        return network.likelihood is not None, network.axes, network.operator is not None, network.takes_operator
+        holds_operator = network.operator is not None
+        has_instrument = network.likelihood is not None
+        return has_instrument, network.axes, network.takes_noise_variance, holds_operator, network.takes_operator
 
     best = max((network for _, network in named), key=knowledge)
     return Network(best.module, holders[0][1].operator if holders else None)
@@ -284,6 +286,8 @@ def picture_quality(estimates: Tensor, truth: Tensor, shape: tuple[int, ...] | N
 
     The peak is 1 if the truth lies in [0, 1], and otherwise its range. The estimates are not clipped.
     """
+    if shape is not None and math.prod(shape) != truth.shape[-1]:
+        raise ValueError(f"shape {shape} does not hold the signals' {truth.shape[-1]} entries.")
     if shape is None or len(shape) < 2:
         return {}
     if estimates.is_complex() or truth.is_complex():

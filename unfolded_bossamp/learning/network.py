@@ -1,7 +1,7 @@
 """Any module, as training and comparing see it: what it knows of the measurements, and how it is called."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,7 +22,7 @@ MATRIX_NAMES = ("A", "H", "Phi", "phi", "matrix")
 
 
 class Network:
-    """A module or function that maps `y` to an estimate. Nothing else in this folder asks what kind it is.
+    """A module or function that maps `y` to an estimate. This is the one place that knows how to call it.
 
     Args:
         module: It is called with `y`, and with the operator and `noise_variance` if it has arguments for them. It may
@@ -85,8 +85,10 @@ class Network:
 
     @property
     def needs_true_noise(self) -> bool:
-        """A stage that keeps to `y` may be built without a noise variance, and would then take `y` as exact."""
-        return self.is_solver and self.keeps_to_y and self.module.noise_variance is None
+        """Whether it has no noise variance of its own. A stage that keeps to `y` would then take `y` as exact."""
+        if self.is_solver:
+            return self.keeps_to_y and self.module.noise_variance is None
+        return self.takes_noise_variance and _is_required(self._arguments["__call__"]["noise_variance"])
 
     @property
     def keeps_to_y(self) -> bool:
@@ -144,13 +146,13 @@ class Network:
         """Of a module without `solve`, it holds only `x` and any `history`."""
         if self.has_solve:
             return self._call("solve", batch, history=history)
-        return _plain_result(
-            self.estimate(batch), self.layers(batch).history if history and self.has_iterates else None
-        )
+        iterates = self.layers(batch).history if history and self.has_iterates else None
+        return _plain_result(self.estimate(batch), iterates)
 
     def _call(self, method: str, batch: Batch, **options: Any) -> Any:
         arguments = self._arguments[method]
-        inputs: list[Any] = [self._at_own_precision(batch.measured(None))]
+        y = self._at_own_precision(batch.measured(None))
+        inputs: list[Any] = [y if self.is_solver else y.clone()]  # It may write to y, which others get after it.
         if batch.noise_variance is not None and "noise_variance" in arguments:
             options["noise_variance"] = self._at_own_precision(batch.noise_variance)
 
@@ -189,11 +191,12 @@ def _holds_operator(part: nn.Module) -> bool:
     return isinstance(getattr(part, "operator", None), Operator) and not isinstance(part, Operator)
 
 
-def _arguments_of(function: Callable[..., Any] | None) -> dict[str, inspect.Parameter]:
+def _arguments_of(function: Any) -> dict[str, inspect.Parameter]:
     """Those after `y`."""
-    if not callable(function):
+    try:
+        after_y = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):  # There is no such method, or it is compiled code.
         return {}
-    after_y = list(inspect.signature(function).parameters.values())[1:]
     return {each.name: each for each in after_y if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
 
 
