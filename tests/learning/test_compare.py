@@ -52,7 +52,7 @@ def test_seeds_give_a_mean_and_a_spread_and_names_stay_text(A, x, tmp_path):
 
     latex = (tmp_path / "results.tex").read_text()
     assert r"=50\% \textbackslash{}input\{x\} & 3 & $-$" in latex
-    assert rf" $\pm$ {row['nmse_db_std']:.1f} & " in latex
+    assert rf" $\pm$ {row['nmse_db_std']:.2g} & " in latex
     assert "\n{[}one] & 1 &" in latex
     with open(tmp_path / "nmse_by_layer.csv") as file:
         points = list(csv.DictReader(file))

@@ -364,8 +364,8 @@ def cells_of(rows: list[Row]) -> list[list[str]]:
     names = [name for name in table_of(rows)[0] if name != "detail" and not name.endswith(SPREAD)]
     lines = [[HEADINGS.get(name, name.replace("_", " ")) for name in names]]
     for row in rows:
-        figures = [(_cell(name, row.get(name)), _cell(name, row.get(name + SPREAD))) for name in names]
-        lines.append([mean if spread == "-" else f"{mean} ± {spread}" for mean, spread in figures])
+        figures = [(_cell(name, row.get(name)), row.get(name + SPREAD)) for name in names]
+        lines.append([mean if spread is None else f"{mean} ± {spread:.2g}" for mean, spread in figures])
     return lines
 
 
