@@ -79,7 +79,7 @@ def error_rates(score: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def equal_error_rate(score: Tensor, x: Tensor) -> float:
-    return float(torch.maximum(*error_rates(score, x)).min())
+    return float(ub.metrics.equal_error_rate(score, x[:, 0]))
 
 
 def timed(detect: Callable[[], Tensor]) -> tuple[Tensor, float]:

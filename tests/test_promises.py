@@ -27,7 +27,7 @@ INTERNAL = {
     *("neighbors", "denoise_given", "train_on", "solution", "keep_runner_up", "rough_column_energy", "axes"),
     *("runner_up", "iterate", "recipe", "posed", "own_noise", "check_operator", "checks_values", "instrument"),
     *("problem_axes", "remedy", "build_denoiser", "given_structure", "as_mixture", "symbol_shares", "needs_noise"),
-    *("agrees_with_y", "mended", "can_predict", "first_prior"),
+    *("agrees_with_y", "mended", "window", "can_predict", "first_prior"),
 }
 
 

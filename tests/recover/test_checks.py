@@ -222,3 +222,9 @@ def test_a_limit_that_another_vector_passes_is_not_suggested():
     assert "Clipped(-0.3, None)" in str(ub.recover(A, y, max_iter=20, check=False))
     y[0] = measure(A, x[0])[0]
     assert "Clipped" not in str(ub.recover(A, y, max_iter=20, check=False))
+
+
+def test_an_answer_in_half_precision_can_be_pruned():
+    A, x = matrix(60, 40), signals(2, 40, size=1, active=3).sign()
+    pruned = ub.recover(A.half(), measure(A, x)[0].half()).pruned()
+    assert (pruned.dtype, torch.equal(pruned != 0, x != 0)) == (torch.float16, True)

@@ -151,6 +151,8 @@ def test_it_follows_every_change_of_the_layers():
         lambda: shift.data.add_(1.0),
         lambda: setattr(shift, "data", shift.data - 2),
         lambda: setattr(net.layers[2].denoiser, "prior", copy.deepcopy(PRIORS["gaussian"])),
+        lambda: [setattr(layer.structure, "size", 8) for layer in net.layers],
+        lambda: [setattr(layer.denoiser, "immediate", True) for layer in net.layers],
         lambda: setattr(net.layers[1].denoiser, "structure", ub.Groups(size=2)),
         lambda: net.layers[0].register_forward_hook(lambda layer, given, state: state._replace(x=2 * state.x)),
     )

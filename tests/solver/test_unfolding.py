@@ -223,3 +223,11 @@ def test_another_depth_spaces_the_trained_layers_evenly(depth, chosen):
     layers = resampled_layers(net.layers, depth)
     assert [layer.damping for layer in layers] == [net.layers[index].damping for index in chosen]
     assert len({*layers, *net.layers}) == depth + 4
+
+
+def test_layers_of_different_kinds_are_not_saved_as_one_kind(tmp_path):
+    net = solver_for(small()[0]).unfold(3)
+    net.layers[1].denoiser.structure = ub.Groups(size=2)
+    with pytest.raises(ValueError, match="parts of different kinds"):
+        after_saving(net, tmp_path)
+    assert not list(tmp_path.iterdir())

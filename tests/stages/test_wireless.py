@@ -144,3 +144,30 @@ def test_damping_the_precision_halves_the_errors_on_qam():
         result = ub.BOSSAMP(A, ub.SparseDiscrete(1.0, QAM), **options).solve(y)
         errors.append((result.symbol_probability.argmax(-1) != sent).float().mean())
     assert errors[1] < 0.65 * errors[0]
+
+
+@pytest.mark.parametrize("active", [3, 12])
+def test_a_cell_that_is_not_crowded_has_no_false_alarm_and_a_support_that_holds(active):
+    A, x, y = access(active)
+    result = ub.recover(A, y, joint=True)
+    assert torch.equal(result.support_probability > 0.5, x != 0)
+    assert result.support_trusted.all()
+
+
+def test_one_weak_antenna_changes_nothing():
+    A, x, y = access()
+    y[:, 0] *= 0.1
+    result = ub.recover(A, y, joint=True, check=False)
+    assert ((result.support_probability > 0.5) != (x != 0))[:, 0].sum() <= 3
+
+
+def test_a_normalized_alphabet_describes_complex_measurements_of_unit_power():
+    A, x = matrix(96, 96, dtype=torch.complex128), QAM.repeat(6)
+    options = {"linear": ub.stages.EP("precision"), "damping": 0.8, "normalize": True, "tol": 0, "max_iter": 10}
+    result = ub.BOSSAMP(A, ub.SparseDiscrete(1.0, QAM), noise_variance=1e-3, **options).solve(A @ x)
+    assert (QAM[result.symbol_probability.argmax(-1)] != x).sum() <= 5
+
+
+def test_an_empty_batch_has_no_symbols_but_their_shape():
+    result = ub.BOSSAMP(matrix(4, 6), ub.SparseDiscrete(0.3, [1.0, 2.0])).solve(torch.zeros(0, 4))
+    assert result.symbol_probability.shape == (0, 6, 2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..messages import Denoised, Problem, State
-from ..priors import Prior, Slab
+from ..priors import Prior, Slab, SparseDiscrete
 from ..priors.base import l_value_of, mix_with_zero
 from ..priors.tally import Tally
 from ..structures import Groups, Structure
@@ -134,6 +134,9 @@ class SparseDenoiser(Denoiser):
             prior=self._per_problem_parameters(state),
             denoiser=messages,
         )
+        if isinstance(self.prior, SparseDiscrete):
+            symbols = density.unsqueeze(-1) * parameters["weights"]
+            state = state._replace(symbol_probability=symbols.expand(*shape, -1))
         return state, mean.to(state.x.dtype).expand(shape)
 
     def learn(self, names: tuple[str, ...]) -> None:

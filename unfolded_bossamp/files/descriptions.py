@@ -54,7 +54,19 @@ class _Kind(NamedTuple):
     build: Callable[..., Any] | None = None
 
 
+def _design_of(layer: nn.Module) -> list[tuple[str, type, Any]]:
+    """What the layer's state dict does not hold."""
+    parts = layer.named_modules(remove_duplicate=False)
+    return [(name, type(part), part.size if isinstance(part, structures.Groups) else None) for name, part in parts]
+
+
 def _solver_arguments(solver: BOSSAMP) -> Arguments:
+    first, *others = map(_design_of, solver.layers)
+    if any(design != first for design in others):
+        raise ValueError(
+            "A model file describes one kind of layer, but these layers have parts of different kinds. "
+            "Save model.state_dict(), and load it into a network that your program builds the same way."
+        )
     unfolding = _attributes(solver, "learned", "activation_checkpointing")
     return solver.arguments() | unfolding | {"layers": len(solver.layers)}
 

@@ -195,6 +195,17 @@ class MultiCoil(Masked):
         self.phase = moved(phase, self.rows.device)
 
 
+def support_of(operator: Operator) -> Tensor | None:
+    """True on the entries (..., N) that belong to the signal, or None if all do.
+
+    A pixel that a mask has dropped is to be filled in. But coil maps are zero where there is nothing to see.
+    """
+    for part in operator.modules():
+        if isinstance(part, MultiCoil):
+            return (part.maps != 0).any(-3).flatten(-2)
+    return None
+
+
 def with_coil_axis(mask: Tensor) -> Tensor:
     """A batch of masks as (..., 1, H, W), in which `MultiCoil` cannot mistake a batch axis for the coils."""
     return mask if mask.ndim == 2 else mask.unsqueeze(-3)

@@ -42,7 +42,7 @@ def mix_with_zero(slab: Slab, prior_l_value: Tensor) -> Posterior:
     zero = l_value.sigmoid()
     nonzero = l_value.neg().sigmoid_()  # 1 - zero would cancel.
     mean = nonzero * slab.mean
-    variance = nonzero * torch.addcmul(slab.variance, zero, abs2(slab.mean))
+    variance = nonzero * (slab.variance + zero * abs2(slab.mean))
     return Posterior(mean, variance, nonzero, slab.evidence)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.support import support_of
+from ..operators.coils import support_of
 from ..solver import Result
 from ..stages.least_squares import conjugate_gradients
 from ..utilities.checks import seeded

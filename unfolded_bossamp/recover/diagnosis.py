@@ -26,7 +26,11 @@ _MOST_SBL_WORK = 2 * 10**10  # Its iterations get cheap once most columns have l
 _LEAST_AMP_SIDE = 100
 MANY_BLOCKS = 8
 _ROWS_A_BLOCK = 8  # Up to so many, an iteration of the covariance stage costs at most ten of AMP.
-_CROWDED = 0.4  # Active columns a row. Below that, the other stages were as good as the covariance stage or better.
+
+# Active columns a row. Below that, the covariance stage raises a few false alarms where the others raise none.
+_CROWDED = 0.8
+_SEEMS_CROWDED = 0.4
+
 _COHERENT = 0.9  # The correlation of columns from which VAMP and AMP settle on wrong answers,
 _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
@@ -113,13 +117,17 @@ def plan_for(
     return Plan(("vamp",), _ep_up_to(most_work, work), "the matrix does not pass for a large i.i.d. one", for_crowded)
 
 
-def are_crowded(y: Tensor) -> Tensor:
-    """For each problem, whether its blocks are made of about as many active columns as there are rows, or more.
+def may_be_crowded(y: Tensor) -> Tensor:
+    """For each problem, whether its blocks seem made of many active columns. Weak ones hardly count here.
 
-    With independent values on k of them, the blocks' mean squared correlation is 1 / M + 1 / k.
+    With independent values of one power on k of them, the blocks' mean squared correlation is 1 / M + 1 / k.
     """
-    m = y.shape[-1]
-    return mean_squared_correlation(y) < (1 + 1 / _CROWDED) / m
+    return mean_squared_correlation(y) < (1 + 1 / _SEEMS_CROWDED) / y.shape[-1]
+
+
+def are_crowded(support: Tensor, rows: int) -> Tensor:
+    """For each problem of an answer with this `support` (..., B, N)."""
+    return (support[..., 0, :] > 0.5).sum(-1) > _CROWDED * rows
 
 
 def _work_of(operator: Operator) -> int:

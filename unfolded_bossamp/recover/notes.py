@@ -1,6 +1,7 @@
 """What the checks say in words: the noise, the cause of a doubt, and what the measurements themselves give away."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum
 
 import torch
@@ -71,7 +72,7 @@ def doubts(doubt: Tensor, symptoms: tuple[str, ...], method: Method) -> tuple[st
     return tuple(found)
 
 
-def _cause(failures: list[Doubt], symptoms: tuple[str, ...], method: Method) -> str:
+def _cause(failures: Sequence[Doubt], symptoms: tuple[str, ...], method: Method) -> str:
     """A symptom of the measurements is a likelier cause than any that the answer shows."""
     commonest = max(Doubt, key=failures.count)
     if symptoms and commonest != Doubt.OPERATOR:

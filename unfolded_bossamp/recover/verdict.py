@@ -23,6 +23,7 @@ _NEGLIGIBLE_ERROR = 1e-4  # Likewise. Below it, nobody asks whether the linear e
 _CHANCE_GAIN = 5.0  # In log-likelihood over an answer of zero, what tuning gains on noise alone.
 _LEAST_SUPPORT_KEPT = 0.1
 _MOST_WRONG = 0.08  # Expected wrong decisions, over the size of the support.
+_SURE = 0.05  # Where x holds, less than this only stands for nonzeros too small to matter. No data could rule them out.
 _TOLERATED = 1.5  # The held-out error over the expected one. It differs so much between rows, whatever the blocks.
 
 _HELD_OUT = 0.1
@@ -175,13 +176,14 @@ def _trusts_support(result: Result, problem: InverseProblem, held_out: Evidence,
     With many blocks that can hold although the values are far from known: there may be more of them than rows.
     """
     support = result.support_probability
-    wrong = support.minimum(1 - support).sum(problem.own_axes)
-    is_clear = wrong <= _MOST_WRONG * support.sum(problem.own_axes)
+    wrong = support.minimum(1 - support)
+    allowed = _MOST_WRONG * support.sum(problem.own_axes)
+    holds_with_x = (doubt == Doubt.NONE) & ((wrong * (wrong > _SURE)).sum(problem.own_axes) <= allowed)
     if problem.axes == 1 or problem.y.shape[-2] < MANY_BLOCKS:
-        return is_clear & (doubt == Doubt.NONE)
+        return holds_with_x
     is_only_uncertain = (doubt == Doubt.FEW) | (doubt == Doubt.NOISY) | (doubt == Doubt.ALIKE)
     knows_its_error = ~exceeds(held_out, _TOLERATED * (held_out.expected + held_out.noise))
-    return is_clear & ((doubt == Doubt.NONE) | (is_only_uncertain & knows_its_error))
+    return holds_with_x | (is_only_uncertain & knows_its_error & (wrong.sum(problem.own_axes) <= allowed))
 
 
 def _gain(held_out: Evidence) -> Tensor:

@@ -176,7 +176,9 @@ class BOSSAMP(Solver):
 
     def iterates(self, y: Any, operator: Any = None, noise_variance: Any = None) -> Tensor:
         """The estimate after each layer, (layers, ..., N)."""
-        return self.solve(y, operator, noise_variance, history=True).history  # type: ignore[return-value]
+        result = self.solve_quietly(y, operator, noise_variance, history=True)
+        self._warn_of_divergence(result)
+        return result.history  # type: ignore[return-value]
 
     def start(self, y: Any, operator: Any = None, *, noise_variance: Any = None) -> tuple[State, Problem]:
         """What a layer takes, to run it by hand: `state = solver.layers[0](state, problem)`."""
@@ -355,16 +357,20 @@ class BOSSAMP(Solver):
             raise ValueError("decorrelate needs one matrix for all blocks of a problem. Leave it out.")
         if self.normalize:
             together = denoiser.blocks_share_unit and denoiser.problem_axes == 2
-            frame = frame.then(UnitSize.of(frame.measured.y, together))
+            y = frame.measured.y
+            if denoiser.takes_parts:  # Its prior is for complex measurements of unit power.
+                y = 2**0.5 * y
+            frame = frame.then(UnitSize.of(y, together))
         return frame
 
     def iterate(self, frame: Frame, history: bool) -> Result:
         layer = self.first_layer
         state, problem = start(layer, frame, self.max_iter)
         driver = self._driver(state, history)
-        chunk = chunk_size(state.x, problem.operator, driver.axes, _workspace(layer, state, problem))
-        result = native.run(self.layers, driver, state, problem)
+        trains = self.learned and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters())
+        result = None if trains else native.run(self.layers, driver, state, problem)
         if result is None:
+            chunk = chunk_size(state.x, problem.operator, driver.axes, _workspace(layer, state, problem))
             result = self._run_layers(driver, state, problem, chunk)
         return replace(result, linear=self.linear, prior=result.prior if layer.denoiser.is_tuned else {})
 
@@ -394,10 +400,7 @@ class BOSSAMP(Solver):
 
     def _touching_all_parameters(self, result: Result, learned: Learned | None) -> Result:
         """Some of the last layer's values cannot reach x, yet DistributedDataParallel waits for a gradient of each."""
-        tensors: list[Tensor] = list(self.layers.parameters())
-        if learned is not None:
-            stacked = {value.shift for value in learned.current}
-            tensors = [*learned.stacks, *(tensor for tensor in tensors if tensor not in stacked)]
+        tensors = list(self.layers.parameters()) if learned is None else [*learned.stacks, *learned.other_parameters]
         firsts = [tensor.flatten()[:1].real for tensor in tensors if tensor.requires_grad]
         if not firsts:
             return result

@@ -186,7 +186,8 @@ class Driver:
             state = step(state, problem)
             missed = _misfit(state.x, problem, axes)
             is_better = (missed < least) & _is_finite(state, axes)
-            best = choose(is_better, state.estimate(), _completed(best, state))
+            # The first state may lack parameters that tuning adds.
+            best = choose(is_better, state.estimate(), best._replace(prior=state.prior | best.prior))
             least = torch.where(is_better, missed, least)
         few = result_of(self.finish(best, problem), iterations, torch.full_like(iterations, Status.DIVERGED))
         return replace(put(replace(result, history=None), few, has_diverged.shape, rows), history=result.history)
@@ -318,15 +319,6 @@ class _Ledger:
             self.order.append(problem)
             self.iterations[problem] = self.iteration
             self.status[problem] = status
-
-
-def _completed(first: State, later: State) -> State:
-    """The first state lacks what tuning adds, and the symbols' probabilities."""
-    if first.symbol_probability is None and later.symbol_probability is not None:
-        evenly = torch.ones_like(later.symbol_probability) / later.symbol_probability.shape[-1]
-        nonzero = first.support_probability[..., : evenly.shape[-2], None]
-        first = first._replace(symbol_probability=nonzero * evenly)
-    return first._replace(prior=later.prior | first.prior)
 
 
 def _is_finite(estimate: State | Result, axes: tuple[int, ...]) -> Tensor:

@@ -42,6 +42,8 @@ _FEW_VECTORS = 6  # Up to so many, the kernel's one pass over the matrix for eac
 _ITERATIONS_A_CALL = 256  # Between two calls, Python can be interrupted.
 _UNKNOWNS_AT_ONCE = 2**19  # Their state stays in the cache.
 
+_SETTINGS = ("size", "immediate", "tunes_noise")  # What the kernel takes from the parts, besides their tensors.
+
 Job = dict[str, Any]
 
 
@@ -122,50 +124,75 @@ def _can_be_read(tensor: Tensor) -> bool:
     return tensor.is_cpu and tensor.__class__ in (Tensor, nn.Parameter) and not needs_gradient
 
 
-class _Kept(NamedTuple):
-    """A solver's layers as the kernel takes them, for each kind of problem, while its tensors hold these bytes."""
+class _Contents(NamedTuple):
+    """All that the layers' numbers are made of."""
 
     parts: list[Any]
-    addresses: list[int]
-    views: list[Any]  # NumPy arrays.
-    content: bytes
-    networks: dict[Hashable, Job | None]
+    settings: list[Any]
+    tensors: list[Tensor]
+
+
+class _Kept:
+    """A solver's layers as the kernel takes them, for each kind of problem. Working them out outlasts a small solve.
+
+    A fused optimizer and `.data` write without a trace. So the bytes themselves are compared, through views of them.
+    """
+
+    def __init__(self, contents: _Contents) -> None:
+        self.parts = contents.parts
+        self.settings = contents.settings
+        self.addresses = list(map(Tensor.data_ptr, contents.tensors))
+        self.views: list[Any] = [tensor.detach().numpy() for tensor in contents.tensors]
+        self.bytes = b"".join(self.views)
+        self.networks: dict[Hashable, Job | None] = {}
+
+    def holds_for(self, contents: _Contents) -> bool:
+        if (self.parts, self.settings) != (contents.parts, contents.settings):
+            return False
+        return self.addresses == list(map(Tensor.data_ptr, contents.tensors)) and self.bytes == b"".join(self.views)
 
 
 _KEPT: WeakKeyDictionary[nn.Module, _Kept] = WeakKeyDictionary()
 
 
 def _network_for(layers: nn.ModuleList, problem: Problem) -> Job | None:
-    """Working out ten trained layers' numbers takes longer than their solve, so they are kept.
-
-    A fused optimizer and `.data` write without a trace. So the bytes themselves are compared, through views of them.
-    """
-    parts: list[Any] = list(layers)
-    tensors = []
-    for part in parts:
-        if part is not None:
-            if part._forward_hooks or part._forward_pre_hooks:
-                return None
-            parts += part._modules.values()
-            tensors += part._parameters.values()
-            tensors += part._buffers.values()
-    tensors = [tensor for tensor in tensors if tensor is not None]
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+    contents = _contents_of(layers)
+    if contents is None or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in contents.tensors)):
         return None
-
     kept = _KEPT.get(layers)
-    is_same = kept is not None and kept.parts == parts and kept.addresses == list(map(Tensor.data_ptr, tensors))
-    if kept is None or not is_same or kept.content != b"".join(kept.views):
-        if not (all(map(_has_native_parts, layers)) and all(_can_be_read(t) and t.is_contiguous() for t in tensors)):
+    if kept is None or not kept.holds_for(contents):
+        if not all(map(_has_native_parts, layers)):
             return None
-        views = [tensor.detach().numpy() for tensor in tensors]
-        kept = _KEPT[layers] = _Kept(parts, list(map(Tensor.data_ptr, tensors)), views, b"".join(views), {})
+        if not all(_can_be_read(tensor) and tensor.is_contiguous() for tensor in contents.tensors):
+            return None
+        kept = _KEPT[layers] = _Kept(contents)
 
     kind = (problem.y.dtype, problem.operator.shape[1], problem.step.shape[-1])
     if kind not in kept.networks:
         with torch.no_grad():
             kept.networks[kind] = _network(list(layers), *kind)
     return kept.networks[kind]
+
+
+def _contents_of(layers: nn.ModuleList) -> _Contents | None:
+    """None if a part has a hook, or a `forward` of its own. torch's own walks would take as long as the solve."""
+    parts, settings, tensors = [], [], []
+    waiting: list[Any] = list(layers)
+    while waiting:
+        part = waiting.pop()
+        if part is None:
+            continue
+        attributes = vars(part)
+        if part._forward_hooks or part._forward_pre_hooks or "forward" in attributes:
+            return None
+        parts.append(part)
+        waiting += part._modules.values()
+        tensors += part._parameters.values()
+        tensors += part._buffers.values()
+        for name in _SETTINGS:
+            if name in attributes:
+                settings.append(attributes[name])
+    return _Contents(parts, settings, [tensor for tensor in tensors if tensor is not None])
 
 
 def _has_native_parts(layer: Any) -> bool:
@@ -234,7 +261,11 @@ def _memberships(structure: Structure, n: int) -> Job | None:
     none = np.arange(0, dtype=np.int64)
     unstructured = {"overlaps": False, "run_length": 0, "entry": none, "group": none}
     if isinstance(inner, OverlappingGroups):
-        return unstructured | {"overlaps": True, "entry": inner.entry.numpy().copy(), "group": inner.group.numpy().copy()}
+        return unstructured | {
+            "overlaps": True,
+            "entry": inner.entry.numpy().copy(),
+            "group": inner.group.numpy().copy(),
+        }
     if not isinstance(inner, Groups):
         return unstructured if isinstance(inner, Unstructured) else None
     if inner.labels is None:

@@ -31,6 +31,7 @@ class Recipe(NamedTuple):
     in_parts: bool = False  # Whether the unknowns are the parts of a complex signal.
 
     def equals(self, other: "Recipe") -> bool:
+        """The basis and the covariance must be the very same, since comparing their values would wait for a device."""
         if torch.compiler.is_exporting() and self.prepare == other.prepare:
             # An export puts stand-ins in the place of buffers. The same stage means the same solver's covariance.
             other = other._replace(covariance=self.covariance)

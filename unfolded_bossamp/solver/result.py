@@ -13,7 +13,7 @@ from ..operators import Composed
 from ..operators.composed import stack_parts
 from ..stages.selection import columns_at
 from ..utilities.checks import check_number
-from ..utilities.tensors import as_tensor
+from ..utilities.tensors import as_tensor, with_precision
 
 # A term is spare if the other columns span all but this much of its own, and if without it the fit moves by less than
 # this part of the share to prune below.
@@ -119,12 +119,14 @@ class Result:
         given = self.x if self.coefficients is None else self.coefficients
         operator = solver.operator if self.coefficients is None else Composed(solver.operator, solver.basis)
         x = as_tensor(given, "x", device=operator.device)
+        stored = x.dtype
+        x = with_precision(x, stored)  # Half precision has no least squares.
         matrix = operator.to_dense(x.dtype).detach()
         if self.intercept is not None:
             matrix = matrix - matrix.mean(-2, keepdim=True)
         if matrix.is_complex() and not x.is_complex():
             matrix = stack_parts(matrix, -2)
-        x = pruned(matrix.to(x.dtype), x, share)
+        x = pruned(matrix.to(x.dtype), x, share).to(stored)
         return x if isinstance(given, Tensor) else x.numpy(force=True)
 
     def __getstate__(self) -> dict[str, Any]:

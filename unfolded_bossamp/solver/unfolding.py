@@ -36,7 +36,8 @@ def unfolded_layers(layers: list[Layer], depth: int, learn: tuple[str, ...], tie
         shared = _by_id(layers[0].denoiser.shared_parts())
         unfolded = nn.ModuleList(copy.deepcopy(layer, dict(shared)) for layer in chosen)
 
-    for parameter in _value_parameters(unfolded[len(layers) :]) - _value_parameters(unfolded[: len(layers)]):
+    of_old_layers = _value_parameters(unfolded[: len(layers)])
+    for parameter in _value_parameters(unfolded) - of_old_layers:
         parameter.requires_grad_()
     frozen = frozen_by_user(unfolded)
     for layer in unfolded:

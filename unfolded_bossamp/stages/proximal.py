@@ -8,7 +8,7 @@ from torch import Tensor
 from ..messages import Denoised, Look, Prediction, Problem, State
 from ..operators import Operator
 from ..operators.blur import PeriodicExtension
-from ..operators.support import support_of
+from ..operators.coils import support_of
 from ..utilities.checks import check_count, check_number
 from ..utilities.tensors import abs2, median_of_positive
 from .annealed import best_constant

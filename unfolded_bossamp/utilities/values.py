@@ -153,7 +153,8 @@ class Learned:
 
     def __init__(self, parts: Iterable[nn.Module], dtype: torch.dtype) -> None:
         alike: dict[Hashable, list[Value]] = {}
-        for part in dict.fromkeys(parts):
+        parts = dict.fromkeys(parts)
+        for part in parts:
             if isinstance(part, Value) and part.shift is not None:
                 alike.setdefault((part.domain, part.start.shape, part.start.dtype), []).append(part)
         self.stacks: list[Tensor] = []
@@ -162,6 +163,8 @@ class Learned:
             if len(values) > 1:
                 self.stacks.append(_moved_together(values, dtype))
                 self.current.update(zip(values, self.stacks[-1].unbind(), strict=True))
+        apart = [part for part in parts if part._parameters and part not in self.current]
+        self.other_parameters = [each for part in apart for each in part._parameters.values() if each is not None]
 
 
 def _moved_together(values: list[Value], dtype: torch.dtype) -> Tensor:

@@ -26,7 +26,7 @@ from ...structures import Groups, Joint, Structure
 from ...structures.sharing import Sharing
 from ...utilities.tensors import abs2, median_of_positive
 from ..arguments import Options
-from ..diagnosis import Plan, are_crowded, plan_for, stage_made_for
+from ..diagnosis import Plan, are_crowded, may_be_crowded, plan_for, stage_made_for
 from ..noise import estimate_noise, noise_bound
 from ..problem import InverseProblem, column_energy, in_single_precision, noise_of
 from ..validation import CHOOSING, LEAST_ROWS, Evidence, evidence_from_misfit, held_out_evidence, split_rows
@@ -138,23 +138,10 @@ class Sparse(Method):
         problem, options = self.problem, self.options
         self.solvers = [settings.with_stage(options.linear or name).solver_for(problem) for name in plan.rivals]
         self.choice = _choice_among(self.solvers, problem)
-        reason = plan.reason
-        remarks = []
-        if self.choice is not None:
-            wins = self.choice.bincount(minlength=len(plan.rivals)).tolist()
-            counts = [f"{name.upper()} for {count}" for name, count in zip(plan.rivals, wins, strict=True)]
-            remarks.append(f"Held-out measurements chose {' and '.join(counts)} of the problems.")
-        elif plan.for_crowded and (is_crowded := are_crowded(problem.y) & ~are_unlike(problem.y)).any():
-            self.solvers.append(settings.with_stage(plan.for_crowded).solver_for(problem))
-            self.choice = is_crowded.flatten().long()
-            share = f"{int(is_crowded.sum())} of {is_crowded.numel()}"
-            crowded = f"the blocks of {share} problems show nearly as many active columns as rows, or more"
-            if self._main_solver is self.solvers[-1]:
-                reason = crowded
-            else:
-                remarks.append(f"{plan.for_crowded.upper()} took over where {crowded}.")
-        result = self._solved_by(self.solvers, problem)
-        self.notes += [f"Solved with {result.linear.upper()}, as {reason}.", *remarks]
+        if self.choice is None and plan.for_crowded and (may_be := may_be_crowded(problem.y)).any():
+            result = self._with_crowded(plan, settings.with_stage(plan.for_crowded).solver_for(problem), may_be)
+        else:
+            result = self._with_rivals(plan)
 
         for name, is_heavily_damped in plan.retries():
             linear = options.linear or name
@@ -165,15 +152,49 @@ class Sparse(Method):
                 break
             result = self._retried(result, problems, settings.with_stage(linear, is_heavily_damped).solver_for(problem))
 
+        self._tell_the_checks(plan)
+        self.notes += _remarks(result, problem, self._main_solver, options)
+        return result
+
+    def _with_rivals(self, plan: Plan) -> Result:
+        result = self._solved_by(self.solvers, self.problem)
+        self.notes.append(f"Solved with {result.linear.upper()}, as {plan.reason}.")
+        if self.choice is not None:
+            wins = self.choice.bincount(minlength=len(plan.rivals)).tolist()
+            counts = [f"{name.upper()} for {count}" for name, count in zip(plan.rivals, wins, strict=True)]
+            self.notes.append(f"Held-out measurements chose {' and '.join(counts)} of the problems.")
+        return result
+
+    def _with_crowded(self, plan: Plan, solver: BOSSAMP, may_be: Tensor) -> Result:
+        """That solver tries the problems that `may_be` crowded, and keeps those that it finds to be."""
+        problem = self.problem
+        tried = may_be.flatten().nonzero().flatten()
+        trial = _solve_some(solver, problem, tried)
+        result = _merged(None, trial, tried, problem)
+        is_crowded = are_crowded(result.support_probability, problem.operator.shape[0]).flatten()
+        if not is_crowded.any():
+            return self._with_rivals(plan)
+
+        self.solvers.append(solver)
+        self.choice = is_crowded.long()
+        others = (~is_crowded).nonzero().flatten()
+        share = f"{len(is_crowded) - len(others)} of {len(is_crowded)}"
+        note = f"Solved with {solver.linear.upper()}, as {share} problems have about as many nonzeros as rows, or more."
+        if len(others):
+            result = _merged(result, _solve_some(self.solvers[0], problem, others), others, problem)
+            note = f"{note} The others took {self.solvers[0].linear.upper()}."
+        self.notes.append(note)
+        return replace(result, linear=self._main_solver.linear)
+
+    def _tell_the_checks(self, plan: Plan) -> None:
+        options = self.options
         stage = self._main_solver.first_layer.linear
         self.is_calibrated = stage.needs_slope
-        self.has_tail = _has_bands(options) and not stage.has_own_prior and problem.noise is None
+        self.has_tail = _has_bands(options) and not stage.pools_blocks and self.problem.noise is None
         # Some places are far harder than others in a coherent dictionary, and under a prior for each entry.
         self._stays = (len(plan.rivals) == 1 and stage.has_own_prior) or _differs_by_entry(options)
         is_permuted = not (self._stays or isinstance(options.basis, Basis) or isinstance(options.prior, Denoiser))
         self.draws = 3 if is_permuted else 1
-        self.notes += _remarks(result, problem, self._main_solver, self.options)
-        return result
 
     def _solved_by(self, solvers: list[BOSSAMP], problem: InverseProblem) -> Result:
         if self.choice is None:
@@ -444,7 +465,7 @@ def _remarks(result: Result, problem: InverseProblem, solver: BOSSAMP, options: 
             notes.append(f"The blocks of {share} problems correlate, and were rotated apart.")
     if len(problem.grid) > 1 and isinstance(options.basis, Basis):
         notes.append('For a photograph or a scan, prior="picture" in place of the basis does far better.')
-    has_octaves = _has_bands(options) and not solver.first_layer.linear.has_own_prior
+    has_octaves = _has_bands(options) and not solver.first_layer.linear.pools_blocks
     estimate = f"Estimated {float(result.support_probability.mean()):.1%} of the unknowns nonzero."
     notes.append(f"{estimate} A prior was tuned for each octave." if has_octaves else estimate)
     return notes
