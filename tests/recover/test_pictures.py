@@ -250,6 +250,12 @@ def test_a_large_picture_is_solved_in_tiles_nearly_as_well_and_shows_its_progres
     assert 1 / 3 < (result.x - truth).square().sum() / result.variance.sum() < 3
 
 
+def test_the_progress_counts_each_picture_of_a_batch(capsys):
+    options = {"noise_variance": 0.01, "max_iter": 2, "check": False, "progress": True}
+    ub.recover(Mask(torch.ones(8, 8)), torch.rand(3, 64), prior="picture", **options)
+    assert capsys.readouterr().err.count("6 of 6") == 1
+
+
 def test_a_picture_that_does_not_fit_is_refused_at_once(monkeypatch):
     monkeypatch.setenv("BOSSAMP_MEMORY_GB", "0.01")
     with pytest.raises(ValueError, match="A picture of 300 x 300 under this operator needs"):

@@ -4,11 +4,13 @@ import copy
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from ...denoisers import Convolutional
@@ -24,6 +26,7 @@ from ...denoisers.planes import (
 )
 from ...denoisers.training import Descent
 from ...likelihoods import Missing
+from ...messages import State
 from ...operators.base import Index, Mended
 from ...operators.blur import Blur, PeriodicExtension
 from ...solver import BOSSAMP, Result
@@ -111,10 +114,10 @@ class Picture(Method):
         if tiles:  # Each tile's operator tells its shape.
             network = reconfigured(network, self.depth, None, _VIEWS)
         is_long = math.prod((*self.problem.batch, *self.problem.grid)) > _QUICK_ENTRIES
-        steps = self.depth * max(1, len(tiles))
+        steps = self.depth * max(1, len(tiles)) * math.prod(self.problem.batch)
         with progress_bar("Solving for the picture", steps, self.options.progress, is_long) as tick:
             for layer in network.layers:
-                layer.register_forward_hook(lambda *_: tick())
+                layer.register_forward_hook(partial(_count_problems, tick))
             result = _solved_in_tiles(network, self.problem, tiles) if tiles else _solved(network, self.problem)
         if self.extent is None:
             return result
@@ -205,6 +208,12 @@ def _solved(network: BOSSAMP, problem: InverseProblem) -> Result:
     result = as_finished(problem.solved_by(network))
     variance = result.variance * _relative_activity(result.x, problem.grid)
     return replace(result, variance=variance)
+
+
+def _count_problems(tick: Callable[[], None], layer: nn.Module, arguments: Any, state: State) -> None:
+    """A hook of each layer. A large batch passes it in chunks."""
+    for _ in range(math.prod(state.x.shape[:-1])):
+        tick()
 
 
 def _require_memory(problem: InverseProblem, tiles: int) -> None:
