@@ -37,5 +37,7 @@ def brief_reports(monkeypatch):
     monkeypatch.setattr(f"{experiments}.evaluation._SHARES_OF_ROWS", (0.5, 1.0))
     monkeypatch.setattr(f"{experiments}.evaluation.signals_figure", lambda *_: None)
     monkeypatch.setattr(f"{experiments}.evaluation.learned_figures", lambda *_: {})
+    monkeypatch.setattr(f"{experiments}.evaluation.errors_figure", lambda *_: None)
+    monkeypatch.setattr("unfolded_bossamp.learning.comparison.errors_figure", lambda *_: None)
     monkeypatch.setattr("unfolded_bossamp.learning.plots.save_figure", lambda *_: None)
     monkeypatch.setattr("unfolded_bossamp.learning.callbacks.TensorBoardReport.figures", lambda *_: {})
