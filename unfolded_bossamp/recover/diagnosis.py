@@ -29,7 +29,7 @@ _ROWS_A_BLOCK = 8  # Up to so many, an iteration of the covariance stage costs a
 
 # Active columns a row. Below that, the covariance stage raises a few false alarms where the others raise none.
 _CROWDED = 0.8
-_SEEMS_CROWDED = 0.4
+_SEEMS_CROWDED = 0.25  # Powers that spread over 30 dB make the columns seem less than a third as many.
 
 _COHERENT = 0.9  # The correlation of columns from which VAMP and AMP settle on wrong answers,
 _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.

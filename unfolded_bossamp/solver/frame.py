@@ -234,7 +234,7 @@ class UnitSize(Change):
     def of(y: Tensor, together: bool) -> "UnitSize":
         """To a mean square of one: of each vector, or of each problem's blocks `together`."""
         size = root_mean_square(y.detach())
-        return UnitSize(root_mean_square(size.mT).expand_as(size) if together else size)
+        return UnitSize(root_mean_square(size.mT) if together else size)
 
     def enter(self, measured: Measured) -> Measured:
         noise = None if measured.noise is None else measured.noise / self.unit / self.unit

@@ -169,8 +169,10 @@ class Sparse(Method):
         """That solver tries the problems that `may_be` crowded, and keeps those that it finds to be."""
         problem = self.problem
         tried = may_be.flatten().nonzero().flatten()
-        trial = _solve_some(solver, problem, tried)
-        result = _merged(None, trial, tried, problem)
+        if may_be.all():
+            result = problem.solved_by(solver)
+        else:
+            result = _merged(None, _solve_some(solver, problem, tried), tried, problem)
         is_crowded = are_crowded(result.support_probability, problem.operator.shape[0]).flatten()
         if not is_crowded.any():
             return self._with_rivals(plan)
