@@ -174,7 +174,7 @@ def test_a_model_doubts_measurements_that_it_was_not_made_for(case, problem, cap
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("A.npy y.npy --nonnegative --basis dct", "--nonnegative is .* --prior, --basis and --linear sbl"),
+        ("A.npy y.npy --nonnegative --basis dct", "--nonnegative is .* --prior and --basis"),
         ("A.npy y.npy --linear vmap", "vamp"),
         ("y.npy", "add --series"),
         ("mask.png", "--pixels"),

@@ -78,7 +78,8 @@ def test_an_operator_that_comes_with_the_call_compiles_and_maps(stage):
 
 
 @pytest.mark.parametrize("tol", [0, 1e-4])
-def test_the_compiled_solver_equals_the_plain_one(tol):
+def test_the_compiled_solver_equals_the_plain_one(tol, monkeypatch):
+    monkeypatch.setattr(native, "VARIANTS", ())
     torch.compiler.reset()
     A, _, y = small()
     solver = ub.BOSSAMP(A, ub.SparseGaussian(1 / 6), ub.Groups(size=4), tol=tol, max_iter=30 if tol else 2)

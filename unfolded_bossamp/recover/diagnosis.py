@@ -174,7 +174,11 @@ def sees_evenly(problem: InverseProblem, is_spiky: bool) -> bool:
     count = min(_MOST_WAVES, max(_LEAST_WAVES, _ENTRIES_OF_WAVES // operator.shape[1])) if is_spiky else _MOST_WAVES
     waves = _waves(grid, count, longest).to(y.device, dtype)
     probes = waves.unflatten(0, (-1, *(1,) * len(operator.batch_shape)))
-    gains = (abs2(operator(probes)).sum(-1) / probes.square().sum(-1)).movedim(0, -1)
+    sizes = probes.square().sum(-1)
+    if is_spiky:  # Each entry then has a unit of its own.
+        probes = probes * energy.to(probes).rsqrt().nan_to_num(posinf=0.0)
+        energy = torch.ones_like(energy)
+    gains = (abs2(operator(probes)).sum(-1) / sizes).movedim(0, -1)
     # A mask of frequencies may miss all these waves alike, so they are also held against what the columns promise.
     usual = gains.mean(-1, keepdim=True).maximum(energy.mean(-1, keepdim=True).to(gains))
     return bool((gains > _SEEN_BADLY * usual).all())

@@ -51,7 +51,7 @@ _FLAGS = {
     r"\bshape=\(H, W, 3\)": "--shape HxWx3",
     r"\bblock=\(height, width\), or phi\.T": "--block HxW, or --transpose",
     r"(?<![-\w])(?:the )?(noise_variance|noise_covariance)\b=?": r"--\1",
-    r"\bprior, basis and\b": "--prior, --basis and",
+    r"Leave out prior and basis": "Leave out --prior and --basis",
     r"\b(?:a )?basis, groups or joint\b": "--basis, --groups or --joint",
     r"\bgroups, joint, a basis\b": "--groups, --joint, --basis",
 }
