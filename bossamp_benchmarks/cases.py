@@ -26,6 +26,7 @@ class TimedCase(NamedTuple):
     signals: int  # It solves this many of the first signals.
     against: str = ""  # The method that its ratio is to.
     every: int = 1  # A slow case is timed in only some rounds.
+    leaves_threads_spinning: bool = False
 
 
 class PaperProblem(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .cases import GROUP_SIZE, PENALTIES, PaperProblem, TimedCase
 
-_SINGLE_SIGNALS = 4
+_SINGLE_SIGNALS = 8
 _BATCH_SIGNALS = 8
 _FOLDS = 5
 
@@ -39,7 +39,7 @@ def peer_cases(problem: PaperProblem) -> list[TimedCase]:
         cross_validated = partial(_cross_validated, peer, A, y[0])
         cases.append(TimedCase("batch", peer.name, partial(solve, y), len(y), against="BOSSAMP", every=5))
         cases.append(TimedCase("batch", f"{peer.name} cross-validated", cross_validated, 1, "recover", every=10))
-    return cases
+    return [case._replace(leaves_threads_spinning=True) for case in cases]
 
 
 def single_peer_cases(problem: PaperProblem, name: str) -> list[TimedCase]:
@@ -48,7 +48,7 @@ def single_peer_cases(problem: PaperProblem, name: str) -> list[TimedCase]:
         _, y, solve = _tuned(peer, problem)
         singles = y[:_SINGLE_SIGNALS]
         cases.append(TimedCase(name, peer.name, partial(solve, singles), len(singles), against="recover", every=2))
-    return cases
+    return [case._replace(leaves_threads_spinning=True) for case in cases]
 
 
 def _installed() -> list[Peer]:

@@ -19,7 +19,7 @@ from .cases import DENSITY, GROUP_SIZE, PaperProblem, TimedCase
 
 _SINGLE_SIGNALS = 16
 _TRAINED_LAYERS = 10
-_SINGLE_SIGNALS_FOR_RECOVER = 4
+_SINGLE_SIGNALS_FOR_RECOVER = 8
 
 
 def solver_cases(problem: PaperProblem) -> list[TimedCase]:

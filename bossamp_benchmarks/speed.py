@@ -24,6 +24,7 @@ from .parts import other_parts
 from .peers import peer_cases, single_peer_cases
 from .solvers import recover_case, solver_cases
 
+_SPINNING = 0.15  # Seconds, for which NumPy's threads would take the cores from the next case.
 _SMALL = (150, 300)
 _SMALL_NONZEROS = 40
 _SMALL_BATCH = 8
@@ -82,6 +83,8 @@ def _time_in_turn(cases: list[TimedCase], rounds: int, device: str) -> list[_Tim
         for timing in timings:
             if turn % timing.case.every == 0:
                 timing.seconds[turn] = _seconds_a_signal(timing.case, device)
+                if timing.case.leaves_threads_spinning:
+                    time.sleep(_SPINNING)
     return timings
 
 

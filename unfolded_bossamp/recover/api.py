@@ -125,6 +125,7 @@ def _reported(result: Result, warning: str, method: Method, problem: InverseProb
     origin = problem.origin
     result = _cropped(replace(_with_intercept(result, origin), grid=problem.grid), method.problem.operator)
     result = map_leaves(partial(_converted, origin), result)
+    method.problem = method.problem._replace(ready=None)  # The result keeps the method, and need not keep that copy.
     return replace(result, solver=Later(partial(_solver_of, method, origin)))
 
 

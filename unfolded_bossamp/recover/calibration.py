@@ -63,12 +63,14 @@ def _tail(method: Method, result: Result) -> Tensor | float:
     return 1 + share.nan_to_num(0.0).clamp(max=_MOST_TAIL)
 
 
-def _by_held_out_rows(method: Method, result: Result, held_out: Evidence, least: Tensor | float) -> Tensor:
+def _by_held_out_rows(method: Method, result: Result, held_out: Evidence, least: Tensor | float) -> Tensor | float:
     """How much larger the error on those rows is than the variance says. A calibrated one is raised only clearly."""
+    is_too_sure = exceeds(held_out, least * held_out.expected + held_out.noise)
+    if method.is_calibrated and not is_too_sure.any():
+        return least
     beyond_noise = (held_out.error - held_out.noise).clamp(min=_LEAST_ERROR_SHARE * held_out.error)
     if not method.is_calibrated:
         return (beyond_noise / _claimed(method, result)).nan_to_num(1.0, 1.0)
-    is_too_sure = exceeds(held_out, least * held_out.expected + held_out.noise)
     return torch.where(is_too_sure, beyond_noise / held_out.expected, least).nan_to_num(1.0, 1.0)
 
 
@@ -108,6 +110,8 @@ def entry_weights(problem: InverseProblem, dtype: torch.dtype) -> Tensor:
     """What an entry's squared error counts: its column's energy, so that no unit matters, or else the mean one."""
     energy = column_energy(problem.operator, dtype).to(problem.y.device)
     is_measured = energy > 0
+    if is_measured.all():
+        return energy / problem.operator.shape[0]
     mean = energy.sum(-1, keepdim=True) / is_measured.sum(-1, keepdim=True).clamp(min=1)
     return torch.where(is_measured, energy, mean) / problem.operator.shape[0]
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..denoisers import Convolutional
 from ..operators import Dense, Operator
+from ..operators.composed import ScaledColumns
 from ..solver.frame import mean_squared_correlation
 from ..utilities.checks import seeded
 from ..utilities.tensors import abs2, real_type
@@ -34,6 +35,7 @@ _SEEMS_CROWDED = 0.25  # Powers that spread over 30 dB make the columns seem les
 _COHERENT = 0.9  # The correlation of columns from which VAMP and AMP settle on wrong answers,
 _SOMEWHAT_COHERENT = 0.8  # and from which SBL is worth a trial.
 _MOST_ENTRIES_MADE_DENSE = 2**22
+_NEARLY_ONE = 1e-3
 _LOST_DIRECTION = 1e-3  # A singular value, over the largest.
 
 _MOST_WAVES = 16
@@ -212,16 +214,11 @@ def _looks_iid(operator: Operator, energy: Tensor, dtype: torch.dtype, probes: i
     """
     m, n = operator.shape
     side = min(m, n)
-    scale = energy.rsqrt().nan_to_num_(posinf=0.0)
-
-    def forward(x: Tensor) -> Tensor:
-        return operator(x * scale)
-
-    def adjoint(y: Tensor) -> Tensor:
-        return operator.adjoint(y) * scale
+    if not (energy - 1).abs().max() < _NEARLY_ONE:
+        operator = ScaledColumns(operator, energy.rsqrt().nan_to_num_(posinf=0.0))
 
     # The probes start on the short side.
-    there, back = (adjoint, forward) if m <= n else (forward, adjoint)
+    there, back = (operator.adjoint, operator.forward) if m <= n else (operator.forward, operator.adjoint)
     gain, echo = (n / m, 1.0) if m <= n else (1.0, n / m)
     # A short probe averages badly, and a large matrix has much work at stake.
     count = probes or min(8, max(2, 1500 // side, m * n // 2**18))

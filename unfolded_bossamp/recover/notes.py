@@ -7,7 +7,6 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..metrics import db
 from ..operators import Operator
 from ..solver import Result
 from ..utilities.tensors import abs2, median_of_positive, with_precision
@@ -83,10 +82,10 @@ def _cause(failures: Sequence[Doubt], symptoms: tuple[str, ...], method: Method)
 
 def estimates(result: Result, given: InverseProblem) -> tuple[str, ...]:
     noise, y = noise_of(result), given.y
-    if given.noise is not None or given.likelihood is not None or not (noise.any() and y.any()):
+    if given.noise is not None or given.likelihood is not None or result.noise_variance is None or not y.numel():
         return ()
-    ratio = abs2(y).mean(given.own_axes) / noise.mean(given.own_axes) - 1
-    snr_db = float(db(ratio.clamp(min=1e-3)).nanmedian())
+    ratio = float((abs2(y).mean(given.own_axes) / noise.mean(given.own_axes)).nanmedian())
+    snr_db = 10 * math.log10(max(ratio - 1, 1e-3))
     # A noise near the rounding of y only means that none was told from the signal.
     rounding_db = -20 * math.log10(30 * torch.finfo(noise.dtype).eps)
     return (f"Estimated a median SNR of {snr_db:.0f} dB.",) if snr_db < rounding_db else ()

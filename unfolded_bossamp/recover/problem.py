@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +39,7 @@ class InverseProblem(NamedTuple):
     axes: int = 1  # The trailing axes of `y` that make up one problem: 2 for joint blocks.
     grid: tuple[int, ...] = ()  # The signal's shape, if it is known.
     origin: Origin = Origin()
+    ready: Prepared | None = None  # Work on the operator that planning has left, for as long as that is the same.
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -60,7 +62,8 @@ class InverseProblem(NamedTuple):
 
     def solved_by(self, solver: Any) -> Result:
         """Without a warning, since the verdict speaks of divergence."""
-        return solver.solve_quietly(self.y, self.operator, self.noise)
+        is_ready = self.ready is not None and self.ready.source is self.operator
+        return solver.solve_quietly(self.y, self.ready if is_ready else self.operator, self.noise)
 
     def pick(self, values: Any, problems: Tensor) -> Any:
         """The part of `values`, or of this problem itself, for some `problems` of the flattened batch."""
@@ -124,13 +127,9 @@ def in_single_precision(problem: InverseProblem) -> InverseProblem:
     operator = problem.operator.at_precision(dtype)
     y = with_precision(problem.y, dtype)
 
-    peaks = y.nan_to_num(0.0).abs().amax(-1)
-    column_norms = column_energy(operator, torch.float32).sqrt()
-    has_vanished = (peaks == 0) & problem.y.nan_to_num(0.0).any(-1)
-    if has_vanished.any() or not column_norms.any():
-        return problem
-    sizes = torch.cat([peaks.flatten(), column_norms.flatten().to(peaks.device)])
-    is_in_range = (sizes == 0) | ((sizes > 1 / _MOST_SIZE) & (sizes < _MOST_SIZE))
-    if not is_in_range.all():
+    peaks = problem.y.nan_to_num(0.0).abs().amax(-1).numpy(force=True)
+    column_norms = np.sqrt(column_energy(operator, torch.float32).numpy(force=True))
+    sizes = np.concatenate([peaks[peaks != 0], column_norms[column_norms != 0]])
+    if not (column_norms.any() and ((sizes > 1 / _MOST_SIZE) & (sizes < _MOST_SIZE)).all()):
         return problem
     return problem._replace(operator=operator, y=y, noise=None if problem.noise is None else problem.noise.float())

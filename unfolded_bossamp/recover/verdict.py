@@ -146,7 +146,9 @@ def _doubt(
         predicts_badly |= held_out.error > _MOST_UNEXPLAINED * problem.y.var(-1, keepdim=True).sum(own_axes)
     fails = is_too_large | predicts_badly
 
-    is_behind_linear = _is_behind_linear(held_out, errors, own_axes) & (error > _NEGLIGIBLE_ERROR * energy)
+    is_behind_linear = torch.zeros_like(fails)
+    if errors is not None:
+        is_behind_linear = _is_behind_linear(held_out, errors, own_axes) & (error > _NEGLIGIBLE_ERROR * energy)
     is_unfilled = method.leaves_unfilled(result)
     has_diverged = (result.status == Status.DIVERGED) | ~(held_out.error + energy).isfinite()
     doubt = torch.zeros_like(result.status)
@@ -192,9 +194,7 @@ def _gain(held_out: Evidence) -> Tensor:
     return held_out.rows / 2 * ((held_out.power + tiny) / (held_out.error + tiny)).log()
 
 
-def _is_behind_linear(held_out: Evidence, errors: Errors | None, own_axes: tuple[int, ...]) -> Tensor:
+def _is_behind_linear(held_out: Evidence, errors: Errors, own_axes: tuple[int, ...]) -> Tensor:
     """Zero filling predicts zero for a row that it has not seen, so to predict worse is to fill in worse."""
-    if errors is None:
-        return torch.zeros_like(held_out.error, dtype=torch.bool)
     errs_more = (errors.measured + errors.unmeasured).sum(own_axes) > errors.of_linear.sum(own_axes)
     return errs_more | exceeds(held_out, held_out.power)

@@ -134,7 +134,8 @@ class Solver(Borrower):
         noise = self.own_noise() if noise_variance is None else as_tensor(noise_variance, "noise_variance")
         instrument = self.instrument
         if self.checks_values(y):
-            check_entries(operator)
+            if offered is None or not offered.is_sealed:
+                check_entries(operator)
             (instrument or _GAUSSIAN).check_values(y)
             if noise_variance is not None:
                 checked_noise(noise)

@@ -38,8 +38,8 @@ from .unfolding import hold_fixed, repeating_last, unfolded_layers
 
 _BUILT_INTO_LAYERS = ("prior", "structure", "schedule", "linear", "likelihood", "damping", "tune", "bands")
 
-# Up to so many unknowns, entering compiled code costs more than an iteration. So it runs several at each entry.
-_SMALL = 2**12
+# Up to so many measurements, entering compiled code costs more than an iteration. So it runs several at each entry.
+_SMALL = 2**11
 _COMPILED_STRIDE = 4
 
 
@@ -365,18 +365,18 @@ class BOSSAMP(Solver):
 
     def iterate(self, frame: Frame, history: bool) -> Result:
         layer = self.first_layer
-        state, problem = start(layer, frame, self.max_iter)
-        driver = self._driver(state, history)
+        driver = self._driver(frame, history)
         trains = self.learned and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters())
-        result = None if trains else native.run(self.layers, driver, state, problem)
+        result = None if trains else native.run(self.layers, driver, frame)
         if result is None:
-            chunk = chunk_size(state.x, problem.operator, driver.axes, _workspace(layer, state, problem))
-            result = self._run_layers(driver, state, problem, chunk)
+            result = self._run_layers(driver, *start(layer, frame, self.max_iter))
+        elif self.tol and not result.converged.all():
+            result = driver.rescued(result, *start(layer, frame, self.max_iter))
         return replace(result, linear=self.linear, prior=result.prior if layer.denoiser.is_tuned else {})
 
-    def _driver(self, state: State, history: bool) -> Driver:
+    def _driver(self, frame: Frame, history: bool) -> Driver:
         stride = self.check_every
-        if self._compiled_advance is not None and state.x.numel() <= _SMALL:
+        if self._compiled_advance is not None and frame.measured.y.numel() <= _SMALL:
             stride = max(stride, _COMPILED_STRIDE)
         go_on = self._compiled_advance or advance
         finish = self.first_layer.linear.finish
@@ -389,7 +389,8 @@ class BOSSAMP(Solver):
             steps = [partial(checkpoint, layer, use_reentrant=False) for layer in steps]
         return Repeating(steps, self.max_iter) if self.tol else repeating_last(steps, self.max_iter)
 
-    def _run_layers(self, driver: Driver, state: State, problem: Problem, chunk: int) -> Result:
+    def _run_layers(self, driver: Driver, state: State, problem: Problem) -> Result:
+        chunk = chunk_size(state.x, problem.operator, driver.axes, _workspace(self.first_layer, state, problem))
         if not self.learned:
             return driver.run(state, problem, chunk)
         learned = None

@@ -10,7 +10,7 @@ from ..messages import Problem, State
 from ..operators import Composed, Dense, Operator
 from ..operators.composed import scaled_columns, stack_parts, stacked
 from ..operators.row_maps import Without, premultiplied, whitening
-from ..utilities.tensors import abs2, complex_type, eigh, median_of_positive, without_autocast
+from ..utilities.tensors import abs2, complex_type, count_or, eigh, median_of_positive, without_autocast
 from .result import Result
 
 _MOST_ENTRIES_SQUARED = 2**22
@@ -211,9 +211,10 @@ class Typed(Change):
 class UnitColumns(Change):
     def __init__(self, operator: Operator, energy: Tensor) -> None:
         # A zero column has no scale of its own, and its entry is as uncertain as a typical one is large.
-        typical = median_of_positive(energy)
-        typical = torch.where(typical > 0, typical, 1.0)
-        self.scale = torch.where(energy > 0, energy, typical).rsqrt()
+        if count_or(energy == 0, 1):
+            typical = median_of_positive(energy)
+            energy = torch.where(energy > 0, energy, torch.where(typical > 0, typical, 1.0))
+        self.scale = energy.rsqrt()
         self.operator = scaled_columns(operator, self.scale)
 
     def signal(self, x: Tensor) -> Tensor:

@@ -84,8 +84,7 @@ INLINE TYPED(Slab) TYPED(slab_at)(const Job *job, real *scratch, Size vector, Si
 INLINE real TYPED(decouple)(
     const Job *job, const bool each, TYPED(Slab) slab, Size vector, const real *look, const real *residual, real scale
 ) {
-    const real *step = job->step, *x = (const real *)job->x + vector * job->n;
-    const real *blind = (const real *)job->blind + (job->blind_rows > 1 ? vector : 0) * job->width;
+    const real *step = job->step, *blind = job->blind, *x = (const real *)job->x + vector * job->n;
     const real floor = ((const real *)job->floor)[vector];
     real power = 0;
     SUMMING(i, job->m, power) power += residual[i] * residual[i];

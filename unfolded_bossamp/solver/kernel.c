@@ -21,7 +21,7 @@ enum { CACHE_LINE = 64, MOST_ARRAYS = 24 };
 
 /* native.py says what each field is. */
 typedef struct {
-    Size problems, blocks, m, n, width, layers, components, memberships, groups, run_length, blind_rows, item_size;
+    Size problems, blocks, m, n, width, layers, components, memberships, groups, run_length, item_size;
     bool is_immediate, tunes_prior, overlaps;
     double tol, least_movement, shift_weight, most_share;
     double inertia, least_weight, least_density, most_density, groups_per_entry;
@@ -226,7 +226,7 @@ static bool read_job(Reader *reader, Job *job, bool with_matrix) {
     enum { IN = PyBUF_SIMPLE, OUT = PyBUF_WRITABLE };
     Size whole_size = sizeof(int64_t), scales = SCALES, prior_rows = -1;
     Size *problems = &job->problems, *blocks = &job->blocks, *m = &job->m, *n = &job->n, *width = &job->width;
-    *problems = *blocks = *m = *n = *width = job->layers = job->memberships = job->blind_rows = -1;
+    *problems = *blocks = *m = *n = *width = job->layers = job->memberships = -1;
 
     const double run_length = number(reader, "run_length");
     NUMBER(is_immediate), NUMBER(tunes_prior), NUMBER(overlaps);
@@ -237,7 +237,7 @@ static bool read_job(Reader *reader, Job *job, bool with_matrix) {
     if (with_matrix) REALS(matrix, IN, m, n);
     REALS(floor, IN, problems, blocks);
     REALS(step, IN, width);
-    REALS(blind, IN, &job->blind_rows, width);
+    REALS(blind, IN, width);
     REALS(scales, IN, &job->layers, &scales);
     REALS(priors, IN, &job->layers, &prior_rows, width);
     WHOLE(entry, IN, &job->memberships);
@@ -261,7 +261,6 @@ static bool read_job(Reader *reader, Job *job, bool with_matrix) {
     const char *fault = NULL;
     if (!(*problems && *blocks && *m && *n && job->layers)) fault = "The job is empty.";
     else if (*width != 1 && *width != *n) fault = "step needs one value, or one for each column.";
-    else if (job->blind_rows != 1 && job->blind_rows != *problems * *blocks) fault = "blind has the wrong shape.";
     else if (prior_rows % 3 != 1 || !job->components) fault = "priors has the wrong shape.";
     else if (!job->overlaps && job->memberships && job->memberships != *n) fault = "group needs a label for each entry.";
     else if (job->run_length != run_length || *n % MAX(1, job->run_length)) fault = "run_length must divide the entries.";

@@ -7,8 +7,7 @@ products. It steps aside wherever it could not give what the layers would, and w
 
 import importlib
 import importlib.util
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,8 +19,7 @@ from torch.nn.modules import module as all_modules
 from ..denoisers import SparseDenoiser
 from ..denoisers.entrywise import LEAST_NONZEROS, MOST_DENSITY
 from ..likelihoods import Gaussian
-from ..messages import Problem, State
-from ..operators import Dense
+from ..operators import Dense, Operator
 from ..priors.base import l_value_of
 from ..priors.components import LEAST_WEIGHT
 from ..priors.tally import INERTIA
@@ -29,8 +27,9 @@ from ..stages.amp import AMP, MOST_SHARE
 from ..structures import Groups, Joint, OverlappingGroups, Structure
 from ..structures.base import Unstructured
 from ..utilities.tensors import has_hooks, is_built_in
+from .frame import Frame, Measured
 from .loop import NEGLIGIBLE_SHIFT, NEGLIGIBLE_STEP, Driver, by_error, keep_freed_memory
-from .result import Result, Status
+from .result import Result
 
 _KERNEL = f"{__package__}.kernel"
 kernel: Any = importlib.import_module(_KERNEL) if importlib.util.find_spec(_KERNEL) else None
@@ -47,26 +46,24 @@ _SETTINGS = ("size", "immediate", "tunes_noise")  # What the kernel takes from t
 Job = dict[str, Any]
 
 
-def run(layers: nn.ModuleList, driver: Driver, state: State, problem: Problem) -> Result | None:
-    """What `driver` would give, or None if the kernel cannot serve."""
-    if not VARIANTS or driver.history or not _is_unobserved(state, problem):
+def run(layers: nn.ModuleList, driver: Driver, frame: Frame) -> Result | None:
+    """What `driver` would give before it rescues any problem, or None if the kernel cannot serve."""
+    y, operator = frame.measured.y, frame.prepared.operator
+    if not VARIANTS or driver.history or not _is_unobserved(y, operator):
         return None
-    network = _network_for(layers, problem)
-    if network is None:
+    network = _network_for(layers, (y.dtype, operator.shape[1], frame.prepared.step.shape[-1]))
+    problems = None if network is None else _problems(network, driver, frame)
+    if network is None or problems is None:
         return None
 
-    job = network | _problems(network, driver, state, problem)
-    count, blocks, n = job["x"].shape
     keep_freed_memory()
+    job = network | problems
+    count, blocks, n = job["x"].shape
     at_once = max(1, _UNKNOWNS_AT_ONCE // (blocks * n))
     for first in range(0, count, at_once):
-        some = job if count <= at_once else _some(job, slice(first, first + at_once))
-        _iterate(some, problem.operator.to_dense().detach(), len(driver.steps))
-
-    result = _result(job, state, driver.axes)
-    if driver.tol and (job["status"] != Status.CONVERGED).any():
-        return driver.rescued(result, state, problem)
-    return result
+        some = {name: job[name][first : first + at_once] for name in _OF_EACH if name in job}
+        _iterate(job | some, operator.matrix.detach(), len(driver.steps))
+    return _result(job, frame.measured, driver.axes)
 
 
 def _iterate(job: Job, matrix: Tensor, depth: int) -> None:
@@ -97,7 +94,7 @@ def _iterate(job: Job, matrix: Tensor, depth: int) -> None:
         iteration = end
 
 
-def _is_unobserved(state: State, problem: Problem) -> bool:
+def _is_unobserved(y: Tensor, operator: Operator) -> bool:
     """Whether it is a real problem on one matrix, whose tensors nobody follows: no trace, transform, mode or hook."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active():
         return False
@@ -110,11 +107,10 @@ def _is_unobserved(state: State, problem: Problem) -> bool:
     if torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee"):  # type: ignore[attr-defined]
         return False  # Rounded products put a tolerance out of reach, which only the driver notices.
 
-    operator, y = problem.operator, problem.y
     if not isinstance(operator, Dense) or not is_built_in(operator) or has_hooks(operator):
         return False
     matrix = operator.matrix
-    if matrix.ndim > 2 or y.is_complex() or state.prior or not y.numel():
+    if matrix.ndim > 2 or y.is_complex() or not y.numel():
         return False
     return all(_can_be_read(tensor) for tensor in (y, matrix))
 
@@ -155,7 +151,8 @@ class _Kept:
 _KEPT: WeakKeyDictionary[nn.Module, _Kept] = WeakKeyDictionary()
 
 
-def _network_for(layers: nn.ModuleList, problem: Problem) -> Job | None:
+def _network_for(layers: nn.ModuleList, kind: tuple[torch.dtype, int, int]) -> Job | None:
+    """For problems of this `kind`, which are the arguments of `_network`."""
     contents = _contents_of(layers)
     if contents is None or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in contents.tensors)):
         return None
@@ -167,7 +164,6 @@ def _network_for(layers: nn.ModuleList, problem: Problem) -> Job | None:
             return None
         kept = _KEPT[layers] = _Kept(contents)
 
-    kind = (problem.y.dtype, problem.operator.shape[1], problem.step.shape[-1])
     if kind not in kept.networks:
         with torch.no_grad():
             kept.networks[kind] = _network(list(layers), *kind)
@@ -209,7 +205,11 @@ def _network(layers: list[Any], dtype: torch.dtype, n: int, columns: int) -> Job
         return None
     width = max(columns, *(rows.shape[-1] for rows in priors if rows is not None))
     scales = [[layer.current(name, dtype) for name in layer.value_names] for layer in layers]
+    density, _ = first.prior.parameters_at(dtype)
+    extrinsic, _ = first.structure.first_messages(torch.zeros(1, n, dtype=dtype), l_value_of(density))
     return memberships | {
+        "first_support": density.numpy().copy(),
+        "first_extrinsic": extrinsic.numpy(),
         "scales": torch.tensor(scales, dtype=dtype).numpy(),
         "priors": torch.stack([rows.expand(-1, width) for rows in priors if rows is not None]).numpy(),
         "is_immediate": first.denoiser.immediate,
@@ -277,30 +277,28 @@ def _memberships(structure: Structure, n: int) -> Job | None:
 _OF_EACH = ("y", "floor", "x", "variance", "support", "extrinsic", "noise", "iterations", "status", "messages", "tuned")
 
 
-def _problems(network: Job, driver: Driver, state: State, problem: Problem) -> Job:
-    """The batch as (problems, blocks, entries), and how its problems stop."""
-    y = problem.y.numpy(force=True)
+def _problems(network: Job, driver: Driver, frame: Frame) -> Job | None:
+    """The batch as (problems, blocks, entries), and how its problems stop. All-zero vectors are left to the layers."""
+    y = np.ascontiguousarray(frame.measured.y.numpy(force=True))
     blocks = y.shape[-2] if driver.axes == 2 else 1
-    count = math.prod(y.shape[:-1]) // blocks
-    shape = (count, blocks, state.x.shape[-1])
+    y = y.reshape(-1, blocks, y.shape[-1])
+    power = np.einsum("pbm,pbm->pb", y, y) / y.shape[-1]
+    if not power.all():
+        return None
+
+    limits = np.finfo(y.dtype)
+    count = len(y)
+    shape = (count, blocks, frame.prepared.operator.shape[1])
     _, prior_rows, width = network["priors"].shape
-
-    def filled(values: Tensor, shape: Sequence[int]) -> np.ndarray:
-        array = np.empty(shape, y.dtype)
-        array.reshape(*values.shape[:-1], -1)[...] = values.numpy(force=True)
-        return array
-
-    first_vector = (0,) * (y.ndim - 1)
-    blind = problem.blind if any(problem.blind.stride()[:-1]) else problem.blind[first_vector]
     job = {
-        "y": np.ascontiguousarray(y).reshape(count, blocks, -1),
-        "floor": filled(problem.floor, shape[:2]),
-        "step": filled(problem.step[first_vector], (width,)),
-        "blind": filled(blind, (blind.shape[:-1].numel(), width)),
+        "y": y,
+        "floor": (power * limits.eps**2).clip(limits.tiny, limits.max),
+        "step": np.full(width, frame.prepared.step.numpy(force=True), y.dtype),
+        "blind": np.full(width, frame.prepared.blind.numpy(force=True), y.dtype),
         "x": np.zeros(shape, y.dtype),
         "variance": np.empty(shape, y.dtype),
-        "support": filled(state.support_probability, shape),
-        "extrinsic": filled(state.extrinsic, shape),
+        "support": np.full(shape, network["first_support"], y.dtype),
+        "extrinsic": np.full(shape, network["first_extrinsic"], y.dtype),
         "noise": np.empty(shape[:2], y.dtype),
         "iterations": np.empty(count, np.int64),
         "status": np.empty(count, np.int64),
@@ -315,22 +313,14 @@ def _problems(network: Job, driver: Driver, state: State, problem: Problem) -> J
     return job
 
 
-def _some(job: Job, problems: slice) -> Job:
-    some = job | {name: job[name][problems] for name in _OF_EACH if name in job}
-    if len(job["blind"]) > 1:
-        by_problem = job["blind"].reshape(*job["floor"].shape, -1)
-        some["blind"] = by_problem[problems].reshape(-1, by_problem.shape[-1])
-    return some
-
-
-def _result(job: Job, state: State, axes: int) -> Result:
-    vectors = state.x.shape[:-1]
-    batch = state.x.shape[:-axes]
+def _result(job: Job, measured: Measured, axes: int) -> Result:
+    vectors = measured.y.shape[:-1]
+    batch = measured.y.shape[:-axes]
 
     def tensor(array: np.ndarray, *shape: int) -> Tensor:
         return torch.from_numpy(array.reshape(shape))
 
-    noise = None if state.noise_variance is None else state.noise_variance.squeeze(-1)
+    noise = None if measured.noise is None else measured.noise.squeeze(-1)
     prior = {}
     if job["tunes_prior"]:
         rows = job["tuned"][..., 0]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..operators import Blocks, FromFunctions, FromPhysics, Operator
 from ..stages.base import columns_of
-from ..utilities.tensors import fixed_signs, has_hooks, is_built_in, is_plain, real_type, without_autocast
+from ..utilities.tensors import has_hooks, is_built_in, is_plain, real_type, without_autocast
 from .frame import Centered, Change, InBasis, InParts, Measured, Typed, UnitColumns, Whitened
 
 _MOST_KEPT = 4
@@ -52,7 +53,12 @@ class Prepared:
     or a gradient, the work is done again.
     """
 
-    def __init__(self, source: Operator, recipe: Recipe, fingerprint: Sequence[Tensor] = ()) -> None:
+    is_sealed = False
+
+    def __init__(
+        self, source: Operator, recipe: Recipe, fingerprint: Sequence[Tensor] = (), energy: Tensor | None = None
+    ) -> None:
+        """`energy` is that of the source's columns, if it is known."""
         self.source = source
         self.recipe = recipe
         self.fingerprint = fingerprint
@@ -68,12 +74,14 @@ class Prepared:
         if recipe.in_parts:
             self.changes.append(InParts(self.operator, recipe.dtype))
         self.changes.append(Typed(self.operator, recipe.dtype, recipe.split))
-        energy_of = self.operator.rough_column_energy if recipe.rough_energy else self.operator.column_energy
-        energy = energy_of(recipe.dtype)
-        if recipe.unit_columns and not (self.operator.orthonormal_rows or isinstance(self.operator, Blocks)):
-            self.changes.append(UnitColumns(self.operator, energy))
-            energy = (energy > 0).to(energy.dtype)
+        if energy is None or self.operator is not source:
+            energy_of = self.operator.rough_column_energy if recipe.rough_energy else self.operator.column_energy
+            energy = energy_of(recipe.dtype)
         self.energy = _one_if_equal(energy)
+        keeps_its_columns = self.operator.orthonormal_rows or isinstance(self.operator, Blocks)
+        if recipe.unit_columns and not (keeps_its_columns or _is_one(self.energy)):
+            self.changes.append(UnitColumns(self.operator, energy))
+            self.energy = _one_if_equal((energy > 0).to(energy.dtype))
         self.step, self.blind = columns_of(self.energy)
         self.value = recipe.prepare(self.operator, self.energy, recipe.dtype)
 
@@ -92,8 +100,20 @@ class Prepared:
         return f"Prepared({self.source.extra_repr()}, {self.recipe.dtype})"
 
 
+def sealed(operator: Operator, recipe: Recipe, energy: Tensor) -> Prepared:
+    """For a caller that has checked the operator's entries, and drops the value before they can change.
+
+    Solvers take it at its word. Their checks would be two more passes over the matrix in each call.
+    """
+    value = Prepared(operator, recipe, energy=energy)
+    value.is_sealed = True
+    return value
+
+
 def prepared(operator: Operator, recipe: Recipe, offered: Prepared | None = None) -> Prepared:
     """The `offered` value or one that the operator has kept, if it still holds, and else a new one."""
+    if offered is not None and offered.is_sealed and offered.recipe.equals(recipe):
+        return offered
     kept: list[Prepared] = operator.remembered(("prepared", has_hooks(operator)), list)
     candidates = kept if offered is None else [*kept, offered]
     fitting = [value for value in candidates if value.recipe.equals(recipe)]
@@ -162,7 +182,15 @@ def _writes(recipe: Recipe) -> tuple[Any, ...] | None:
 def _probe(operator: Operator, dtype: torch.dtype) -> Tensor:
     """A vector without a pattern. Its image shows a change however it was made, which a count of writes does not."""
     dtype = real_type(operator.dtype or dtype)
-    return operator.remembered(("probe", dtype), lambda: fixed_signs(operator.shape[1], dtype, operator.device))
+    n, device = operator.shape[1], operator.device
+    if device is None or device.type == "cpu":
+        return torch.tensor(_signs(n), dtype=dtype, device=device)
+    return operator.remembered(("probe", dtype), lambda: torch.tensor(_signs(n), dtype=dtype, device=device))
+
+
+@lru_cache(maxsize=_MOST_KEPT)
+def _signs(count: int) -> np.ndarray:
+    return 1 - 2 * np.random.default_rng(0).integers(2, size=count, dtype=np.int8)
 
 
 def _holds_only_buffers(operator: Operator) -> bool:
@@ -188,7 +216,21 @@ def _same(old: Tensor, new: Tensor) -> bool:
 
 def _one_if_equal(energy: Tensor) -> Tensor:
     """Equal columns give each vector one effective noise, which spares the denoiser half of its work on a CPU."""
-    if energy.device.type != "cpu" or energy.requires_grad or not is_plain(energy):
+    if not _can_look_at(energy):
         return energy
-    mean = energy.mean(-1, keepdim=True)
-    return mean if ((energy - mean).abs() <= 16 * torch.finfo(energy.dtype).eps * mean).numpy().all() else energy
+    values = energy.numpy()
+    mean = values.mean(-1, keepdims=True)
+    return torch.from_numpy(mean) if _agree(values, mean) else energy
+
+
+def _is_one(energy: Tensor) -> bool:
+    return _can_look_at(energy) and _agree(energy.numpy(), 1)
+
+
+def _can_look_at(energy: Tensor) -> bool:
+    return energy.is_cpu and not energy.requires_grad and is_plain(energy)
+
+
+def _agree(values: np.ndarray, common: Any) -> bool:
+    """Up to the rounding of a sum of squares."""
+    return bool((abs(values - common) <= 16 * np.finfo(values.dtype).eps * common).all())

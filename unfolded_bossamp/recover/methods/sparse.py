@@ -20,11 +20,11 @@ from ...priors import Prior, SparseMixture, SparseNonnegative
 from ...solver import BOSSAMP, Result, Status
 from ...solver.batches import choose, map_leaves, put
 from ...solver.frame import are_correlated, root_mean_square
-from ...solver.prepared import prepared
+from ...solver.prepared import prepared, sealed
 from ...stages import stage_of
 from ...structures import Groups, Joint, Structure
 from ...structures.sharing import Sharing
-from ...utilities.tensors import abs2, median_of_positive
+from ...utilities.tensors import abs2, median_of_positive, real_type
 from ..arguments import Options
 from ..diagnosis import Plan, are_crowded, may_be_crowded, plan_for, stage_made_for
 from ..noise import estimate_noise, noise_bound
@@ -74,7 +74,8 @@ class Sparse(Method):
             given = given._replace(operator=Dense(given.operator.to_dense().clone()))
         self.problem = _with_noise_if_untunable(given, self.options)
         settings = settings_for(self.problem, self.options)
-        return self._follow(_plan(self.problem, self.options, settings), settings)
+        plan, self.problem = _planned(self.problem, self.options, settings)
+        return self._follow(plan, settings)
 
     def again(self, problem: InverseProblem) -> Result:
         return self._solved_by([_quick(solver) for solver in self.solvers], problem)
@@ -120,7 +121,7 @@ class Sparse(Method):
         if single is given or not column_energy(single.operator, torch.float32).all():
             return None
         settings = settings_for(single, options)
-        plan = _plan(single, options, settings)
+        plan, single = _planned(single, options, settings)
         if not stage_of(plan.rivals[0]).residual_is_held_out:
             return None
 
@@ -338,16 +339,22 @@ def _with_noise_if_untunable(problem: InverseProblem, options: Options) -> Inver
     return problem
 
 
-def _plan(problem: InverseProblem, options: Options, settings: Settings) -> Plan:
-    """It is made for the operator as the layers see it."""
+def _planned(problem: InverseProblem, options: Options, settings: Settings) -> tuple[Plan, InverseProblem]:
+    """The plan is made for the operator as the layers see it, and the problem keeps that work."""
     if options.stage_name is not None:
-        return Plan((options.stage_name,), (), "it was asked for")
+        return Plan((options.stage_name,), (), "it was asked for"), problem
     if name := stage_made_for(options.prior):
-        return Plan((name,), (), "the network was made for it")
+        return Plan((name,), (), "the network was made for it"), problem
     solver = settings.with_stage(settings.linear).solver_for(problem)
-    ready = prepared(problem.operator, solver.recipe(problem.operator, problem.y.dtype))
+    operator = problem.operator
+    recipe = solver.recipe(operator, problem.y.dtype)
+    if isinstance(operator, Dense):
+        ready = sealed(operator, recipe, column_energy(operator, real_type(recipe.dtype)))
+    else:  # The user's operator keeps what may be costly for later calls.
+        ready = prepared(operator, recipe)
     blocks = problem.y.shape[-2] if options.joint and problem.axes == 2 else 1
-    return plan_for(ready.operator, ready.energy, ready.recipe.dtype, blocks, _can_pool_blocks(problem, options))
+    plan = plan_for(ready.operator, ready.energy, recipe.dtype, blocks, _can_pool_blocks(problem, options))
+    return plan, problem._replace(ready=ready)
 
 
 def _can_pool_blocks(problem: InverseProblem, options: Options) -> bool:
