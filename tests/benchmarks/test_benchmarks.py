@@ -1,6 +1,7 @@
 import pytest
 
 from bossamp_benchmarks import parts, peers, scaling, speed
+from unfolded_bossamp.solver import native
 
 
 def test_the_benchmarks_solve_the_problems_that_they_time(tmp_path, monkeypatch):
@@ -13,5 +14,5 @@ def test_the_benchmarks_solve_the_problems_that_they_time(tmp_path, monkeypatch)
     counts = {row["method"]: row["count"] for row in rows if row["signals"] == "operations"}
     assert counts["a learned layer, forward"] <= 52
     assert counts["a learned layer, with the backward pass"] <= 175
-    assert "native kernel" in rows[-1]["method"]
+    assert ("native kernel" in rows[-1]["method"]) == bool(native.VARIANTS)
     assert scaling.measure("unknowns", 5000, "cpu")["nmse_db"] < -28

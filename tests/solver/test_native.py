@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import os
 import weakref
 from unittest import mock
 
@@ -15,7 +16,12 @@ from tests.parts import EVERYTHING, PRIORS, STRUCTURES, nudged
 from tests.problems import error_db, ill_conditioned, matrix, measure, signals, small
 from unfolded_bossamp.solver import native
 
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::unfolded_bossamp.ConvergenceWarning"),
+    pytest.mark.skipif(
+        not native.VARIANTS and not os.environ.get("BOSSAMP_NEEDS_KERNEL"), reason="no compiler has built the kernel"
+    ),
+]
 
 PRIOR, GROUPS = ub.SparseGaussian(1 / 6), ub.Groups(size=4)
 NATIVE_STRUCTURES = [name for name in STRUCTURES if "neighborhood" not in name]
