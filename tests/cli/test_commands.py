@@ -262,6 +262,16 @@ def test_a_picture_survives_and_only_new_formats_or_flags_keep_its_shape(dtype, 
     assert [read_array(name).shape for name in ("x.npy", "p.tif", "v.csv")] == [(8, 12, 3), (3, 8, 12), (96, 3)]
 
 
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_a_reader_that_has_seen_enough_gives_no_traceback(flag, monkeypatch):
+    class ClosedPipe:
+        def write(self, text):
+            raise BrokenPipeError
+
+    monkeypatch.setattr("sys.stdout", ClosedPipe())
+    assert main([flag]) == 141
+
+
 def test_help_and_version_do_not_load_torch():
     script = """
 import contextlib, sys

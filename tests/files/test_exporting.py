@@ -133,3 +133,23 @@ def test_an_export_that_computes_something_else_is_not_written(tmp_path, monkeyp
     with pytest.raises(ValueError, match="differs from the original"):
         ub.export(network("gaussian", "none", "amp", layers=1), tmp_path / "model.pt2")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_module_that_needs_more_than_y_is_refused_with_a_remedy_that_works(tmp_path):
+    class Adjoint(torch.nn.Module):
+        def forward(self, y, A):
+            return y @ A
+
+    class Holding(torch.nn.Module):
+        def __init__(self, net, A):
+            super().__init__()
+            self.net = net
+            self.register_buffer("A", A)
+
+        def forward(self, y):
+            return self.net(y, self.A)
+
+    A = torch.randn(8, 12)
+    with pytest.raises(ValueError, match="takes y alone, and Adjoint needs more.*'A'.*buffers"):
+        ub.export(Adjoint(), tmp_path / "net.pt2", operator=A)
+    assert ub.export(Holding(Adjoint(), A), tmp_path / "net.pt2", operator=A) < 1e-6

@@ -37,14 +37,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         arguments = sys.argv[1:]
     command, *rest = arguments or ["--help"]
-    if command in ("-h", "--help"):
-        _print_overview()
-        return 0
-    if command == "--version" or rest == ["--version"]:
-        print(f"unfolded-bossamp {__version__}")
-        return 0
     try:
-        _run(check_choice(command, "unfolded-bossamp", COMMANDS), rest)
+        if command in ("-h", "--help"):
+            _print_overview()
+        elif command == "--version" or rest == ["--version"]:
+            print(f"unfolded-bossamp {__version__}")
+        else:
+            _run(check_choice(command, "unfolded-bossamp", COMMANDS), rest)
     except KeyboardInterrupt:
         print("Interrupted. Files that were already written are whole.", file=sys.stderr)
         return _INTERRUPTED

@@ -13,7 +13,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from ..files.text.options import TextOptions
 from ..utilities.arguments import did_you_mean
-from .helping import Parser
+from .help import Parser
 
 # Under these keys any name may follow.
 _OPEN_KEYS = ("trainer.", "model.init_args.")

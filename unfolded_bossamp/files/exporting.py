@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import io
 import logging
 import os
@@ -102,6 +103,13 @@ def _frozen_copy(net: nn.Module, operator: Any, noise_variance: float | None, is
 
 
 def _refuse_by_name(net: nn.Module, operator: Any, is_onnx: bool) -> None:
+    try:
+        inspect.signature(net.forward).bind("y")
+    except TypeError as error:
+        raise ValueError(
+            f"An exported model takes y alone, and {type(net).__name__} needs more ({error}). "
+            "Wrap it in a module that holds the rest as buffers."
+        ) from None
     if operator is None:
         raise ValueError("An exported solver needs one operator. Build it with one, or pass export an operator.")
     if operator.batch_shape[:-1] or (operator.batch_shape and not _is_joint(net)):
