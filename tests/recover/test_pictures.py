@@ -200,6 +200,20 @@ def test_a_photograph_that_does_not_wrap_around_gains_and_knows_its_error(width,
 
 
 @torch.no_grad()
+def test_the_solver_of_opened_borders_repeats_the_picture_also_after_saving(tmp_path):
+    lens = gaussian_blur(1.0)
+    y = torch.from_numpy(scipy.ndimage.convolve(PICTURE.numpy(), lens.kernel.numpy(), mode="constant")).flatten()
+    result = ub.recover(lens, y, prior="picture", check=False)
+    assert "open borders" in result.notes[0]
+    ub.save(result.solver, tmp_path / "solver.safetensors")
+    for solver in (result.solver, ub.load(tmp_path / "solver.safetensors")):
+        again = solver.solve(y)
+        assert_close(again.image, result.image, atol=1e-3, rtol=0)
+        assert again.variance.shape == X.shape
+        assert_close(solver.operator(X), lens(X))
+
+
+@torch.no_grad()
 def test_a_very_wide_blur_does_not_run_away():
     taps = torch.exp(-0.5 * (torch.arange(-18, 19) / 7) ** 2)
     lens = Blur(taps.outer(taps) / taps.sum() ** 2, SHAPE, boundary="open")

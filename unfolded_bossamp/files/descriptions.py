@@ -13,6 +13,7 @@ from ..baselines import ALISTA, LAMP, LISTA, BlockLISTA
 from ..denoisers import Context, Convolutional
 from ..denoisers.base import FromModule
 from ..denoisers.picture import PictureContext
+from ..operators.blur import ReopenedBlur
 from ..operators.coils import with_coil_axis
 from ..priors.tables import Table
 from ..solver import BOSSAMP
@@ -113,8 +114,8 @@ def _blur_arguments(blur: operators.Blur) -> Arguments:
     return arguments | {"grid": blur.image_shape, "learned": isinstance(blur.kernel, nn.Parameter)}
 
 
-def _blur(kernel: Tensor, grid: list[int], learned: bool, **arguments: Any) -> operators.Blur:
-    return operators.Blur(_entries(kernel, learned), grid, **arguments)
+def _blur(cls: type[operators.Blur], kernel: Tensor, grid: list[int], learned: bool, **arguments: Any) -> Any:
+    return cls(_entries(kernel, learned), grid, **arguments)
 
 
 def _coil_arguments(coils: operators.MultiCoil) -> Arguments:
@@ -188,7 +189,8 @@ _OTHER_KINDS = (
     _Kind(operators.SubsampledDCT, _of("shape", "rows"), partial(_subsampled, operators.SubsampledDCT)),
     _Kind(operators.SubsampledFourier, _of("shape", "rows"), partial(_subsampled, operators.SubsampledFourier)),
     _Kind(operators.Blocks, _blocks_arguments),
-    _Kind(operators.Blur, _blur_arguments, _blur),
+    _Kind(operators.Blur, _blur_arguments, partial(_blur, operators.Blur)),
+    _Kind(ReopenedBlur, _blur_arguments, partial(_blur, ReopenedBlur)),
     _Kind(operators.MultiCoil, _coil_arguments, _coils),
     _Kind(operators.Radon, _of("grid", "angles", "circle", "center", "detectors"), partial(_on_grid, operators.Radon)),
     _Kind(operators.DCTBasis, _of("grid"), partial(_on_grid, operators.DCTBasis)),

@@ -125,9 +125,11 @@ class Blur(Operator):
             least_noise = noise_of_a_wrong_kernel(gray, self.kernel.to(gray.dtype))
         if self.boundary == "open":
             return Mended(self, y, (), least_noise)
-        opened = Blur(self.kernel, self.grid, self.stride, self.axes, boundary="open")
         note = "The picture's opposite edges do not meet, so it was solved with open borders."
-        return Mended(opened, y, (note,), least_noise)
+        return Mended(self._opened(), y, (note,), least_noise)
+
+    def _opened(self) -> "Blur":
+        return Blur(self.kernel, self.image_shape, self.stride, self.axes, boundary="open")
 
     def window(self, y: Tensor, index: Index) -> tuple[Operator, Tensor] | None:
         spans = [range(side)[part] for side, part in zip(self.image_shape, index[1:], strict=True)]
@@ -257,6 +259,13 @@ class Blur(Operator):
             return transformed(torch.fft.irfftn, spectrum * response, period, self._blurred_axes)
 
         return by_parts(convolve, picture)
+
+
+class ReopenedBlur(Blur):
+    """A periodic blur, which solvers undo with open borders. They return the picture without the scene's margin."""
+
+    def of_scene(self) -> Operator:
+        return self._opened()
 
 
 class PeriodicExtension:

@@ -58,6 +58,14 @@ class Frame(NamedTuple):
             frame = frame.then(change)
         return frame
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape of the unknowns, if they form a picture."""
+        if self.prepared.recipe.basis is not None:
+            return ()
+        first = self.prepared.changes[0]
+        return first.operator.grid if isinstance(first, InScene) else self.prepared.source.grid
+
     def then(self, change: Change) -> "Frame":
         return Frame(self.y, self.prepared, change.enter(self.measured), (*self.steps, (change, self.measured)))
 
@@ -142,6 +150,19 @@ class InBasis(Change):
             return variance @ squares.to(variance.device).mT
         signs = basis.sign_probes(_PROBES, dtype, basis.shape[1]).to(variance.device)
         return sum((abs2(self.signal(variance.sqrt() * probe)) for probe in signs), variance.new_zeros(())) / _PROBES
+
+
+class InScene(Change):
+    """The unknowns are a larger scene, of which the picture is a crop."""
+
+    def __init__(self, scene: Operator) -> None:
+        self.operator = scene
+
+    def signal(self, x: Tensor) -> Tensor:
+        return self.operator.crop(x).flatten(x.ndim - 1)
+
+    def leave(self, result: Result, before: Measured) -> dict[str, Any]:
+        return {name: self.signal(getattr(result, name)) for name in ("variance", "support_probability")}
 
 
 class InParts(Change):

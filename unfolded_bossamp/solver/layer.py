@@ -178,8 +178,7 @@ def start(layer: Layer, frame: Frame, depth: int) -> tuple[State, Problem]:
     """Each part adds its share to a blank state."""
     state, problem = frame.blank()
     recipe = frame.prepared.recipe
-    grid = () if recipe.basis else frame.prepared.source.grid
-    problem = problem._replace(grid=grid, depth=depth, structure=layer.structure)
+    problem = problem._replace(grid=frame.grid, depth=depth, structure=layer.structure)
     power = problem.power
 
     state, mean = layer.denoiser.start(state, problem)

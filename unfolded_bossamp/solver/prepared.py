@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..operators import Blocks, FromFunctions, FromPhysics, Operator
+from ..operators.blur import ReopenedBlur
 from ..stages.base import columns_of
 from ..utilities.tensors import has_hooks, is_built_in, is_plain, real_type, without_autocast
-from .frame import Centered, Change, InBasis, InParts, Measured, Typed, UnitColumns, Whitened
+from .frame import Centered, Change, InBasis, InParts, InScene, Measured, Typed, UnitColumns, Whitened
 
 _MOST_KEPT = 4
 
@@ -63,7 +64,11 @@ class Prepared:
         self.recipe = recipe
         self.fingerprint = fingerprint
         self.writes: tuple[Any, ...] | None = None
-        self.changes: list[Change] = [] if recipe.basis is None else [InBasis(source, recipe.basis)]
+        self.changes: list[Change] = []
+        if recipe.basis is not None:
+            self.changes.append(InBasis(source, recipe.basis))
+        elif isinstance(source, ReopenedBlur):
+            self.changes.append(InScene(source.of_scene()))
         if recipe.covariance is not None:
             self.changes.append(Whitened(self.operator, recipe.covariance, recipe.dtype))
         if recipe.intercept:

@@ -28,7 +28,7 @@ from ...denoisers.training import Descent
 from ...likelihoods import Missing
 from ...messages import State
 from ...operators.base import Index, Mended
-from ...operators.blur import Blur, PeriodicExtension
+from ...operators.blur import Blur, PeriodicExtension, ReopenedBlur
 from ...solver import BOSSAMP, Result
 from ...solver.pretrained import reconfigured, shipped_network
 from ...stages import Proximal
@@ -87,6 +87,7 @@ class Picture(Method):
         self.network = _network(options.prior)
         grid = checked_picture_shape(problem.grid or self.network.prior.shape or ())
         super().__init__(in_single_precision(problem._replace(grid=grid)), options)
+        self.given_operator = self.problem.operator
         self.depth = min(len(self.network.layers), options.max_iter)
         self.uses = {"prior", "max_iter", "real", "adapt", "progress"}
         if options.linear == self.network.linear:
@@ -139,6 +140,9 @@ class Picture(Method):
 
     def make_solver(self, **posed: Any) -> BOSSAMP:
         network = self._configured(self.depth, _VIEWS, **posed)
+        if "operator" in posed and (blur := self._blur_that_was_opened()) is not None:
+            reopened = ReopenedBlur(blur.kernel, blur.grid, blur.stride, blur.axes)
+            network = reconfigured(network, self.depth, None, _VIEWS, operator=reopened)
         if math.prod(self.problem.grid) <= _SMALL_PICTURE:
             for stage in network.modules():
                 if isinstance(stage, Proximal):
@@ -154,6 +158,14 @@ class Picture(Method):
         planes = _resampled(planes, -2, height, width // 16 + 1, zoom)
         planes = _resampled(planes, -1, width, height // 16 + 1, zoom)
         return join_channels(planes.flatten(-2), grid)
+
+    def _blur_that_was_opened(self) -> Blur | None:
+        """The user's periodic one, if it was mended or its picture was solved in tiles."""
+        given = self.given_operator
+        if not isinstance(given, Blur) or given.boundary == "open":
+            return None
+        was_opened = self.problem.operator.grid != given.grid or self.sample is not None
+        return given if was_opened else None
 
     def _settle(self) -> None:
         """Choose the operator, the noise and the network."""
