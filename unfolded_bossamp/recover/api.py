@@ -15,6 +15,7 @@ from ..likelihoods import Likelihood
 from ..operators import Operator
 from ..solver import BOSSAMP, ConvergenceWarning, Result
 from ..solver.batches import map_leaves
+from ..solver.frame import cropped
 from ..solver.result import Later
 from ..stages import Stage
 from ..utilities.tensors import with_precision
@@ -123,23 +124,10 @@ def _reported(result: Result, warning: str, method: Method, problem: InverseProb
     if warning:
         warnings.warn(warning, ConvergenceWarning, stacklevel=3)
     origin = problem.origin
-    result = _cropped(replace(_with_intercept(result, origin), grid=problem.grid), method.problem.operator)
+    result = cropped(replace(_with_intercept(result, origin), grid=problem.grid), method.problem.operator)
     result = map_leaves(partial(_converted, origin), result)
     method.problem = method.problem._replace(ready=None)  # The result keeps the method, and need not keep that copy.
     return replace(result, solver=Later(partial(_solver_of, method, origin)))
-
-
-def _cropped(result: Result, operator: Operator) -> Result:
-    """To what the measurements show, if the operator has solved for a larger scene."""
-    if not operator.grid:
-        return result
-    vectors = result.x.ndim - 1
-    grid = tuple(operator.crop(result.x).shape[vectors:])
-    if grid == tuple(operator.grid):
-        return result
-    names = ["x", "variance"] if result.coefficients is not None else ["x", "variance", "support_probability"]
-    cropped: dict[str, Any] = {name: operator.crop(getattr(result, name)).flatten(vectors) for name in names}
-    return replace(result, grid=grid, **cropped)
 
 
 def _with_intercept(result: Result, origin: Origin) -> Result:

@@ -162,7 +162,23 @@ class InScene(Change):
         return self.operator.crop(x).flatten(x.ndim - 1)
 
     def leave(self, result: Result, before: Measured) -> dict[str, Any]:
-        return {name: self.signal(getattr(result, name)) for name in ("variance", "support_probability")}
+        return self.other_fields(result)
+
+    def other_fields(self, result: Result) -> dict[str, Any]:
+        """In a basis, the support is that of the coefficients, which have no margin."""
+        names = ["variance"] if result.coefficients is not None else ["variance", "support_probability"]
+        return {name: self.signal(getattr(result, name)) for name in names}
+
+
+def cropped(result: Result, operator: Operator) -> Result:
+    """To what the measurements show, if the operator has solved for a larger scene."""
+    if not operator.grid:
+        return result
+    grid = tuple(operator.crop(result.x).shape[result.x.ndim - 1 :])
+    if grid == tuple(operator.grid):
+        return result
+    scene = InScene(operator)
+    return replace(result, grid=grid, x=scene.signal(result.x), **scene.other_fields(result))
 
 
 class InParts(Change):

@@ -19,6 +19,7 @@ from ...operators import Mask
 from ...recover import recover
 from ...recover.api import solve_and_check
 from ...solver import BOSSAMP, ConvergenceWarning, Result, Status
+from ...solver.frame import cropped
 from ...solver.inputs import check_entries
 from .flags import heeding_model, naming_flags, with_flags
 from .inputs import Inputs, Model
@@ -35,7 +36,7 @@ def solve(options: Namespace, inputs: Inputs) -> Result:
         if inputs.model is None:
             result = _recover(options, inputs)
             return _denoised(result, inputs) if options.denoise and inputs.prior == "spectrum" else result
-        return _cropped(_solve_by(inputs.model, options, inputs), inputs)
+        return cropped(_solve_by(inputs.model, options, inputs), inputs.operator)
 
 
 def _denoised(result: Result, inputs: Inputs) -> Result:
@@ -55,16 +56,6 @@ def _solve_by(model: Model, options: Namespace, inputs: Inputs) -> Result:
         tell("A saved spectrum solver is not checked. For a check, use --prior spectrum instead of --model.")
     with torch.no_grad():
         return model.solve(inputs.y, inputs.operator, noise_variance=options.noise_variance)
-
-
-def _cropped(result: Result, inputs: Inputs) -> Result:
-    """Without the margin that open borders add to the scene, as `recover` gives it."""
-    if inputs.measurements.grid in (None, inputs.operator.grid):
-        return result
-    axes = len(inputs.operator.grid or ())
-    on_scene = (result.x, result.variance, result.support_probability)
-    x, variance, support = (inputs.operator.crop(values).flatten(-axes) for values in on_scene)
-    return replace(result, x=x, variance=variance, support_probability=support)
 
 
 def _recover(options: Namespace, inputs: Inputs) -> Result:
